@@ -1,0 +1,169 @@
+"""Calling a user's F and Jacobian on a batch, so that trouble in one row stays in that row.
+
+Every function here takes a dictionary `errors`. A row whose call raised is filled with NaN, and
+its exception is left in `errors` under the row's position, for the caller to judge.
+"""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array
+
+Errors = dict[int, BaseException]
+# Dense, (B, n, n), or one SciPy sparse array per row.
+Jacobians = Array | list[Any]
+
+# From F these mean "outside the domain". Any other exception is a bug in the model.
+DOMAIN_ERRORS = (ValueError, ArithmeticError)
+
+SPARSE_FROM = 200  # variables; below this, dense linear algebra is quicker whatever the zeros
+
+
+class ShapeError(ValueError):
+    """F or its Jacobian returned something of the wrong shape."""
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether this is a SciPy sparse matrix, without the cost of importing SciPy."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(matrix))
+
+
+def agree(a: Array, b: Array) -> Array:
+    """Which rows of two computations of F, at several points, are the same, rounding aside."""
+    size = np.nan_to_num(np.abs(b), posinf=0.0)
+    close = np.abs(a - b) <= 1e-9 * size + 1e-11 * size.max(axis=0)
+    return np.asarray((close | ~(np.isfinite(a) | np.isfinite(b))).all(axis=1))
+
+
+def values_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> Array:
+    """A one-point F at each row of X."""
+    n = X.shape[1]
+    out = np.full(X.shape, np.nan)
+    for i, x in enumerate(X.copy()):  # a copy, since F may change its argument
+        try:
+            value = function(x)
+        except ShapeError:
+            raise
+        except (Exception, SystemExit) as error:
+            errors[i] = error
+            continue
+        if type(value) is not np.ndarray or value.shape != (n,) or value.dtype != float:
+            value = _vector(value, n)
+        out[i] = value
+    return out
+
+
+def values_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -> Array:
+    """A vectorised F at each row of X."""
+
+    def convert(value: Any, count: int) -> Array:
+        out = np.array(_real(value, "F"), order="C")  # a copy, since F may reuse its buffer
+        if out.shape == (count,) and X.shape[1] == 1:
+            return out[:, None]
+        if out.shape != (count, X.shape[1]):
+            if out.ndim == 2 and len(out) == count:
+                raise _not_square(out.shape[1], X.shape[1])
+            raise ShapeError(
+                f"with vectorized=True, F must return shape {(count, X.shape[1])} for an "
+                f"argument of that shape, but it returned {out.shape}"
+            )
+        return out
+
+    parts = _isolate(function, X, errors, convert, lambda: np.full((1, X.shape[1]), np.nan))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def jacobians_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> Jacobians:
+    """A one-point Jacobian, dense or sparse, at each row of X."""
+    matrices: list[Any] = []
+    for i, x in enumerate(X.copy()):
+        try:
+            value = function(x)
+        except ShapeError:
+            raise
+        except (Exception, SystemExit) as error:
+            errors[i] = error
+            matrices.append(None)
+        else:
+            matrices.append(_matrix(value, len(x)))
+    return matrices
+
+
+def jacobians_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -> Jacobians:
+    """A vectorised Jacobian, (B, n, n) or a list of matrices, at each row of X."""
+    n = X.shape[1]
+
+    def convert(value: Any, count: int) -> Jacobians:
+        if isinstance(value, list | tuple) and len(value) == count:
+            return [_matrix(matrix, n) for matrix in value]
+        out = _real(value, "jacobian")
+        if out.shape != (count, n, n):
+            raise ShapeError(f"jacobian must return shape {(count, n, n)}, not {out.shape}")
+        return out
+
+    parts = _isolate(function, X, errors, convert, lambda: [None])
+    return parts[0] if len(parts) == 1 else [matrix for part in parts for matrix in part]
+
+
+def _isolate(
+    function: Callable[..., Any],
+    X: Array,
+    errors: Errors,
+    convert: Callable[[Any, int], Any],
+    failed: Callable[[], Any],
+    first: int = 0,
+) -> list[Any]:
+    """The results of `function` on consecutive parts of X, halved until each error is one row."""
+    try:
+        value = function(X.copy())
+    except (Exception, SystemExit) as error:
+        if len(X) == 1:
+            errors[first] = error
+            return [failed()]
+    else:
+        return [convert(value, len(X))]
+    half = len(X) // 2
+    left = _isolate(function, X[:half], errors, convert, failed, first)
+    return left + _isolate(function, X[half:], errors, convert, failed, first + half)
+
+
+def _real(value: Any, source: str) -> Array:
+    if value is None:
+        raise ShapeError(f"{source} returned None: is its return statement missing?")
+    try:
+        masked = isinstance(value, np.ndarray) and hasattr(value, "mask")
+        array = np.asarray(value.astype(float).filled(np.nan) if masked else value)
+        if array.dtype.kind == "c":  # Python gives (-1) ** 0.5 a complex value, not NaN
+            array = np.where(array.imag == 0, array.real, np.nan)
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ShapeError(f"{source} must return real numbers: {error}") from None
+
+
+def _vector(value: Any, n: int) -> Array:
+    try:
+        vector = _real(value, "F").ravel()
+    except ShapeError:
+        if not isinstance(value, list | tuple):
+            raise
+        vector = np.concatenate([_real(part, "F").ravel() for part in value])
+    if len(vector) != n:
+        raise _not_square(len(vector), n)
+    return vector
+
+
+def _not_square(count: int, n: int) -> ShapeError:
+    return ShapeError(f"F must return one value per variable: {count} values, {n} variables")
+
+
+def _matrix(value: Any, n: int) -> Any:
+    matrix = value.copy() if is_sparse(value) else np.array(_real(value, "jacobian"))
+    if n == 1 and np.prod(matrix.shape) == 1:
+        return matrix.reshape((1, 1))
+    if matrix.shape != (n, n):
+        raise ShapeError(f"jacobian must return shape {(n, n)}, not {matrix.shape}")
+    return matrix

@@ -1,0 +1,1 @@
+"""AMPL's .nl files, as Pyomo, AMPL and JuMP write them (D. M. Gay, "Writing .nl Files")."""

@@ -1,0 +1,36 @@
+"""Points spread over the region where a problem's solutions may plausibly lie."""
+
+import numpy as np
+
+from problems.arrays import Array
+from problems.problem import Problem
+
+
+def spread(problem: Problem, unit: Array, decades: float = 1.0) -> Array:
+    """Map rows of the unit cube into the bounds.
+
+    Between finite bounds the map is linear. Otherwise log |x| is uniform within `decades` of the
+    size of the model's own start, over whichever signs and sizes the bounds allow.
+    """
+    lower, upper = problem.lower, problem.upper
+    least, most = problem._size * 10.0**-decades, problem._size * 10.0**decades
+    ends = np.array([-upper, -lower, lower, upper])
+    low_negative, high_negative, low_positive, high_positive = np.log(np.clip(ends, least, most))
+    negative = high_negative - low_negative
+    along = unit * (negative + high_positive - low_positive) - negative
+    wide = np.where(along < 0, -np.exp(low_negative - along), np.exp(low_positive + along))
+    boxed = np.isfinite(lower) & np.isfinite(upper)
+    even = (1 - unit) * np.where(boxed, lower, 0) + unit * np.where(boxed, upper, 0)
+    return np.clip(np.where(boxed, even, wide), lower, upper)
+
+
+def probes(problem: Problem, decades: float = 1.0) -> Array:
+    """Fixed points at which to compare two versions of F: the model's start, and four others."""
+    start = np.clip(problem.starts[:1], problem.lower, problem.upper)
+    return np.vstack([start, spread(problem, scatter(4 * problem.n).reshape(4, -1), decades)])
+
+
+def scatter(count: int) -> Array:
+    """Fixed, irregular numbers in (0, 1) that owe nothing to a library's random generator."""
+    i = np.arange(1, count + 1, dtype=np.int64) % 1_000_003
+    return ((i * i * 379_721 + i * 618_041) % 1_000_003 + 0.5) / 1_000_003

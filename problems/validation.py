@@ -1,0 +1,110 @@
+"""Checks of the arguments of a problem, with messages that name the variable at fault."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A hint to follow "unknown X": the closest of `choices`, or failing that all of them."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
+    if not close and len(word) > 2:  # perhaps only the beginning of a long name was typed
+        by_lower |= {choice[: len(word) + 1]: by_lower[choice] for choice in reversed(by_lower)}
+        close = get_close_matches(word.lower(), by_lower, n=1, cutoff=0.7)
+    if close:
+        return f"did you mean {by_lower[close[0]]!r}?"
+    listed = list(dict.fromkeys(by_lower.values()))
+    if not listed:
+        return "there are none"
+    return "choose from " + ", ".join(listed[:30]) + (", ..." if len(listed) > 30 else "")
+
+
+def numbers(value: Any, argument: str) -> Array:
+    """A float copy of `value`."""
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError(f"got {'None' if value is None else 'complex values'}")
+        return np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{argument} must be an array of real numbers: {error}") from None
+
+
+def as_rows(value: Any, argument: str) -> Array:
+    """One point, or several as rows, as a (k, n) array."""
+    rows = np.atleast_2d(numbers(value, argument))
+    if rows.ndim > 2 or rows.shape[1] == 0:
+        raise ValueError(
+            f"{argument} must be one point, or several as rows; its shape is {rows.shape}"
+        )
+    return rows
+
+
+def checked_starts(value: Any, names: Sequence[str], argument: str) -> Array:
+    """Finite starts, one per row, with a value for each of `names`."""
+    starts = as_rows(value, argument)
+    if starts.shape[1] != len(names):
+        raise ValueError(f"{argument} has {starts.shape[1]} values, for {len(names)} variables")
+    if not np.isfinite(starts).all():
+        row, i = np.argwhere(~np.isfinite(starts))[0]
+        where = f" in row {row}" if len(starts) > 1 else ""
+        raise ValueError(
+            f"{argument} must be finite, but is {starts[row, i]}{where} at index {i} ({names[i]})"
+        )
+    return starts
+
+
+def checked_names(names: Iterable[str] | None, n: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"x[{i}]" for i in range(n))
+    if isinstance(names, str):
+        raise TypeError("names must be a list of strings, one per variable, not one string")
+    result = tuple(map(str, names))
+    if len(result) != n:
+        raise ValueError(f"names has {len(result)} entries, for {n} variables")
+    if len(set(result)) < n:
+        raise ValueError(f"names must differ, but {Counter(result).most_common(1)[0][0]!r} repeats")
+    return result
+
+
+def checked_bounds(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """Bounds of shape (n,) that admit a finite point. None stands for no bound."""
+    low, high = _bound(lower, "lower", -np.inf, names), _bound(upper, "upper", np.inf, names)
+    if (low > high).any():
+        i = int(np.argmax(low > high))
+        raise ValueError(f"lower exceeds upper at index {i} ({names[i]}): {low[i]:g} > {high[i]:g}")
+    return low, high
+
+
+def checked_sparsity(pattern: Any, n: int) -> Any:
+    """The places of a matrix's stored entries, as a COO array."""
+    from scipy.sparse import coo_array, issparse
+
+    matrix = coo_array(pattern if issparse(pattern) else numbers(pattern, "sparsity"))
+    if matrix.shape != (n, n):
+        raise ValueError(f"sparsity must have shape {(n, n)}, not {matrix.shape}")
+    return matrix.astype(bool).tocsr().tocoo()
+
+
+def _bound(value: Any, argument: str, absent: float, names: Sequence[str]) -> Array:
+    if isinstance(value, list | tuple):
+        value = [absent if entry is None else entry for entry in value]
+    bound = numbers(absent if value is None else value, argument)
+    if bound.ndim == 0:
+        bound = np.full(len(names), bound)
+    if bound.ndim > 1:
+        raise ValueError(f"{argument} must be a number or a vector; its shape is {bound.shape}")
+    if len(bound) != len(names):
+        raise ValueError(f"{argument} has {len(bound)} values, for {len(names)} variables")
+    bad = np.isnan(bound) | (bound == -absent)
+    if bad.any():
+        i = int(np.argmax(bad))
+        raise ValueError(
+            f"{argument} is {bound[i]} at index {i} ({names[i]}), which admits no finite point"
+        )
+    return bound

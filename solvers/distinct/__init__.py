@@ -1,0 +1,1 @@
+"""Finding the distinct solutions of a problem."""

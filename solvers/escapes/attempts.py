@@ -1,0 +1,66 @@
+"""What tunneling and the filled functions share.
+
+An attempt starts near the trap, in a random direction. It descends the escape's own function, which
+leads away from the trap, and then runs plain Newton from where it got to. It ends as soon as
+Psi <= gamma Psi(x*). If that never happens, the next attempt tries another direction and radius.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import cycle
+
+import numpy as np
+
+from problems.arrays import Array
+from solvers.batch import Point
+from solvers.linalg import norm
+from solvers.newton import newton
+from solvers.system import System
+
+SETTLING = 30  # iterations of plain Newton that end an attempt
+RADII = (1.0, 3.0, 1.0, 10.0)  # from the trap to the start of each attempt, in turn
+
+
+@dataclass
+class Traps:
+    """Where each run of the batch is trapped, and the merit that an escape must reach."""
+
+    x: Array
+    merit: Array
+    gamma: float
+
+    @staticmethod
+    def at(system: System, point: Point) -> "Traps":
+        x, merit = np.empty_like(system.runs.starts), np.zeros(len(system.runs.starts))
+        x[point.rows], merit[point.rows] = point.x, point.merit
+        return Traps(x, merit, system.options.gamma)
+
+    def escaped(self, point: Point) -> Array:
+        return point.merit <= self.gamma * self.merit[point.rows]
+
+
+def retry(
+    system: System, traps: Traps, rows: Array, phase: str, descend: Callable[[Point], Point]
+) -> Point:
+    """Make attempts until each run has escaped or ended. `descend` returns only live runs."""
+    runs, escaped = system.runs, []
+
+    def trapped(point: Point) -> Point:
+        out = traps.escaped(point)
+        escaped.append(point.take(out))
+        return point.take(~out & np.isfinite(point.merit))
+
+    for radius in cycle(RADII):
+        direction = runs.draws.normal(rows)
+        direction[:, runs.model.box.fixed] = 0.0
+        direction *= (radius / (norm(direction) + 1e-300))[:, None]
+        x = runs.model.box.reflect(runs.model.box.clip(traps.x[rows]) + direction)
+        point = system.evaluate(rows, x)
+        point = trapped(descend(trapped(point.take(system.record(phase, point)))))
+        left = newton(system, point, phase, limit=SETTLING, target=traps.escaped)
+        escaped.append(system.evaluate(left.rows[left.reached], left.x[left.reached]))
+        free = np.concatenate([part.rows for part in escaped[-3:]])
+        rows = np.setdiff1d(rows[runs.live(rows)], free)
+        if not len(rows):
+            break
+    return Point.join(escaped)

@@ -1,0 +1,74 @@
+"""Filled functions (Ge), as the paper extends them:
+
+    P(x) = theta(|x - x*| / rho) / (Psi(x) + r),
+
+for any theta with 0 < theta(t) <= theta(0) = 1. A local minimum x* of Psi is a local maximum of P,
+so descending P leads away from it. We descend log P, since P underflows. P has no minimiser far
+out, so the descent stops once it has crossed a ridge of Psi, or has taken ITERATIONS steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from problems.arrays import Array, dot
+from solvers.batch import Point
+from solvers.cg import Sample, minimise
+from solvers.escapes.attempts import Traps, retry
+from solvers.linalg import norm
+from solvers.system import System
+
+R = 1.0
+RHO = 10.0
+ITERATIONS = 3
+
+
+@dataclass(frozen=True)
+class Theta:
+    value: Callable[[Array], Array]
+    derivative: Callable[[Array], Array]
+
+
+EXPONENTIAL = Theta(lambda t: np.exp(-t * t), lambda t: -2 * t * np.exp(-t * t))
+RATIONAL = Theta(lambda t: 1 / (1 + t * t), lambda t: -2 * t / (1 + t * t) ** 2)
+
+
+@dataclass
+class FilledSample(Sample):
+    f: Array
+    merit: Array
+    rise: Array  # the slope of Psi away from the trap
+
+
+def log_filled(system: System, theta: Theta, centres: Array, rows: Array, x: Array) -> FilledSample:
+    """log P and its gradient at x."""
+    point = system.evaluate(rows, x)
+    offset = point.x - centres[rows]
+    distance, uphill = norm(offset), system.gradient(point)
+    weight = theta.value(distance / RHO)
+    outward = theta.derivative(distance / RHO) / (weight * RHO * (distance + 1e-300))
+    gradient = outward[:, None] * offset - uphill / (point.merit + R)[:, None]
+    value = np.log(weight) - np.log(point.merit + R)
+    return FilledSample(rows, point.x, value, gradient, point.f, point.merit, dot(uphill, offset))
+
+
+def fill(theta: Theta, system: System, trapped: Point) -> Point:
+    traps = Traps.at(system, trapped)
+
+    def objective(rows: Array, x: Array) -> FilledSample:
+        return log_filled(system, theta, traps.x, rows, x)
+
+    def reach(sample: FilledSample) -> Array:
+        return norm(sample.x - traps.x[sample.rows])
+
+    def visit(old: FilledSample, new: FilledSample, step: Array) -> Array:
+        live = system.record("filled", system.point(new.rows, new.x, new.f), step)
+        return live & (new.merit > old.merit) & (new.rise > 0)
+
+    def descend(point: Point) -> Point:
+        last = minimise(objective, objective(point.rows, point.x), reach, visit, ITERATIONS)
+        last = last.take(system.runs.live(last.rows))
+        return system.point(last.rows, last.x, last.f)
+
+    return retry(system, traps, trapped.rows, "filled", descend)

@@ -1,0 +1,87 @@
+"""Proximal-point regularisation (Billups and Ferris, "QPCOMP").
+
+The problem with F(x) + lambda (x - c) in place of F is easy for large lambda. We solve it loosely,
+move the centre c to its solution, and repeat, with a smaller lambda after a success and a larger
+one after a failure. The centres follow the flow x' = -F(x), so Psi may rise on the way.
+
+The problem is scaled afresh at each centre. Slopes may change by many orders of magnitude along the
+flow, and with the scaling of the start a single lambda would freeze some rows and free others.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array
+from solvers.batch import Point
+from solvers.escapes.attempts import Traps
+from solvers.newton import newton
+from solvers.scaling import Scaling
+from solvers.system import System
+
+ITERATIONS = 5  # of Newton's method for one centre
+LOOSELY = 0.01  # the share of its first merit at which a regularised problem counts as solved
+FIRST, LARGEST = 1.0, 1e8  # lambda, for the scaled problem
+AFTER_EASY, AFTER_HARD, AFTER_FAILURE = 0.5, 0.8, 5.0  # factors on lambda
+EASY = 2  # iterations
+# A subproblem that needs short or uphill steps is too ambitious: its solution may lie far off the
+# flow, where F saturates and nothing pulls x back. Better to fail it, and raise lambda.
+CAUTIOUS: dict[str, Any] = {"bounds": "project", "memory": 1, "min_step": 0.4}
+
+
+@dataclass
+class Proximal(System):
+    original: System
+    centres: Array  # one row for every run of the batch
+    strength: Array  # lambda, likewise
+
+    def stiffness(self, rows: Array) -> Array:
+        units = self.scaling.units(rows)
+        return self.strength[rows, None] / (1.0 if units is None else units)
+
+    def scaled(self, rows: Array, x: Array, f: Array) -> Array:
+        return super().scaled(rows, x, f) + self.stiffness(rows) * (x - self.centres[rows])
+
+    def partials(self, point: Point) -> tuple[Array, Array]:
+        by_x, by_f = super().partials(point)
+        return by_x + by_f * self.stiffness(point.rows), by_f
+
+    def merit(self, point: Point) -> Array:
+        return self.original.point(point.rows, point.x, point.f).merit
+
+
+def escape(system: System, trapped: Point) -> Point:
+    return follow(system, trapped, Traps.at(system, trapped).escaped)
+
+
+def follow(system: System, point: Point, until: Callable[[Point], Array] | None = None) -> Point:
+    """Move the centres until each run ends, or meets `until`; return the points that met it."""
+    runs, arrived = system.runs, [point.take(slice(0))]
+    options = replace(system.options, **CAUTIOUS)
+    centres, values = np.empty_like(runs.starts), np.empty_like(runs.starts)
+    strength, goal = np.full(len(centres), FIRST), np.zeros(len(centres))
+    rows, before = point.rows, runs.k_total.copy()
+    centres[rows], values[rows] = system.inside(point.x), point.f
+    while len(rows):
+        x, f = centres[rows], values[rows]
+        scaling = Scaling.at(runs, options.scaling, rows, x, f)
+        inner = Proximal(runs, options, scaling, system.reformulation, system, centres, strength)
+        start = inner.point(rows, x, f)
+        goal[rows] = LOOSELY * start.merit
+        before[rows] = runs.k_total[rows]
+        left = newton(
+            inner, start, "proximal", limit=ITERATIONS, target=lambda p: p.merit <= goal[p.rows]
+        )
+        easy = runs.k_total[left.rows] - before[left.rows] <= EASY
+        strength[left.rows] *= np.where(
+            left.reached, np.where(easy, AFTER_EASY, AFTER_HARD), AFTER_FAILURE
+        )
+        moved = system.evaluate(left.rows[left.reached], left.x[left.reached])
+        centres[moved.rows], values[moved.rows] = moved.x, moved.f
+        rows = left.rows[strength[left.rows] < LARGEST]
+        if until is not None:
+            arrived.append(moved.take(until(moved)))
+            rows = np.setdiff1d(rows, arrived[-1].rows)
+    return Point.join(arrived)

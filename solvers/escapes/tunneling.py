@@ -1,0 +1,60 @@
+"""Tunneling: put a pole at the trap x*, and solve m(x) Phi(x) = 0 by the same Newton method.
+
+    classical:    m(x) = 1 / |x - x*|           (Levy and Montalvo)
+    exponential:  m(x) = exp(1 / |x - x*|^2)    (Gomez and Barron)
+
+Only log m is ever formed, since the exponential overflows near the pole.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from problems.arrays import Array, dot
+from solvers.batch import Point
+from solvers.escapes.attempts import Traps, retry
+from solvers.newton import newton
+from solvers.system import System
+
+# Few, because the classical m Phi also falls towards infinity, and longer descents drift there.
+ITERATIONS = 10
+
+
+@dataclass(frozen=True)
+class Pole:
+    """log m and its derivative, as functions of s = |x - x*|^2."""
+
+    log_factor: Callable[[Array], Array]
+    derivative: Callable[[Array], Array]
+
+
+CLASSICAL = Pole(lambda s: -0.5 * np.log(s), lambda s: -0.5 / s)
+EXPONENTIAL = Pole(lambda s: 1 / s, lambda s: -1 / s**2)
+
+
+@dataclass
+class Tunnel(System):
+    pole: Pole
+    centres: Array  # one row for every run of the batch
+
+    def point(self, rows: Array, x: Array, f: Array) -> Point:
+        point, offset = super().point(rows, x, f), x - self.centres[rows]
+        point.level += 2 * self.pole.log_factor(dot(offset, offset))
+        return point
+
+    def pull(self, point: Point) -> Array:
+        offset = point.x - self.centres[point.rows]
+        return 2 * self.pole.derivative(dot(offset, offset))[:, None] * offset
+
+
+def tunnel(pole: Pole, system: System, trapped: Point) -> Point:
+    traps = Traps.at(system, trapped)
+    poled = Tunnel(**vars(system), pole=pole, centres=traps.x)
+
+    def descend(point: Point) -> Point:
+        start = poled.point(point.rows, point.x, point.f)
+        left = newton(poled, start, "tunneling", limit=ITERATIONS, target=traps.escaped)
+        return system.evaluate(left.rows, left.x)
+
+    return retry(system, traps, trapped.rows, "tunneling", descend)

@@ -1,0 +1,80 @@
+"""One row per iterate, kept as columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from problems.arrays import Array
+
+
+@dataclass(frozen=True)
+class History:
+    """The iterates of many runs. Those of run i are rows offsets[i] to offsets[i + 1]."""
+
+    offsets: Array
+    labels: tuple[str, ...]  # the columns `phase` and `rung` hold indices into this
+    columns: dict[str, Array]  # iteration, phase, rung, merit, residual, step and perhaps x
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, run: int) -> np.recarray:
+        """One run's iterates as a record array: `history[3].merit` or `history[3]["merit"]`."""
+        run = range(len(self))[run]
+        part = slice(self.offsets[run], self.offsets[run + 1])
+        columns = {name: column[part] for name, column in self.columns.items()}
+        labels = np.array(self.labels)
+        columns["phase"], columns["rung"] = labels[columns["phase"]], labels[columns["rung"]]
+        dtype = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
+        records = np.empty(part.stop - part.start, dtype)
+        for name, column in columns.items():
+            records[name] = column
+        return records.view(np.recarray)
+
+    @staticmethod
+    def join(parts: list["History"]) -> "History":
+        """Consecutive batches of one call, which share their labels."""
+        if len(parts) == 1:
+            return parts[0]
+        lengths = np.concatenate([[0], *[np.diff(part.offsets) for part in parts]])
+        columns = {
+            name: np.concatenate([part.columns[name] for part in parts])
+            for name in parts[0].columns
+        }
+        return History(np.cumsum(lengths), parts[-1].labels, columns)
+
+
+class Recorder:
+    """Collects iterates in the order in which they happen, and sorts them by run at the end."""
+
+    def __init__(self, detail: str, n: int, labels: dict[str, int]) -> None:
+        self.detail, self.labels = detail, labels
+        none, whole = np.empty(0), np.empty(0, dtype=np.int64)
+        self.entries: list[tuple[Array, ...]] = [(whole, whole, none, none, none, np.empty((0, n)))]
+        self.codes = [(self._code(""), self._code(""))]
+
+    def add(self, phase: str, rung: str, *columns: Array) -> None:
+        """Columns: rows, iteration, merit, residual, step and x. None may change later."""
+        if self.detail != "none":
+            self.entries.append(columns if self.detail == "full" else columns[:-1])
+            self.codes.append((self._code(phase), self._code(rung)))
+
+    def finish(self, count: int) -> History:
+        names = ["rows", "iteration", "merit", "residual", "step"]
+        names += ["x"] if self.detail == "full" else []
+        flat: dict[str, Array] = {
+            name: np.concatenate([entry[i] for entry in self.entries])
+            for i, name in enumerate(names)
+        }
+        codes = np.array(self.codes, dtype=np.int8).T
+        phase, rung = np.repeat(codes, [len(entry[0]) for entry in self.entries], axis=1)
+        rows: Array = flat.pop("rows")
+        offsets = np.append(0, np.cumsum(np.bincount(rows, minlength=count)))
+        order = np.empty(len(rows), dtype=np.int64)
+        order[offsets[rows] + flat["iteration"]] = np.arange(len(rows))
+        flat = {"iteration": flat.pop("iteration"), "phase": phase, "rung": rung, **flat}
+        columns = {name: column.take(order, axis=0) for name, column in flat.items()}
+        return History(offsets, tuple(self.labels), columns)
+
+    def _code(self, label: str) -> int:
+        return self.labels.setdefault(label, len(self.labels))

@@ -1,0 +1,117 @@
+"""The Newton matrix, as the algorithms see it, and its dense form.
+
+A `Matrix` holds one n x n matrix per row of a batch. Vectors are (B, n). A singular or
+non-finite matrix gives NaN in its own row, and never an exception.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+# The routine behind np.linalg.solve. The public wrapper raises for the whole stack if one matrix
+# is singular, and misreads a (B, n) right-hand side; this one fills that row with NaN.
+from numpy.linalg._umath_linalg import solve1
+
+from problems.arrays import Array, dot, largest
+from problems.calls import is_sparse
+
+# NumPy cannot keep the factors of a stack. Below this size, factorising it again beats a loop.
+KEEP_FACTORS_FROM = 20
+
+
+class Matrix(Protocol):
+    def scaled(self, rows: Array, columns: Array | None = None) -> Self:
+        """diag(rows) A diag(columns), as a new matrix."""
+
+    def add_diagonal(self, diagonal: Array) -> Self:
+        """Add diag(diagonal) in place, to a matrix that `scaled` made."""
+
+    def transposed_times(self, v: Array) -> Array:
+        """A' v."""
+
+    def solve(self, b: Array) -> Array:
+        """The d with A d = b."""
+
+    def factorised(self) -> Callable[[Array], Array]:
+        """`solve`, for several right-hand sides in turn."""
+
+    def damped_solve(self, b: Array, damping: Array) -> Array:
+        """The d that minimises |A d - b|^2 + sum(damping * d^2)."""
+
+    def row_sizes(self, weights: Array | None = None) -> Array:
+        """For each row i, the largest |A_ij| weights_j."""
+
+    def column_sizes(self) -> Array:
+        """For each column j, the largest |A_ij|."""
+
+
+class Dense:
+    def __init__(self, entries: Array) -> None:
+        self.entries = entries  # (B, n, n)
+
+    @staticmethod
+    def of(matrices: list[Any], n: int) -> "Dense":
+        """From dense or sparse matrices, with None for one that could not be computed."""
+        filled: list[Any] = [np.full((n, n), np.nan) if m is None else m for m in matrices]
+        return Dense(np.stack([m.toarray() if is_sparse(m) else m for m in filled], dtype=float))
+
+    def not_finite(self) -> Array:
+        """The positions of the matrices that hold NaN or infinity."""
+        if np.isfinite(np.vdot(self.entries, self.entries)):
+            return np.zeros(0, dtype=int)
+        return np.flatnonzero(~np.isfinite(self.entries).all(axis=(1, 2)))
+
+    def mended(self, positions: Array, other: Any) -> "Dense":
+        """With the entries that are not finite taken from `other`, or failing that zero."""
+        entries, spare = self.entries.copy(), other.entries if isinstance(other, Dense) else 0.0
+        mended = np.where(np.isfinite(entries[positions]), entries[positions], spare)
+        entries[positions] = np.where(np.isfinite(mended), mended, 0.0)
+        return Dense(entries)
+
+    def scaled(self, rows: Array, columns: Array | None = None) -> "Dense":
+        entries = np.multiply(self.entries, rows[:, :, None], order="C")
+        if columns is not None:
+            entries *= columns[:, None, :]
+        return Dense(entries)
+
+    def add_diagonal(self, diagonal: Array) -> "Dense":
+        count, n, _ = self.entries.shape
+        self.entries.reshape(count, n * n)[:, :: n + 1] += diagonal
+        return self
+
+    def transposed_times(self, v: Array) -> Array:
+        return np.vecmat(v, self.entries)
+
+    def solve(self, b: Array) -> Array:
+        return solve1(self.entries, b)
+
+    def factorised(self) -> Callable[[Array], Array]:
+        if self.entries.shape[1] < KEEP_FACTORS_FROM:
+            return self.solve
+        from scipy.linalg.lapack import dgetrf, dgetrs  # SciPy is slow to import
+
+        # The transposes are in Fortran's order. A singular matrix gives infinities.
+        factors = [dgetrf(matrix.T)[:2] for matrix in self.entries]
+        return lambda b: np.array(
+            [dgetrs(*lu, row, 1)[0] for lu, row in zip(factors, b, strict=True)]
+        )
+
+    def damped_solve(self, b: Array, damping: Array) -> Array:
+        normal = Dense(self.entries.transpose(0, 2, 1) @ self.entries)
+        return normal.add_diagonal(damping).solve(self.transposed_times(b))
+
+    def row_sizes(self, weights: Array | None = None) -> Array:
+        entries = self.entries if weights is None else self.entries * weights[:, None, :]
+        return largest(entries.reshape(-1, entries.shape[2])).reshape(entries.shape[:2])
+
+    def column_sizes(self) -> Array:
+        return (
+            Dense(self.entries.transpose(0, 2, 1)).row_sizes()
+            if self.entries.shape[1] < 8
+            else np.abs(self.entries).max(axis=1)
+        )
+
+
+def norm(rows: Array) -> Array:
+    return np.sqrt(dot(rows, rows))

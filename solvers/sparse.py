@@ -1,0 +1,114 @@
+"""The Newton matrix in sparse form: one SciPy CSR array per row of the batch.
+
+Nothing here forms a dense matrix, nor A'A, which one full row of A would fill.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from problems.arrays import Array
+
+ACCURACY = 1e-9  # relative residual, row by row, that a solve without pivoting must reach
+PANELS = {"panel_size": 4, "relax": 1}  # SuperLU's wider defaults take half as long again
+
+
+class Sparse:
+    def __init__(self, matrices: list[Any]) -> None:
+        self.matrices = matrices
+
+    @staticmethod
+    def of(matrices: list[Any], n: int) -> "Sparse":
+        """With None for a matrix that could not be computed."""
+        unknown = sparse.eye_array(n) * np.nan if any(m is None for m in matrices) else None
+        return Sparse(
+            [sparse.csr_array(unknown if m is None else m, dtype=float) for m in matrices]
+        )
+
+    def not_finite(self) -> Array:
+        return np.flatnonzero([not np.isfinite(A.data).all() for A in self.matrices])
+
+    def mended(self, positions: Array, other: Any) -> "Sparse":
+        """With `other` in place of the matrices that are not finite, and zero where it is not."""
+        matrices = list(self.matrices)
+        spares = other.matrices if isinstance(other, Sparse) else other.entries
+        for position, spare in zip(positions, spares, strict=True):
+            matrices[position] = A = sparse.csr_array(spare)
+            A.data = np.where(np.isfinite(A.data), A.data, 0.0)
+        return Sparse(matrices)
+
+    def scaled(self, rows: Array, columns: Array | None = None) -> "Sparse":
+        scaled = []
+        for i, A in enumerate(self.matrices):
+            data = A.data * np.repeat(rows[i], np.diff(A.indptr))
+            if columns is not None:
+                data *= columns[i][A.indices]
+            scaled.append(sparse.csr_array((data, A.indices, A.indptr), A.shape))
+        return Sparse(scaled)
+
+    def add_diagonal(self, diagonal: Array) -> "Sparse":
+        pairs = zip(self.matrices, diagonal, strict=True)
+        self.matrices = [A + sparse.diags_array(d, format="csr") for A, d in pairs]
+        return self
+
+    def transposed_times(self, v: Array) -> Array:
+        return np.stack([A.T @ row for A, row in zip(self.matrices, v, strict=True)])
+
+    def solve(self, b: Array) -> Array:
+        return self.factorised()(b)
+
+    def factorised(self) -> Callable[[Array], Array]:
+        factors = [_LU(A) for A in self.matrices]
+        return lambda b: np.stack([lu.solve(row) for lu, row in zip(factors, b, strict=True)])
+
+    def damped_solve(self, b: Array, damping: Array) -> Array:
+        n, steps = b.shape[1], []
+        for A, row, weights in zip(self.matrices, b, damping, strict=True):
+            blocks = [[sparse.eye_array(n), A], [A.T, sparse.diags_array(-weights)]]
+            steps.append(
+                _LU(sparse.block_array(blocks, format="csr")).solve(np.append(row, 0 * row))[n:]
+            )
+        return np.stack(steps)
+
+    def row_sizes(self, weights: Array | None = None) -> Array:
+        ones = np.ones((len(self.matrices), self.matrices[0].shape[0]))
+        return np.stack([abs(A).max(axis=1).toarray() for A in self.scaled(ones, weights).matrices])
+
+    def column_sizes(self) -> Array:
+        return np.stack([abs(A).max(axis=0).toarray() for A in self.matrices])
+
+
+class _LU:
+    """In a symmetric order with diagonal pivots, which fills least, as long as that is accurate."""
+
+    def __init__(self, A: Any) -> None:
+        self.A, self.lu, self.pivoted = A, None, False
+        if A.diagonal().all():
+            self._factorise("MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    @cached_property
+    def _sizes(self) -> Any:
+        return abs(self.A)
+
+    def _factorise(self, order: str, **settings: Any) -> None:
+        self.lu = None
+        if np.isfinite(self.A.data).all():
+            with suppress(RuntimeError):  # singular
+                self.lu = splu(self.A.T, order, **PANELS, **settings)  # the transpose is CSC
+
+    def solve(self, b: Array) -> Array:
+        if not self.pivoted:
+            d, left = np.zeros_like(b), b
+            for _ in range(3 if self.lu else 0):
+                d += self.lu.solve(left, "T")  # type: ignore[attr-defined]
+                left = b - self.A @ d
+                if (np.abs(left) <= ACCURACY * (self._sizes @ np.abs(d) + np.abs(b))).all():
+                    return d
+            self.pivoted = True
+            self._factorise("COLAMD")
+        return np.full_like(b, np.nan) if self.lu is None else self.lu.solve(b, "T")

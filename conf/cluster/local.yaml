@@ -1,0 +1,3 @@
+# One single-threaded worker per core of this machine, unless cluster.workers or
+# cluster.address is set.
+address: null

@@ -1,0 +1,5 @@
+# @package _global_
+# The whole library.
+defaults:
+  - hard
+  - classics

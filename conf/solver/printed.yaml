@@ -1,0 +1,3 @@
+# The algorithms as the paper prints them. The values are in solvers/options.py.
+defaults:
+  - preset_printed

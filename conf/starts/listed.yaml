@@ -1,0 +1,2 @@
+# The starts that come with each problem.
+kind: listed

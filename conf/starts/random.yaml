@@ -1,0 +1,2 @@
+# Independent random starts; see starts.count, starts.spread and seed.
+kind: random

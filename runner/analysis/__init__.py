@@ -1,0 +1,1 @@
+"""From results folders to answers, in DuckDB. Nothing here needs the model."""

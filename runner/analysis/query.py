@@ -1,0 +1,39 @@
+"""Users' SQL over the views."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import duckdb
+import pyarrow as pa
+
+from runner.analysis.database import VIEWS, Database, Folders
+
+
+def query(folders: Folders, sql: str) -> pa.Table:
+    """The answer to SQL over one or more results folders, as an Arrow table.
+
+    The views are runs, history, summary, levels, solutions, solution_levels and reached. Raises
+    ValueError, listing the columns, if the SQL is wrong.
+    """
+    with answering(folders, sql) as answer:
+        return answer.to_arrow_table()
+
+
+@contextmanager
+def answering(folders: Folders, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
+    if not sql.strip(" ;\t\n"):
+        raise ValueError(f"the query is empty; the views are {', '.join(VIEWS)}")
+    with Database(folders) as database:
+        try:
+            database.prepare(sql)
+            if (answer := database.connection.sql(sql)) is None:
+                raise ValueError("the SQL holds no statement that gives rows")
+            yield answer
+        except duckdb.Error as error:
+            lines = [str(error).split("\n\n")[0]]
+            if not isinstance(error, duckdb.IOException | duckdb.InvalidInputException):
+                used = [view for view in VIEWS if re.search(rf"\b{view}\b", sql, re.I)] or ["runs"]
+                lines += [f"columns of {v}: {', '.join(database.columns(v))}" for v in used]
+                lines += [f"views: {', '.join(VIEWS)}"]
+            raise ValueError("\n".join(lines)) from None

@@ -1,0 +1,83 @@
+"""The command line: picks the command, and turns its errors into one line and an exit code."""
+
+import os
+import sys
+from importlib import import_module
+
+from runner import __version__
+from runner.errors import SweepError
+
+# Their modules in runner.commands. Anything else is a sweep.
+COMMANDS = {"solve": "solve", "list": "listing", "query": "query", "report": "report"}
+
+HELP = """\
+equisweep: solve mixed complementarity problems, from many starts and with several methods.
+
+usage:
+  equisweep [key=value ...]            run a sweep; the same as python -m runner
+  equisweep solve MODEL [key=value]    solve one model once, and print the answer
+  equisweep query DIR... SQL           query results, as a table, CSV or JSON
+  equisweep report DIR...              write report.html, with figures and tables
+  equisweep list                       show the problems, suites and methods
+  equisweep STUB -AMPL                 what Pyomo, AMPL and JuMP call
+
+main keys, with their defaults:
+  problem=hard        a library problem, a suite, a .py or .nl file, or a list: [kojshin,market.py]
+  params.NAME=...     a parameter of the model: a value, a list [0,0.1] or range(0,1,0.1)
+  method=auto         a method, a list, paper or all
+  starts=listed       or random or sobol, with starts.count=100 and seed=0; or a file
+  solver=default      or printed; single settings as solver.tol=1e-8
+  history=scalars     or none, or full to store x at every iterate
+  cluster.workers=N   local workers (one per core), or cluster.address=tcp://HOST:8786
+  out=DIR             the results folder (results/<date-time>); the same DIR again resumes
+  experiment=FILE     a YAML file with any of these keys; the command line wins
+
+flags:
+  --cfg job           print every key with its value, and stop
+  --dry-run           print the number of runs and chunks and the disk space, and stop
+  -m, --multirun      one sweep per combination of comma-separated values, each in a subfolder
+  -h, --help          show this text
+  -v, --version       show the version
+
+example:
+  equisweep problem=[billups,colvdual] method=all starts=random starts.count=1000 out=results/a
+"""
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Exit codes: 0 done, 1 not solved or stopped, 2 bad input, 130 interrupted."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    try:
+        code = _dispatch(arguments)
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt as stop:
+        return _fail(stop, "interrupted", 130)
+    except SweepError as error:
+        return _fail(error, str(error), 1)
+    except (ValueError, TypeError, OSError) as error:
+        return _fail(error, str(error), 2)
+
+
+def _dispatch(arguments: list[str]) -> int:
+    if arguments[:1] in (["-v"], ["--version"]):
+        print(f"equisweep {__version__}")
+        return 0
+    if "-AMPL" in arguments:
+        module = "ampl"
+    elif arguments and arguments[0] in COMMANDS:
+        module, arguments = COMMANDS[arguments[0]], arguments[1:]
+    elif {"-h", "--help"} & set(arguments) or arguments == ["help"]:
+        print(HELP, end="")
+        return 0
+    else:
+        module = "sweep"
+    return int(import_module(f"runner.commands.{module}").main(arguments))
+
+
+def _fail(error: BaseException, message: str, code: int) -> int:
+    print(f"equisweep: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+    return code

@@ -1,0 +1,30 @@
+"""`equisweep list`: the problems, suites and methods."""
+
+from argparse import ArgumentParser
+
+from problems import load
+from problems.library import ENTRIES
+from runner.terminal import table
+from solvers.methods import DEFAULT, METHODS
+
+
+def main(arguments: list[str]) -> int:
+    ArgumentParser("equisweep list", description="Show the library.").parse_args(arguments)
+    rows, suites = [], dict[str, list[int]]()
+    for entry in ENTRIES.values():
+        problem = load(entry.name)
+        count = len(problem.starts)
+        rows.append(
+            [entry.name, str(problem.n), str(count), entry.suite, entry.fidelity, entry.about]
+        )
+        suites.setdefault(entry.suite, []).append(count)
+    print(table(["problem", "n", "starts", "suite", "fidelity", "about"], rows, (0, 3, 4, 5)))
+    print("\nA name that ends in _like is our stand-in for a model that is not public. Results on")
+    print("it say nothing about the original.\n")
+    suites["all"] = [count for counts in suites.values() for count in counts]
+    rows = [[suite, str(len(counts)), str(sum(counts))] for suite, counts in suites.items()]
+    print(table(["suite", "problems", "runs"], rows), end="\n\n")
+    rows = [[name, m.about + " (the default)" * (name == DEFAULT)] for name, m in METHODS.items()]
+    rows += [["paper", "the first five, which are Kanzow's"], ["all", "every method"]]
+    print(table(["method", "about"], rows, (0, 1)))
+    return 0

@@ -1,0 +1,30 @@
+"""`equisweep query DIR... SQL`."""
+
+import sys
+from argparse import ArgumentParser
+from itertools import chain, islice
+
+from runner import export
+from runner.analysis.database import VIEWS
+from runner.analysis.query import answering
+
+TABLE_ROWS = 1000
+
+
+def main(arguments: list[str]) -> int:
+    about = f"Run DuckDB SQL over the views {', '.join(VIEWS)}."
+    parser = ArgumentParser("equisweep query", description=about)
+    parser.add_argument("folders", nargs="+", metavar="DIR", help="results folders")
+    parser.add_argument("sql", metavar="SQL")
+    parser.add_argument("--format", choices=export.FORMATS, default="table")
+    flags = parser.parse_intermixed_args(arguments)
+    with answering(flags.folders, flags.sql) as answer:
+        rows = chain.from_iterable(
+            zip(*(column.to_pylist() for column in batch.columns), strict=True)
+            for batch in answer.to_arrow_reader(2048)
+        )
+        shown = islice(rows, TABLE_ROWS) if flags.format == "table" else rows
+        export.write(flags.format, answer.columns, shown, sys.stdout)
+        if next(rows, None):
+            print(f"only the first {TABLE_ROWS:,} rows are shown; --format csv gives all")
+    return 0

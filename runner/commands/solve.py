@@ -1,0 +1,206 @@
+"""`equisweep solve MODEL`: one solve in this process, with the answer by name."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from problems import Problem, loading
+from problems.arrays import Array
+from problems.origins import describe
+from runner import export, parameters, starts
+from runner.settings import Settings
+from runner.terminal import printable
+from solvers import Result, find_all, solve
+from solvers.methods import DEFAULT
+from solvers.runs import Iterate
+
+HEADER = ["name", "lower", "level", "upper", "F", "bound"]
+SHOWN = 40  # rows of a table on the terminal
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        "equisweep solve",
+        description="Solve a model once. Exits 0 if solved, 1 if not, and 2 for bad input.",
+    )
+    parser.add_argument("model", help="a library problem, or a model file")
+    parser.add_argument("keys", nargs="*", metavar="key=value", help="as for a sweep")
+    parser.add_argument("--start", type=int, metavar="N", help="solve from start N (default 1)")
+    parser.add_argument("--all", action="store_true", help="list every distinct solution found")
+    parser.add_argument("--log", action="store_true", help="show each iteration")
+    parser.add_argument("--full", action="store_true", help="do not shorten the table")
+    parser.add_argument("--format", choices=export.FORMATS, default="table", help="of the table")
+    parser.add_argument("--output", type=Path, metavar="FILE", help="write it as .csv or .json")
+    parser.add_argument("--history", type=Path, metavar="FILE", help="write every iterate, with x")
+    parser.add_argument("--replay", nargs=2, metavar=("DIR", "RUN_ID"), help="repeat a stored run")
+    return parser
+
+
+def main(arguments: list[str]) -> int:
+    flags = _parser().parse_intermixed_args(arguments)
+    for path in filter(None, [flags.output, flags.history]):
+        if path.suffix.lower() not in (".csv", ".json"):
+            raise ValueError(f"{path.name!r} must end in .csv or .json")
+        if not path.parent.is_dir():
+            raise ValueError(f"the folder {path.parent} does not exist")
+    if flags.all and (flags.history or flags.log):
+        raise ValueError("--log and --history follow a single run, so they do not go with --all")
+    # With CSV or JSON, standard output holds the table alone.
+    out, notes = sys.stdout, sys.stdout if flags.format == "table" else sys.stderr
+    with redirect_stdout(notes):
+        problem, settings, x0 = _job(flags)
+        options = asdict(settings.solver) | {"method": settings.method[0], "seed": settings.seed}
+        options["callback"] = _log if flags.log else None
+        try:
+            if flags.all:
+                solved, header, rows = _all(problem, x0, options)
+            else:
+                solved, header, rows = _one(problem, x0, options, flags.history)
+        except (Exception, SystemExit) as error:
+            if isinstance(error, ValueError | BrokenPipeError):
+                raise
+            raise ValueError(f"the model raised {describe(error)}") from None
+    _emit(flags, header, rows, out)
+    return 0 if solved else 1
+
+
+def _job(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
+    model = flags.model.removeprefix("problem=")
+    if not flags.replay:
+        settings = _settings(flags.keys)
+        problem = _problem(model, settings)
+        return problem, settings, _starts(problem, settings, flags)
+    if flags.keys or flags.all or flags.start:
+        raise ValueError("--replay takes the start and every setting from the stored run")
+    from runner import replay  # DuckDB is slow to import
+
+    settings, x0, fingerprint = replay.stored_run(*flags.replay)
+    problem = _problem(model, settings)
+    replay.warn_if_changed(problem, fingerprint)
+    return problem, settings, x0
+
+
+def _settings(keys: list[str]) -> Settings:
+    if not keys:  # Hydra would double the time of a small solve
+        return Settings(method=[DEFAULT])
+    from runner import arguments, config
+
+    given = arguments.pairs(keys)
+    for key in given:
+        if key in ("out", "problem") or key.startswith("cluster"):
+            raise ValueError(f"{key} is a key of sweeps; solve takes a MODEL and --output FILE")
+    return config.settings_from(given)
+
+
+def _problem(model: str, settings: Settings) -> Problem:
+    if len(settings.method) > 1:
+        raise ValueError("solve takes one method; to compare several, run a sweep")
+    family = loading.family(model)
+    parameters.check_known(settings.params, [family])
+    params, *more = parameters.grid(settings.params, family)
+    if more:
+        raise ValueError("solve takes one value of each parameter; for several, run a sweep")
+    return family.build(params)
+
+
+def _starts(problem: Problem, settings: Settings, flags: Namespace) -> Array | None:
+    """The one start to solve from; or for --all, the starts that the user chose, if any."""
+    chosen, table = settings.starts, starts.table(settings.starts)
+    listed = problem.starts if table is None else table.rows(problem.names)
+    drawn = chosen.kind in ("random", "sobol")
+    if flags.all and flags.start is None:
+        if drawn:
+            return starts.generate(chosen, problem, settings.seed, 0, starts.count(chosen, problem))
+        return None if table is None else listed
+    number, count = 1 if flags.start is None else flags.start, 2**30 if drawn else len(listed)
+    if not 1 <= number <= count:
+        raise ValueError(f"--start must be from 1 to {count}, not {number}")
+    if drawn:
+        return starts.generate(chosen, problem, settings.seed, number - 1, number)
+    return listed[number - 1 : number]
+
+
+Table = tuple[bool, list[str], list[list[Any]]]
+
+
+def _one(
+    problem: Problem, x0: Array | None, options: dict[str, Any], history: Path | None = None
+) -> Table:
+    result = solve(problem, x0, **options, history="full" if history else "none")
+    if history:
+        header = [*(result.history.dtype.names or ())[:-1], *problem.names]
+        export.save(
+            history, header, ([*row[:-1], *row[-1].tolist()] for row in result.history.tolist())
+        )
+    print(_status(result, options["method"]))
+    return result.solved, HEADER, _rows(problem, result.x, result.f)
+
+
+def _status(result: Result, method: str) -> str:
+    how = method + (f", rung {result.rung}" if result.rung else "")
+    how += "" if result.kept_start else ", which abandoned the start"
+    lines = [
+        f"{result.problem.name}: {result.status}, residual {result.residual:.2g}, "
+        f"{result.k_total} iterations ({how})",
+        *([] if result.solved else [result.message]),
+        f"derivatives: {result.derivatives}",
+    ]
+    return "\n".join(map(printable, lines))
+
+
+def _all(problem: Problem, x0: Array | None, options: dict[str, Any]) -> Table:
+    found = find_all(problem, x0, **options)
+    if not len(found):
+        print(f"no solution found in {found.runs} runs; from the first start:")
+        return _one(problem, None if x0 is None else x0[:1], options)
+    count = f"{len(found)} distinct solution" + "s" * (len(found) > 1)
+    print(f"{printable(problem.name)}: solved, {count} in {found.runs} runs; there may be others")
+    rows = [
+        [i + 1, int(found.count[i]), bool(found.isolated[i]), *row]
+        for i in range(len(found))
+        for row in _rows(problem, found.x[i], found.f[i])
+    ]
+    return True, ["solution", "runs", "isolated", *HEADER], rows
+
+
+def _rows(problem: Problem, x: Array, f: Array) -> list[list[Any]]:
+    lower, upper = problem.lower, problem.upper
+    bound = np.select([lower == upper, x == lower, x == upper], ["fixed", "lower", "upper"], "")
+    columns = [column.tolist() for column in (lower, x, upper, f, bound)]
+    return [list(row) for row in zip(problem.names, *columns, strict=True)]
+
+
+def _log(iterate: Iterate) -> None:
+    if iterate.iteration == 0:
+        print(f"{'iteration':>9}  {'phase':10} {'merit':>10} {'residual':>10} {'step':>9}")
+    print(
+        f"{iterate.iteration:9}  {iterate.phase:10} {iterate.merit:10.3e} "
+        f"{iterate.residual:10.3e} {iterate.step:9.3g}"
+    )
+
+
+def _emit(flags: Namespace, header: list[str], rows: list[list[Any]], out: TextIO) -> None:
+    if flags.output:
+        export.save(flags.output, header, rows)
+    if flags.format != "table":
+        export.write(flags.format, header, rows, out)
+        return
+    parts: dict[tuple[Any, ...], list[list[Any]]] = {}
+    for row in rows:
+        parts.setdefault(tuple(row[: -len(HEADER)]), []).append(row[-len(HEADER) :])
+    for about, part in parts.items():
+        if about:
+            kind = "" if about[2] else ", one point of a continuum"
+            print(f"\nsolution {about[0]}, reached by {about[1]} runs{kind}", file=out)
+        print(file=out)
+        hidden = 0 if flags.full or len(part) <= SHOWN + 10 else len(part) - SHOWN
+        if hidden:
+            part = [*part[: SHOWN // 2], ["...", *[None] * 5], *part[-SHOWN // 2 :]]
+        export.write("table", HEADER, part, out)
+        if hidden:
+            print(f"{hidden:,} rows are left out; --full or --output FILE gives all", file=out)

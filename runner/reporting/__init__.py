@@ -1,0 +1,1 @@
+"""The report: one module per section, and `build` to put them on a page."""

@@ -1,0 +1,102 @@
+"""Putting the sections on one page."""
+
+import json
+import tempfile
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+
+import duckdb
+import jinja2
+import matplotlib.style
+
+from problems.validation import nearest
+from runner.analysis.database import Database, Folders
+from runner.reporting import style
+from runner.reporting.branches import branches
+from runner.reporting.convergence import convergence
+from runner.reporting.equilibria import equilibria
+from runner.reporting.failures import failures
+from runner.reporting.overview import overview
+from runner.reporting.page import Report
+from runner.reporting.profiles import profiles
+from runner.reporting.run_tables import run_tables
+
+SECTIONS = {
+    "Performance profiles": profiles,
+    "Each run": run_tables,
+    "Convergence": convergence,
+    "Distinct solutions": equilibria,
+    "Solutions against parameters": branches,
+    "Failures": failures,
+}
+FILES = "report-files"
+WRITTEN = ".written.json"  # lists our own files there, so that a later report removes only those
+MEMORY = "500MB"  # for DuckDB, which spills to disk beyond it
+
+
+def report(folders: Folders, runs: Iterable[int] = (), variables: Iterable[str] = ()) -> Path:
+    """Write report.html in the first folder, with its files beside it, and return its path.
+
+    `runs` are run ids to plot too. `variables` are the names to show first; the first two are the
+    axes of the maps.
+    """
+    folders = [folders] if isinstance(folders, str | PathLike) else list(folders)
+    with Database(folders, MEMORY) as database:
+        home = Path(folders[0]).expanduser()
+        with tempfile.TemporaryDirectory(dir=home, prefix=".report-") as draft:
+            try:
+                page = _page(Report(database, Path(draft), list(variables), list(map(int, runs))))
+            except duckdb.Error as error:
+                raise ValueError(f"cannot read the results: {str(error).splitlines()[0]}") from None
+            _replace_files(Path(draft), home / FILES)
+            (Path(draft) / "page").write_text(page, "utf-8", errors="replace")
+            return (Path(draft) / "page").replace(home / "report.html")
+
+
+def _page(content: Report) -> str:
+    _check(content)
+    with matplotlib.style.context(["default", style.SETTINGS]):
+        sections = {"Summary": overview(content)}
+        if content.solvers:
+            sections |= {title: section(content) for title, section in SECTIONS.items()}
+    template = Path(__file__).with_name("template.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return environment.from_string(template).render(
+        title=", ".join(content.database.folders),
+        sections={title: parts for title, parts in sections.items() if parts},
+        files=FILES,
+    )
+
+
+def _check(content: Report) -> None:
+    database = content.database
+    for run_id in content.run_ids:
+        if not 0 <= run_id < 2**63 or not database.records(
+            "SELECT 1 FROM runs WHERE run_id = ?", run_id
+        ):
+            raise ValueError(f"there is no run with the run_id {run_id}")
+    if content.variables:
+        cases = {
+            (v, c["variables"]): k
+            for v, m in database.manifests.items()
+            for k, c in m["cases"].items()
+        }
+        known = {
+            name for (v, _), key in cases.items() for name in database.variables(v, key)["names"]
+        }
+        for name in set(content.variables) - known:
+            raise ValueError(
+                f"no variable is named {name!r}; {nearest(name, sorted(known)[:10_000])}"
+            )
+
+
+def _replace_files(draft: Path, folder: Path) -> None:
+    folder.mkdir(exist_ok=True)
+    names = sorted(path.name for path in draft.iterdir())
+    if (folder / WRITTEN).exists():
+        for name in json.loads((folder / WRITTEN).read_bytes()):
+            (folder / Path(name).name).unlink(missing_ok=True)
+    for name in names:
+        (draft / name).replace(folder / name)
+    (folder / WRITTEN).write_text(json.dumps(names))

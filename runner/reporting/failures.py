@@ -1,0 +1,45 @@
+"""Failures by cause, each with the command that replays one such run."""
+
+import shlex
+
+from runner.reporting.page import Part, Report, Text, shortened
+
+GROUPS = 25
+
+
+def failures(report: Report) -> list[Part]:
+    # The solver's diagnosis ends a message, after the rows at fault. An exception is its own cause.
+    groups = report.database.records(
+        r"""SELECT status, count(*) AS runs, count(*) OVER () AS causes,
+            regexp_replace(
+                CASE WHEN message NOT LIKE '%: the worst is row %' THEN message
+                    WHEN message LIKE '%; %' THEN regexp_extract(message, '.*; (.*)', 1)
+                    ELSE split_part(message, ': ', 1) END,
+                '(^|[ (=''])-?[0-9]+\.[0-9]+(e[+-]?[0-9]+)?', '\1#', 'g'
+            ) AS cause,
+            list(DISTINCT problem) AS problems, list(DISTINCT method) AS methods,
+            arg_min({variant: variant, id: run_id, "case": case_id, message: message}, run_id)
+                AS one
+        FROM runs WHERE NOT solved GROUP BY status, cause ORDER BY runs DESC, cause LIMIT ?""",
+        GROUPS,
+    )
+    if not groups:
+        return [Text("Every run was solved.")]
+    parts: list[Part] = []
+    for group in groups:
+        one, count = group["one"], f"{group['runs']:,} run" + "s" * (group["runs"] > 1)
+        source = report.case(one["variant"], one["case"])["source"]
+        folder = str(report.database.folders[one["variant"]].absolute())
+        command = ["equisweep", "solve", source or "MODEL.py", "--replay", folder, str(one["id"])]
+        problems, methods = (", ".join(sorted(group[key])) for key in ("problems", "methods"))
+        example = report.case_name(one["variant"], one["case"])
+        parts += [
+            Text(f"{count}, {group['status']}: {group['cause']}", "heading"),
+            Text(f"In {problems}, with {methods}. For example, {example}: {one['message']}"),
+            Text(
+                shlex.join([*command, "--log", "--history", f"history-{one['id']}.csv"]), "command"
+            ),
+        ]
+        if not source:
+            parts.append(Text("This model was passed from Python: first define it in MODEL.py."))
+    return parts + shortened("causes", len(groups), groups[0]["causes"], "runs")

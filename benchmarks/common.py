@@ -1,0 +1,40 @@
+"""What the benchmarks share: their starts, their judge and their way of printing."""
+
+import os
+import platform
+
+import numpy as np
+
+from problems import Problem
+from problems.arrays import Array
+
+TOL = 1e-6
+# The equilibrium of choi. At high prices its F fades, and a residual test alone accepts them.
+CHOI = [0.611358, 0.226868, 0.611358, 0.229743, 0.200381, 0.220934, 0.248374, 0.199]
+CHOI += [0.611358, 0.515131, 0.611358, 0.611358, 0.442302, 0.408881]
+
+
+def random_starts(problem: Problem, count: int, seed: int = 7) -> Array:
+    """The first listed start, with zeros replaced by 1, times up to 10 either way."""
+    base = np.where(problem.starts[0] == 0, 1.0, problem.starts[0])
+    factors = 10 ** np.random.default_rng(seed).uniform(-1, 1, (count, problem.n))
+    return np.clip(base * factors, problem.lower, problem.upper)
+
+
+def is_solution(problem: Problem, x: Array, tol: float = TOL) -> Array:
+    """The natural residual test on the problem's own F, with no help from any solver."""
+    with np.errstate(all="ignore"):
+        violation = np.clip(problem.evaluate(x), x - problem.upper, x - problem.lower)
+    passed: Array = np.abs(violation).max(axis=1) <= tol
+    if problem.name == "choi":
+        passed &= np.abs(x - CHOI).max(axis=1) < 1e-3
+    return passed
+
+
+def target(what: str, measured: float, relation: str, bound: float) -> None:
+    met = measured >= bound if relation == ">=" else measured <= bound
+    print(f"{'met   ' if met else 'MISSED'}  {what}: {measured:.4g} (target {relation} {bound:g})")
+
+
+def machine() -> str:
+    return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"

@@ -1,0 +1,52 @@
+import subprocess
+import sys
+
+import pytest
+from helpers import ENVIRONMENT, ROOT
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of outside reference material, which is not part of the repository."""
+    folder = ROOT.parent / "shared"
+    if not folder.is_dir():
+        pytest.skip("the reference folder ../shared is missing")
+    return folder
+
+
+@pytest.fixture
+def equisweep(tmp_path):
+    """Runs the command line in a process of its own, in an empty folder."""
+
+    def run(*arguments, code=0, **keywords):
+        keywords.setdefault("cwd", tmp_path)
+        keywords.setdefault("env", ENVIRONMENT)
+        command = [sys.executable, "-m", "runner", *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=240, **keywords)
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode == code, done.stdout + done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def client():
+    from runner.cluster import connected
+    from runner.settings import Cluster
+
+    with connected(Cluster(workers=1)) as connection:
+        yield connection
+
+
+@pytest.fixture
+def on_path(tmp_path_factory, monkeypatch):
+    """Puts an `equisweep` that runs this checkout on PATH, for Pyomo to find."""
+    script = tmp_path_factory.mktemp("bin") / "equisweep"
+    script.write_text(f'#!/bin/sh\nPYTHONPATH="{ROOT}" exec "{sys.executable}" -m runner "$@"\n')
+    script.chmod(0o755)
+    monkeypatch.setenv("PATH", str(script.parent), prepend=":")

@@ -1,0 +1,235 @@
+"""Whatever happens to a sweep, each planned run ends up as exactly one row."""
+
+import os
+import resource
+import shlex
+import shutil
+import signal
+import subprocess
+
+import psutil
+import pyarrow.compute as pc
+import pytest
+from distributed import Client
+from helpers import ENVIRONMENT, ROOT, rows, wait_until
+
+COUNT = 400
+MODEL = """
+import ctypes, os, sys, time
+import numpy as np
+from problems import Problem
+from parts.costs import SCALE
+
+PAUSE, POISON = {pause}, {poison}
+
+def F(x):
+    if x[0] > 100 and POISON:
+        print("noise")
+        if x[0] == 101: raise KeyError("no such plant")
+        if x[0] == 102: ctypes.string_at(0)
+        if x[0] == 103: os._exit(3)
+        if x[0] == 104: sys.exit(4)
+        if x[0] == 105: time.sleep(1000)
+        if x[0] == 106: ctypes.PyDLL(None).sleep(1000)  # holds the GIL
+        if x[0] == 107: raise KeyboardInterrupt
+    time.sleep(PAUSE)
+    return SCALE * (x - target)
+
+target = np.loadtxt("tar" + "get.csv")
+problem = Problem(F, [1.0], jacobian=lambda x: [[SCALE]])
+"""
+POISONED = {
+    101: ("model_error", "KeyError: 'no such plant' (model.py, line 12"),
+    102: ("crashed", "signal 11, Segmentation fault (model.py, line 13)"),
+    103: ("crashed", "exit code 3"),
+    104: ("model_error", "SystemExit"),
+    105: ("time_limit", "did not return within the time limit (model.py, line 16)"),
+    106: ("time_limit", "did not return within the time limit (model.py, line 17)"),
+    107: ("model_error", "KeyboardInterrupt"),
+}
+JOB = ["problem=user/model.py", "starts=user/starts.csv", "solver.time_limit=1", "out=out"]
+
+
+def write_model(folder, pause=0.0, poison=False, target=3):
+    (folder / "user/parts").mkdir(parents=True, exist_ok=True)
+    (folder / "user/model.py").write_text(MODEL.format(pause=pause, poison=poison))
+    (folder / "user/parts/costs.py").write_text("SCALE = 2.0\n")
+    (folder / "user/target.csv").write_text(f"{target}\n")
+    starts = [101 + i // 50 if i % 50 == 7 and i < 350 else i / 10 for i in range(COUNT)]
+    (folder / "user/starts.csv").write_text("\n".join(map(str, starts)))
+
+
+def finish(process, code=0):
+    out, error = process.communicate(timeout=120)
+    assert process.returncode == code and "Traceback" not in error, out + error
+    return error
+
+
+def cluster_of(processes, workers=2):
+    scheduler = processes.scheduler()
+    started = [processes.worker(scheduler) for _ in range(workers)]
+    with Client(scheduler.address, set_as_default=False) as client:
+        client.wait_for_workers(workers, timeout=60)
+    return scheduler, started, f"cluster.address={scheduler.address}"
+
+
+@pytest.fixture(scope="module")
+def cluster(module_processes):
+    return cluster_of(module_processes)
+
+
+@pytest.fixture(scope="module")
+def undisturbed(module_processes, cluster):
+    write_model(module_processes.folder)
+    finish(module_processes.sweep(*JOB, cluster[2]))
+    return [rows(module_processes.folder / "out", dataset) for dataset in ("runs", "history")]
+
+
+def assert_same(folder, undisturbed):
+    assert len(undisturbed[0]) == COUNT and pc.all(undisturbed[0]["solved"]).as_py()
+    assert rows(folder / "out").equals(undisturbed[0])
+    assert rows(folder / "out", "history").equals(undisturbed[1])
+
+
+def under_way(processes, *arguments, **keywords):
+    """A slow sweep that has stored some of its runs, and that can be read meanwhile."""
+    write_model(processes.folder, pause=0.03)
+    sweep = processes.sweep(*JOB, *arguments, **keywords)
+    out = processes.folder / "out"
+    wait_until(lambda: (out / "runs/empty.parquet").exists() and len(rows(out)) > 0)
+    assert len(rows(out)) < COUNT
+    return sweep
+
+
+def resume(processes, undisturbed, *arguments):
+    """Finishes the sweep, and checks that what was stored was not done again."""
+    out = processes.folder / "out"
+    before = {path: path.read_bytes() for path in (out / "runs").iterdir()}
+    left = COUNT - len(rows(out))
+    write_model(processes.folder)
+    assert f"{left}/{left} runs" in finish(processes.sweep(*arguments))
+    assert all(path.read_bytes() == content for path, content in before.items())
+    assert_same(processes.folder, undisturbed)
+
+
+def gone(family):
+    wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 15)
+
+
+def test_a_poisoned_start_costs_only_its_own_run(processes, cluster, undisturbed):
+    write_model(processes.folder, poison=True)
+    finish(processes.sweep(*JOB, cluster[2]))
+    runs = rows(processes.folder / "out")
+    assert runs["run_id"].equals(undisturbed[0]["run_id"])
+    assert runs.filter(runs["solved"]).equals(undisturbed[0].filter(runs["solved"]))
+    failures = {row["x0"][0]: row for row in runs.to_pylist() if not row["solved"]}
+    assert failures.keys() == POISONED.keys()
+    for start, (status, words) in POISONED.items():
+        assert failures[start]["status"] == status and words in failures[start]["message"]
+    assert all(not psutil.Process(worker.pid).children() for worker in cluster[1])
+
+
+def test_killed_workers_cost_a_retry_and_a_late_one_gets_the_model(processes, undisturbed):
+    scheduler, workers, address = cluster_of(processes)
+    sweep = under_way(processes, address)
+    shutil.rmtree(processes.folder / "user")  # the workers have only what the tasks carry
+    sandboxes = [child for worker in workers for child in psutil.Process(worker.pid).children()]
+    workers[0].kill()
+    psutil.Process(workers[1].pid).children()[0].kill()
+    processes.worker(scheduler)
+    finish(sweep)
+    gone(sandboxes)
+    assert_same(processes.folder, undisturbed)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_local_sweep_leaves_no_process_and_resumes(
+    processes, cluster, undisturbed, number
+):
+    sweep = under_way(processes, "cluster.workers=2")
+    family = psutil.Process(sweep.pid).children(recursive=True)
+    sockets = [c for p in [*family, psutil.Process(sweep.pid)] for c in p.net_connections()]
+    assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
+    assert "in use by another sweep" in finish(processes.sweep(*JOB), code=2)
+    if number == signal.SIGINT:
+        os.killpg(sweep.pid, number)  # as a terminal does
+        command = shlex.split(finish(sweep, code=130).split("To resume: ")[1])
+        assert command == ["equisweep", *JOB, "cluster.workers=2"]
+    else:
+        sweep.kill()
+        # As if the kill had come between the two renames of a commit.
+        history = next((processes.folder / "out/history").glob("part-*"))
+        shutil.copy(history, history.with_name("part-orphan.parquet"))
+    gone(family)
+    resume(processes, undisturbed, *JOB, cluster[2])
+
+
+def test_a_lost_scheduler_stops_the_sweep(processes, cluster, undisturbed):
+    scheduler, _, address = cluster_of(processes)
+    sweep = under_way(processes, address)
+    scheduler.kill()
+    error = finish(sweep, code=1)
+    assert "scheduler was lost" in error and "To resume: equisweep" in error
+    resume(processes, undisturbed, *JOB, cluster[2])
+
+
+def test_a_full_disk_stops_the_sweep(processes, cluster, undisturbed):
+    sweep = under_way(processes, cluster[2])
+    resource.prlimit(sweep.pid, resource.RLIMIT_FSIZE, (500, 500))
+    error = finish(sweep, code=1)
+    assert "cannot write to out" in error and "To resume: equisweep" in error
+    resume(processes, undisturbed, *JOB, cluster[2])
+
+
+def test_an_edited_model_is_refused_in_its_folder_and_fresh_in_another(processes, cluster):
+    job = [*JOB, "starts.count=3", cluster[2]]
+    write_model(processes.folder)
+    finish(processes.sweep(*job))
+    write_model(processes.folder, target=4)
+    assert "model has changed in its F" in finish(processes.sweep(*job), code=2)
+    (processes.folder / "out").rename(processes.folder / "old")
+    finish(processes.sweep(*job))
+    assert rows(processes.folder / "out")["x"].to_pylist() == [[4.0]] * 3
+
+
+def test_an_unfit_cluster_is_named(processes):
+    job = ["problem=billups", "cluster.timeout=1", "out=out"]
+    scheduler = processes.scheduler()
+    job.append(f"cluster.address={scheduler.address}")
+    assert "no workers" in finish(processes.sweep(*job), code=1)
+
+    other = processes.folder / "other"
+    for package in ("problems", "solvers", "runner"):
+        shutil.copytree(ROOT / package, other / package)
+    init = other / "runner/__init__.py"
+    for text, words in [("__version__ = '9.9'", "has equisweep 9.9"), ("import absent", "lacks")]:
+        init.write_text(text)
+        worker = processes.worker(scheduler, env=ENVIRONMENT | {"PYTHONPATH": str(other)})
+        with Client(scheduler.address, set_as_default=False) as client:
+            client.wait_for_workers(1, timeout=60)
+            assert words in finish(processes.sweep(*job), code=1)
+            worker.kill()
+            wait_until(lambda: not client.nthreads())
+    scheduler.kill()
+    assert "cannot reach a Dask scheduler" in finish(processes.sweep(*job), code=1)
+    assert len(rows(processes.folder / "out")) == 0
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl to make a certificate")
+def test_tls_settings_reach_the_client(processes):
+    key, cert = processes.folder / "key.pem", processes.folder / "cert.pem"
+    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=test"]
+    subprocess.run([*request, "-keyout", key, "-out", cert], check=True, capture_output=True)
+    flags = ["--tls-ca-file", cert, "--tls-cert", cert, "--tls-key", key]
+    scheduler = processes.scheduler(*flags)
+    processes.worker(scheduler, *flags)
+    job = [
+        "problem=billups",
+        f"cluster.address={scheduler.address}",
+        "cluster.timeout=30",
+        "out=out",
+    ]
+    assert "needs cluster.tls_ca_file" in finish(processes.sweep(*job), code=2)
+    keys = [f"cluster.tls_ca_file={cert}", f"cluster.tls_cert={cert}", f"cluster.tls_key={key}"]
+    finish(processes.sweep(*job, *keys))
+    assert len(rows(processes.folder / "out")) == 3

@@ -103,18 +103,26 @@ def test_convergence_is_quadratic_with_full_steps_near_a_regular_solution():
 
 
 def test_theorem_3_6_psi_goes_to_zero_or_the_switching_test_ends_the_run():
-    outcomes = set()
-    for name, starts in [("billups", [[0], [0.5], [3], [1.5]]), ("games_like", np.eye(16)[:3])]:
-        system, point = started(load(name), starts, budget=3000)
-        switched = newton(system, point).rows
-        solved = np.flatnonzero(system.runs.residual <= 1e-6)
-        assert sorted([*switched, *solved]) == list(range(len(starts)))
-        history = system.runs.recorder.finish(len(starts))
-        assert all((np.diff(history[i].merit) <= 0).all() for i in range(len(starts)))
-        assert all(history[i].merit[-1] < 1e-10 for i in solved)
-        outcomes |= {"switched"} if len(switched) else set()
-        outcomes |= {"solved"} if len(solved) else set()
-    assert outcomes == {"switched", "solved"}
+    """The theorem sets no limit on the iterations, so these are runs whose end is known."""
+    rootless = Problem(lambda x: x**2 + 1, [1.0], jacobian=lambda x: 2 * x)
+    for problem, starts, trapped in [
+        (load("billups"), [[0], [0.5], [3], [1.5]], [0, 1]),
+        (rootless, [[0], [0.3], [-7], [100]], [0, 1, 2, 3]),
+    ]:
+        system, point = started(problem, starts)
+        assert sorted(newton(system, point).rows) == trapped
+        history = system.runs.recorder.finish(4)
+        assert [i for i in range(4) if history[i].merit[-1] > 1e-10] == trapped
+
+
+def test_theorem_3_6_psi_falls_by_its_share_until_the_switching_test_holds():
+    """The step of its proof. Some of these runs creep for thousands of iterations."""
+    system, point = started(load("games_like"), np.eye(16)[:8], budget=200)
+    newton(system, point)
+    history, options = system.runs.recorder.finish(8), system.options
+    for run in (history[i] for i in range(8)):
+        share = 1 - options.sigma * options.delta * run.step[1:]
+        assert len(run) > 1 and (run.merit[1:] <= share * run.merit[:-1] * (1 + 1e-14)).all()
 
 
 CUSP = filled.Theta(lambda t: 1 / (1 + t), lambda t: -1 / (1 + t) ** 2)

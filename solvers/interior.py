@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, dot, every, finite, largest
+from problems.arrays import Array, dot, every, finite, largest, some
 from solvers.batch import Batch, Point
 from solvers.linalg import norm
 from solvers.newton import FADING_PATIENCE
@@ -29,6 +29,8 @@ CENTRING = (0.001, 0.5)  # the least and most that one step aims to leave of mu
 GROWTH = 10.0  # by which one step may raise the error
 HALVINGS = 20
 PATIENCE = 14  # iterations without a 10% gain
+COSTLY_FACTORS = 1000  # variables; from here on, further corrections cost less than they save
+CORRECTIONS = 3
 
 
 class _Sides:
@@ -121,6 +123,7 @@ def _predict_and_correct(
 
     A trial step towards mu = 0 shows how low to aim, and by how much the products of gaps and
     multipliers would miss that aim. The shorter the trial step, the less we trust that correction.
+    Large problems repeat it with the same factors, for as long as that lowers mu.
     """
 
     def towards(products: Array) -> _Direction:
@@ -132,12 +135,21 @@ def _predict_and_correct(
         room = (TO_BOUNDARY / largest(_flat(np.minimum(rate, 0))) for rate in shrinking)
         return _Direction(state.rows, dx, gap, dual, *(np.minimum(t, 1) for t in room))
 
-    mu = sides.mean(state.gap, state.dual)
-    bold = towards(np.zeros(()))
-    t = np.minimum(bold.primal_step, bold.dual_step)[:, None, None]
-    left = sides.mean(state.gap + t * bold.gap, state.dual + t * bold.dual) / (mu + 1e-300)
-    aim = (mu * np.clip(left**3, *CENTRING))[:, None, None]
-    return towards(aim - np.sqrt(t) * bold.gap * bold.dual)
+    def outcome(d: _Direction) -> tuple[Array, Array]:
+        """The step that both sides allow, and the mu that it leaves."""
+        t = np.minimum(d.primal_step, d.dual_step)[:, None, None]
+        return t, sides.mean(state.gap + t * d.gap, state.dual + t * d.dual)
+
+    mu, bold = sides.mean(state.gap, state.dual), towards(np.zeros(()))
+    t, left = outcome(bold)
+    aim = (mu * np.clip((left / (mu + 1e-300)) ** 3, *CENTRING))[:, None, None]
+    d = towards(aim - np.sqrt(t) * bold.gap * bold.dual)
+    for _ in range(CORRECTIONS if state.x.shape[1] >= COSTLY_FACTORS else 0):
+        again = towards(aim - d.gap * d.dual)
+        if not some(lower := outcome(again)[1] < outcome(d)[1]):
+            break
+        d.put(lower, again.take(lower))
+    return d
 
 
 def _search(system: System, sides: _Sides, state: _State, d: _Direction) -> tuple[_State, Array]:

@@ -5,17 +5,18 @@ Nothing here forms a dense matrix, nor A'A, which one full row of A would fill.
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from problems.arrays import Array
 
 ACCURACY = 1e-9  # relative residual, row by row, that a solve without pivoting must reach
-PANELS = {"panel_size": 4, "relax": 1}  # SuperLU's wider defaults take half as long again
+PANELS = {"panel_size": 2, "relax": 1}  # SuperLU's wider defaults take half as long again
+DIAGONAL_PIVOTS = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
 class Sparse:
@@ -87,28 +88,60 @@ class _LU:
     """In a symmetric order with diagonal pivots, which fills least, as long as that is accurate."""
 
     def __init__(self, A: Any) -> None:
-        self.A, self.lu, self.pivoted = A, None, False
+        self.given = A
+        self.lu: Any = None
+        self.order: Array | None = None  # and None again once we pivot
         if A.diagonal().all():
-            self._factorise("MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            pattern = (np.asarray(part, np.int32).tobytes() for part in (A.indptr, A.indices))
+            self.order, places = _minimum_degree(*pattern)
+            self.ordered = sparse.csr_array(
+                (A.data[places.data], places.indices, places.indptr), A.shape
+            )
+            self.lu = _factors(self.ordered, "NATURAL", **DIAGONAL_PIVOTS)
+        if self.lu is None:
+            self._pivot()
 
     @cached_property
     def _sizes(self) -> Any:
-        return abs(self.A)
+        return abs(self.ordered)
 
-    def _factorise(self, order: str, **settings: Any) -> None:
-        self.lu = None
-        if np.isfinite(self.A.data).all():
-            with suppress(RuntimeError):  # singular
-                self.lu = splu(self.A.T, order, **PANELS, **settings)  # the transpose is CSC
+    def _pivot(self) -> None:
+        self.order, self.lu = None, _factors(self.given, "COLAMD")
 
     def solve(self, b: Array) -> Array:
-        if not self.pivoted:
-            d, left = np.zeros_like(b), b
-            for _ in range(3 if self.lu else 0):
-                d += self.lu.solve(left, "T")  # type: ignore[attr-defined]
-                left = b - self.A @ d
-                if (np.abs(left) <= ACCURACY * (self._sizes @ np.abs(d) + np.abs(b))).all():
+        if self.order is not None:
+            wanted = left = b[self.order]
+            d = np.zeros_like(b)
+            for _ in range(3):
+                d += self.lu.solve(left, "T")
+                left = wanted - self.ordered @ d
+                if (np.abs(left) <= ACCURACY * (self._sizes @ np.abs(d) + np.abs(wanted))).all():
+                    d[self.order] = d.copy()
                     return d
-            self.pivoted = True
-            self._factorise("COLAMD")
+            self._pivot()
         return np.full_like(b, np.nan) if self.lu is None else self.lu.solve(b, "T")
+
+
+def _factors(A: Any, order: str, **settings: Any) -> Any:
+    """Those of the transpose, which is CSC. None if A is singular or not finite."""
+    if np.isfinite(A.data).all():
+        with suppress(RuntimeError):
+            return splu(A.T, order, **PANELS, **settings)
+    return None
+
+
+@lru_cache(maxsize=2)
+def _minimum_degree(pointers: bytes, columns: bytes) -> tuple[Array, Any]:
+    """An order for this pattern, and the pattern in that order with each entry's old place.
+
+    Ordering is a fifth of a factorisation, and iterations mostly share their pattern. SciPy gives
+    the order only with factors, so we ask for incomplete ones that keep nothing.
+    """
+    indptr, indices = (np.frombuffer(part, np.int32) for part in (pointers, columns))
+    n = len(indptr) - 1
+    places = sparse.csr_array((np.arange(len(indices)), indices, indptr), (n, n), copy=True)
+    dominant = sparse.csc_array((np.ones(len(indices)), indices, indptr), (n, n), copy=True)
+    dominant.setdiag(2.0 * n)
+    factors = spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", **PANELS, **DIAGONAL_PIVOTS)
+    order = np.argsort(factors.perm_c)
+    return order, places[order][:, order].sorted_indices()

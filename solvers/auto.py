@@ -5,7 +5,7 @@ last rungs abandon that start.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from solvers.batch import Point
 from solvers.escapes import proximal, tunneling
 from solvers.interior import interior
 from solvers.loop import semismooth, with_escape
+from solvers.marquardt import marquardt
 from solvers.options import Options
 from solvers.reformulation import Box
 from solvers.result import Status
@@ -31,6 +32,7 @@ class Rung:
     budget: int  # iterations
     settings: dict[str, Any] = field(default_factory=dict)  # that differ from the default preset
     elsewhere: Callable[[Runs, Array, Array], Array] | None = None  # the start that it uses instead
+    faded: bool | None = None  # if set, only for runs that have, or have not, met a fading F
 
     @cached_property
     def options(self) -> Options:
@@ -40,6 +42,11 @@ class Rung:
 
 def _tenth(runs: Runs, rows: Array, x: Array) -> Array:
     return x / 10
+
+
+def _jittered(runs: Runs, rows: Array, x: Array) -> Array:
+    """The same signs, and sizes up to about three times larger or smaller."""
+    return x * 10 ** (runs.draws.uniform(rows, x.shape[1]) - 0.5)
 
 
 def _scattered(runs: Runs, rows: Array, x: Array) -> Array:
@@ -53,19 +60,33 @@ def _scattered(runs: Runs, rows: Array, x: Array) -> Array:
 
 _tunneling = partial(with_escape, partial(tunneling.tunnel, tunneling.EXPONENTIAL))
 _UNSCALED: dict[str, Any] = {"scaling": "none"}
+_PENALISED: dict[str, Any] = _UNSCALED | {"penalty": 0.2}
 
 
 # Both take the same steps as `semismooth` for as long as those go well.
 NEWTON = Rung("newton", semismooth, 60, {"patience": 5, "min_step": 0.01})
 HASTY = Rung("newton", semismooth, 40, {"patience": 3, "min_step": 0.05, "damped": False})
 INTERIOR = Rung("interior", interior, 100, _UNSCALED)
+MARQUARDT = Rung("marquardt", marquardt, 80, _PENALISED)
+BOLD = Rung("bold_marquardt", partial(marquardt, bold=True), 80, _PENALISED)
 PROXIMAL = Rung("proximal", proximal.follow, 250)
+RETURN = replace(PROXIMAL, faded=True)  # the flow leads back from where F fades
 RELATIVE = Rung("relative_proximal", proximal.follow, 300, {"scaling": "relative"})
-TUNNELING = Rung("tunneling", _tunneling, 300, _UNSCALED | {"patience": 6, "min_step": 0.02})
-PATIENT = Rung("patient_tunneling", _tunneling, 300)
+# Where F has faded the merit is about 0 already, and no tunnel can lead lower.
+_IMPATIENT = _UNSCALED | {"patience": 6, "min_step": 0.02}
+TUNNELING = Rung("tunneling", _tunneling, 300, _IMPATIENT, faded=False)
+PATIENT = Rung("patient_tunneling", _tunneling, 300, faded=False)
+DOGGED = Rung("dogged_newton", semismooth, 200, _UNSCALED | {"give_up": False, "min_step": 1e-8})
 ELSEWHERE = [
     Rung("tenth", proximal.follow, 250, elsewhere=_tenth),
-    *[Rung("scattered", semismooth, 60, _UNSCALED, _scattered)] * 30,
+    *[
+        Rung("jittered", marquardt, 60, _PENALISED, _jittered),
+        Rung("scattered", interior, 60, _UNSCALED, _scattered),
+        *[Rung("scattered", semismooth, 60, _UNSCALED, _scattered)] * 3,
+        Rung("jittered", BOLD.strategy, 60, _PENALISED, _jittered),
+        Rung("scattered", marquardt, 60, _PENALISED, _scattered),
+    ]
+    * 5,
 ]
 SMALL = 30  # variables; tunneling is quick up to about here, and seldom helps beyond
 BUDGET = 3000  # iterations in all
@@ -75,11 +96,12 @@ MANY_BOUNDS = 1000
 
 
 def ladder(box: Box) -> list[Rung]:
+    last = [BOLD, RELATIVE, PATIENT, DOGGED]
     if len(box.lower) <= SMALL:
-        return [NEWTON, INTERIOR, TUNNELING, PROXIMAL, PATIENT, RELATIVE, *ELSEWHERE]
+        return [NEWTON, RETURN, INTERIOR, TUNNELING, MARQUARDT, PROXIMAL, *last, *ELSEWHERE]
     many_bounds = (box.has_lower | box.has_upper).sum() >= MANY_BOUNDS
     opening = [INTERIOR, HASTY] if many_bounds else [HASTY, INTERIOR]
-    return [*opening, PROXIMAL, RELATIVE, PATIENT, TUNNELING, *ELSEWHERE]
+    return [*opening, RETURN, MARQUARDT, PROXIMAL, *last, TUNNELING, *ELSEWHERE]
 
 
 def climb(runs: Runs) -> None:
@@ -91,9 +113,10 @@ def climb(runs: Runs) -> None:
         start = start.take(_open(runs, start.rows))
         if not len(start):
             return
-        # Where F has faded the merit is about 0 already, and no tunnel can lead lower.
         faded = runs.residual[start.rows] <= runs.job.options.tol
-        chosen = start.take(~faded) if rung.strategy is _tunneling else start
+        chosen = start if rung.faded is None else start.take(faded == rung.faded)
+        if not len(chosen):
+            continue
         rows, x, f = chosen.rows, chosen.x, chosen.f
         if rung.elsewhere is not None:
             x = runs.model.box.clip(rung.elsewhere(runs, rows, x))
@@ -101,7 +124,7 @@ def climb(runs: Runs) -> None:
             usable = finite(f) & _open(runs, rows)
             rows, x, f = rows[usable], x[usable], f[usable]
             runs.kept_start[rows] = False
-        runs.j_global[rows] += runs.rung != rung.name
+        runs.j_global[rows] += 1
         runs.rung, runs.deadline[rows] = rung.name, runs.job.budget
         system = System.at(runs, rung.options, rows, x, f)
         point = system.point(rows, x, f)

@@ -19,16 +19,19 @@ import numpy as np
 from problems.arrays import Array, dot, every, finite, largest, some
 from solvers.batch import Batch, Point
 from solvers.linalg import norm
-from solvers.newton import FADING_PATIENCE
+from solvers.patience import Patience
 from solvers.reformulation import Box
 from solvers.system import System
 
-MARGIN = 0.3  # of a variable's size or range: how far inside its bounds it starts
-TO_BOUNDARY = 0.99  # the share of the way to a bound that one step may go
+MARGIN = 0.4  # of a variable's size or range: how far inside its bounds it starts
+TO_BOUNDARY = 0.995  # the share of the way to a bound that one step may go
 CENTRING = (0.001, 0.5)  # the least and most that one step aims to leave of mu
 GROWTH = 10.0  # by which one step may raise the error
 HALVINGS = 20
-PATIENCE = 14  # iterations without a 10% gain
+BRAKE = 0.1  # on the diagonal, times what F - w + v lacks, per unit of x
+CATCH_UP = 10.0  # by which a multiplier may grow after a step, to meet the new F
+SHORT, SHORT_STEPS = 0.1, 9  # a run stalls after this many steps that are shorter
+PATIENCE = 25  # or after this many iterations without a 10% gain
 COSTLY_FACTORS = 1000  # variables; from here on, further corrections cost less than they save
 CORRECTIONS = 3
 
@@ -74,18 +77,13 @@ def interior(system: System, point: Point) -> None:
     """Iterate until each run ends or stalls. The system lends only its model and its ledger."""
     runs, sides = system.runs, _Sides(system.runs.model.box)
     state = _start(system, sides, point)
-    mark, marked = np.full(len(runs.starts), np.inf), np.zeros(len(runs.starts), dtype=int)
-    runs.forget_doubts(point.rows)
-    k = 0
+    patience, short = Patience(runs, point.rows, PATIENCE), np.zeros(len(runs.starts), dtype=int)
     while len(state):
-        k += 1
         state, step = _search(system, sides, state, _direction(system, sides, state))
         rows = state.rows
         live = system.record("interior", system.point(rows, state.x, state.f), step)
-        gained = state.error < 0.9 * mark[rows]
-        mark[rows[gained]], marked[rows[gained]] = state.error[gained], k
-        live &= (marked[rows] > k - PATIENCE) & (runs.fading[rows] < FADING_PATIENCE)
-        state = state.take(live)
+        short[rows] += step < SHORT
+        state = state.take(live & patience.lasts(rows, state.error) & (short[rows] < SHORT_STEPS))
 
 
 def _start(system: System, sides: _Sides, point: Point) -> _State:
@@ -106,9 +104,12 @@ def _error(sides: _Sides, f: Array, gap: Array, dual: Array) -> Array:
 
 def _direction(system: System, sides: _Sides, state: _State) -> _Direction:
     ratio = state.dual / state.gap
-    # A trace on the diagonal lets a step exist where free variables make the matrix singular.
-    trace = 1e-10 * np.minimum(state.error, 1)[:, None] / np.maximum(np.abs(state.x), 1)
-    diagonal = np.add.reduce(ratio, axis=1) + (1 - sides.moving) + trace
+    # The brake keeps a step within about ten times the size of x where the matrix is nearly
+    # singular, and fades as the equations come to hold. The rest lets a step exist at all.
+    brake = BRAKE * np.abs(state.f - sides.net(state.dual))
+    brake += 1e-10 * np.minimum(state.error, 1)[:, None]
+    brake /= system.runs.job.problem._unit(state.x)
+    diagonal = np.add.reduce(ratio, axis=1) + (1 - sides.moving) + brake
     moving, parts = np.broadcast_to(sides.moving, state.x.shape), []
     for part, jacobian in system.runs.model.jacobians(state.rows, state.x, state.f):
         solve = jacobian.scaled(moving[part]).add_diagonal(diagonal[part]).factorised()
@@ -142,7 +143,7 @@ def _predict_and_correct(
 
     mu, bold = sides.mean(state.gap, state.dual), towards(np.zeros(()))
     t, left = outcome(bold)
-    aim = (mu * np.clip((left / (mu + 1e-300)) ** 3, *CENTRING))[:, None, None]
+    aim = (mu * np.clip((left / (mu + 1e-300)) ** 4, *CENTRING))[:, None, None]
     d = towards(aim - np.sqrt(t) * bold.gap * bold.dual)
     for _ in range(CORRECTIONS if state.x.shape[1] >= COSTLY_FACTORS else 0):
         again = towards(aim - d.gap * d.dual)
@@ -162,6 +163,8 @@ def _search(system: System, sides: _Sides, state: _State, d: _Direction) -> tupl
         x = model.box.clip(state.x + t[:, None] * d.x)
         f, gap = model.values(state.rows, x), state.gap + t[:, None, None] * d.gap
         dual = state.dual + (share * d.dual_step)[:, None, None] * d.dual
+        balance = sides.inward * f[:, None] + (dual[:, ::-1] if dual.shape[1] == 2 else 0.0)
+        dual = np.minimum(np.maximum(balance, dual), CATCH_UP * dual)
         trial = _State(state.rows, x, f, gap, dual, _error(sides, f, gap, dual))
         good = trial.error <= GROWTH * state.error
         found.append(trial.take(good))

@@ -18,10 +18,10 @@ from solvers.batch import Batch, Point
 from solvers.directions import damped_direction, gradient_direction, newton_direction
 from solvers.linalg import norm
 from solvers.linesearch import armijo
+from solvers.patience import FADING, GAIN
 from solvers.system import System
 
-GAIN = np.log(0.9)
-FADING_PATIENCE = 5  # iterations within the tolerance that come no closer to a true solution
+LOG_GAIN = np.log(GAIN)
 
 
 @dataclass
@@ -69,7 +69,7 @@ def newton(
         _update(progress, point, k)
 
         reached = np.zeros(len(point), dtype=bool) if target is None else target(point)
-        leaving = reached | (runs.fading[point.rows] >= FADING_PATIENCE) | (k == limit)
+        leaving = reached | (runs.fading[point.rows] >= FADING) | (k == limit)
         if switching and options.patience:
             leaving |= progress.marked <= k - options.patience
         if some(leaving):
@@ -115,6 +115,6 @@ def _update(progress: _Progress, point: Point, k: int) -> None:
         x = x.copy()
         x[worse] = progress.best_x.take(worse, axis=0)
     progress.best_x, progress.best = x, np.minimum(level, progress.best)
-    gained = level <= progress.mark + GAIN
+    gained = level <= progress.mark + LOG_GAIN
     progress.mark = np.where(gained, level, progress.mark)
     progress.marked[gained] = k

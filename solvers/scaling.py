@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array
+from solvers.linalg import Matrix
 from solvers.runs import Runs
 
 
@@ -28,10 +29,9 @@ class Scaling:
             units[rows] = runs.job.problem._unit(x)
         for part, jacobian in runs.model.jacobians(rows, x, f):
             if units is None:
-                size = jacobian.row_sizes()
+                weights[rows[part]] = _inverse(jacobian.row_sizes())
             else:
-                size = np.maximum(jacobian.row_sizes(units[rows[part]]), np.abs(f[part]))
-            weights[rows[part]] = 1 / np.where(size > 1e-280, size, 1.0)
+                weights[rows[part]] = relative_weights(jacobian, units[rows[part]], f[part])
         return Scaling(weights, units)
 
     def weights(self, rows: Array) -> Array | None:
@@ -39,3 +39,11 @@ class Scaling:
 
     def units(self, rows: Array) -> Array | None:
         return None if self.column_units is None else self.column_units.take(rows, axis=0)
+
+
+def relative_weights(jacobian: Matrix, unit: Array, f: Array) -> Array:
+    return _inverse(np.maximum(jacobian.row_sizes(unit), np.abs(f)))
+
+
+def _inverse(size: Array) -> Array:
+    return 1 / np.where(size > 1e-280, size, 1.0)

@@ -3,9 +3,14 @@ import pytest
 from helpers import natural_residual
 
 from benchmarks import families
+from benchmarks.common import random_starts
 from problems import Problem, load
 from problems.library import ENTRIES
-from solvers import solve, solve_many
+from solvers import auto, solve, solve_many
+from solvers.marquardt import marquardt
+from solvers.methods import Method
+from solvers.solve import run
+from solvers.start import begin
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -27,6 +32,38 @@ def test_easy_starts_pay_nothing_and_hard_ones_name_their_rung():
         rungs = list(dict.fromkeys(result.history.rung))
         assert (rungs[0], rungs[-1]) == ("newton", result.rung)
         assert (result.history.phase == "restart").sum() == len(rungs) - 1 <= result.j_global
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_marquardt_does_not_care_how_equations_are_paired_or_signed(seed):
+    """Coupled balances in variables whose sizes span six decades."""
+    rng, answer = np.random.default_rng(seed), 10.0 ** np.arange(-1, 6)
+    order, signs = rng.permutation(7), rng.choice([-1, 1], 7)
+
+    def balance(x):
+        return np.log(x) + (x / answer) ** 3 - 0.3 * np.roll(x / answer, 1)
+
+    starts = answer * 10 ** rng.uniform(-1, 1, (10, 7))
+    method = Method(lambda runs: marquardt(*begin(runs, auto.MARQUARDT.options)), "", 80)
+    plain, shuffled = (
+        run(Problem(F, answer), starts, method, "default", True)
+        for F in (
+            lambda x: balance(x) - balance(answer),
+            lambda x: signs * (balance(x) - balance(answer))[order],
+        )
+    )
+    np.testing.assert_allclose(shuffled.x, np.tile(answer, (10, 1)), rtol=1e-5)
+    np.testing.assert_array_equal(shuffled.k_total, plain.k_total)
+
+
+def test_a_marquardt_step_at_most_doubles_or_halves_a_variable():
+    results = solve_many(load("ehl_k40"), random_starts(load("ehl_k40"), 5), history="full")
+    assert results.solved.all() and "marquardt" in results.rung
+    for history in (result.history for result in results):
+        k = np.flatnonzero(history.phase == "marquardt")
+        before, after = np.abs(history.x[k - 1]), np.abs(history.x[k])
+        assert (after <= before + np.maximum(before, 1) + 1e-6).all()
+        assert (after[before > 1] >= before[before > 1] / 2 - 1e-6).all()
 
 
 def test_a_run_that_abandons_its_start_says_so():

@@ -9,6 +9,7 @@ from solvers.result import Status
 from solvers.runs import Runs
 
 SHOWN = 3  # rows named in a message
+NEARLY = 100  # times the tolerance
 FAR = (1e3, 1e6, 1e9)  # multiples of a variable's size at which we look for a sign change of F
 
 
@@ -91,7 +92,12 @@ def _causes(runs: Runs, rows: Array) -> list[tuple[bool, str]]:
         elif rounding[k]:
             text += "; F is so large that rounding hides its zero, so scale it down or raise tol"
         elif runs.status[rows[k]] == Status.RUNNING and runs.job.budget:
-            text += "; likely a local minimum of the merit function"
+            nearly = runs.residual[rows[k]] <= NEARLY * runs.job.options.tol
+            text += (
+                "; nearly solved, so the data may be slightly inconsistent, or F noisy"
+                if nearly
+                else "; likely a local minimum of the merit function"
+            )
         causes.append((runaway, text))
     return causes
 

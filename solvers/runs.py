@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from problems import Problem
-from problems.arrays import Array
+from problems.arrays import Array, finite
 from problems.evaluator import Evaluator
 from solvers.acceptance import judge
 from solvers.draws import Draws
@@ -20,6 +20,8 @@ from solvers.history import Recorder
 from solvers.model import Model
 from solvers.options import Options
 from solvers.result import Status
+
+RETREATS = (0.0, 1e-9, 1e-3, 1.0)  # shares of the way from a best point back to the start
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,21 @@ class Runs:
         if options.time_limit is not None:
             self.end(rows[self.seconds[rows] > options.time_limit], Status.TIME_LIMIT)
         return iteration < self.deadline[rows]
+
+    def settle(self, rows: Array) -> None:
+        """Put the best points of these failed runs within the bounds, with the user's F there.
+
+        That F may be undefined on a bound that clipping reaches, or where its trace has cancelled
+        a 0 / 0. Such a point retreats towards the start.
+        """
+        box, was_finite = self.model.box, np.isfinite(self.residual)
+        best = box.clip(self.x).copy()
+        for share in RETREATS:
+            x = box.clip((1 - share) * best[rows] + share * box.clip(self.starts[rows]))
+            f = self.model.own_values(rows, x)
+            self.x[rows], self.f[rows], self.residual[rows] = x, f, box.residual(x, f)
+            if not len(rows := rows[was_finite[rows] & ~finite(f)]):
+                return
 
     def _confirm(self, near: Array, rows: Array, x: Array, f: Array, residual: Array) -> Array:
         """End the runs at `near` that are solved. Updates `residual`; returns the x to report."""

@@ -121,9 +121,7 @@ def _batch(runs: Runs, method: Method) -> Results:
     message = np.full(count, f"solved: the residual is at most {job.options.tol:g}", dtype=object)
     failed = np.flatnonzero(~solved)
     if len(failed):
-        runs.x[failed] = model.box.clip(runs.x[failed])
-        runs.f[failed] = model.own_values(failed, runs.x[failed])
-        runs.residual[failed] = model.box.residual(runs.x[failed], runs.f[failed])
+        runs.settle(failed)
         message[failed] = explain(runs, failed)
     phi = Reformulation(model.box, 0.0).phi(runs.x, runs.f)
     return Results(

@@ -135,6 +135,10 @@ UNSOLVED = {
         *([0, 0], -INF, INF, "stalled", "row 1", "depends on no variable"),
     ),
     "no root": (lambda x: x * x + 1, [2], -INF, INF, "stalled", "row 0", "local minimum"),
+    "near miss": (
+        lambda x: x * x + 1e-5,
+        *([2], -INF, INF, "iteration_limit", "row 0", "nearly solved"),
+    ),
     "never finite": (
         lambda x: np.array([x[0], np.log(-1 - x[1] ** 2)]),
         *([0, 0], -INF, INF, "domain_error", "row 1", "not finite"),
@@ -154,6 +158,15 @@ def test_unsolved(name):
     assert row in result.message and cause in result.message and "\n" not in result.message
     assert result.status == status
     assert np.isclose(result.residual, result.history.residual.min(), rtol=1e-9, atol=1e-15)
+
+
+@pytest.mark.parametrize("method", ["auto", "semismooth"])
+def test_a_failed_run_returns_a_point_where_the_users_F_is_defined(method):
+    """The trace cancels (x - x) / x, so the search reaches the bound, where F itself is NaN."""
+    problem = Problem(lambda x: (x - x) / x - 1 - x, [2.0], 0)
+    result = solve(problem, method=method, max_iterations=200)
+    assert not result.solved and "not finite" not in result.message
+    assert result.x[0] > 0 and result.residual == pytest.approx(1)
 
 
 NO_SOLUTION = {

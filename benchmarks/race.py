@@ -180,7 +180,8 @@ def main(seconds: float, only: list[str] | None, picture: Path | None) -> None:
     target("least ratio", min(ratios.values(), default=np.nan), ">=", 2)
     target("geometric mean of the ratios", np.exp(np.log(list(ratios.values())).mean()), ">=", 20)
     target("least share that we solve", min(us.share for us, _ in scores.values()), ">=", 0.9)
-    target("largest overhead at n >= 40", max(overheads.values(), default=np.nan), "<=", 2)
+    if overheads:
+        target("largest overhead at n >= 40", max(overheads.values()), "<=", 2)
     if picture:
         plot(scores, picture)
     alone()

@@ -40,6 +40,12 @@ class Rung:
         return Options(max_direction=1e30, **self.settings)
 
 
+def _flat(runs: Runs, rows: Array, x: Array) -> Array:
+    """1 for variables with a lower bound and 0 for the rest, where normalised models rest."""
+    box = runs.model.box
+    return np.broadcast_to(box.has_lower.astype(float), x.shape).copy()
+
+
 def _tenth(runs: Runs, rows: Array, x: Array) -> Array:
     return x / 10
 
@@ -78,6 +84,7 @@ TUNNELING = Rung("tunneling", _tunneling, 300, _IMPATIENT, faded=False)
 PATIENT = Rung("patient_tunneling", _tunneling, 300, faded=False)
 DOGGED = Rung("dogged_newton", semismooth, 200, _UNSCALED | {"give_up": False, "min_step": 1e-8})
 ELSEWHERE = [
+    Rung("flat", semismooth, 60, elsewhere=_flat),
     Rung("tenth", proximal.follow, 250, elsewhere=_tenth),
     *[
         Rung("jittered", marquardt, 60, _PENALISED, _jittered),

@@ -72,6 +72,14 @@ def test_a_run_that_abandons_its_start_says_so():
     assert result.solved and not result.kept_start
 
 
+def test_a_model_in_indices_is_solved_from_the_flat_start():
+    """F is flat but for a narrow window about 1, which no random start in ten variables hits."""
+    problem = Problem(lambda x: 0.03**2 - np.clip(x - 1.02, -0.05, 0.05) ** 2, np.full(10, 500), 0)
+    result = solve(problem)
+    assert (result.rung, result.kept_start) == ("flat", False)
+    np.testing.assert_allclose(result.x, 0.99, atol=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_every_strongly_monotone_problem_is_solved(seed):
     problem = families.monotone(seed)

@@ -19,7 +19,7 @@ from problems.arrays import Array, every, finite, greatest, largest, some
 from solvers.batch import Batch
 from solvers.model import Model
 from solvers.options import Options
-from solvers.tails import sank
+from solvers.tails import UNDERFLOW, sank
 
 DIGITS = 1e-6  # of x: the relative test never asks for more, so that rounding cannot defeat it
 FAR = 1e3  # times the model's size: running further out earns a point no more slack
@@ -101,7 +101,7 @@ def _guards(
     unfelt, faint = free & (felt < UNFELT), (allowed < DIGITS * tol) | (free & (size < unit))
     if some(unfelt | faint):
         excess[unfelt & (felt > 0)] = np.inf
-        flat = (f == 0) & (faint | (free & unfelt.any(axis=1, keepdims=True)))
+        flat = (np.abs(f) <= UNDERFLOW) & (faint | (free & unfelt.any(axis=1, keepdims=True)))
         i = np.flatnonzero(flat.any(axis=1) & (greatest(excess) <= 1))
         excess[i] = np.where(sank(model, rows[i], x[i], flat[i], free[i]), np.inf, excess[i])
     return excess

@@ -11,6 +11,7 @@ from solvers.model import Model
 
 STEP = 0.9  # each look back keeps this share of the distance
 FAINT = 1e-6
+UNDERFLOW = 1e-300  # counts as zero: further down, values and their slopes lose all their digits
 
 
 def sank(model: Model, rows: Array, x: Array, flat: Array, free: Array) -> Array:
@@ -26,7 +27,8 @@ def _along(model: Model, rows: Array, home: Array, x: Array, flat: Array) -> Arr
 
     def sizes(i: Array, share: Array) -> Array:
         points = model.box.clip(home[i] + share[:, None] * ray[i])
-        return np.nan_to_num(np.abs(model.values(rows[i], points)), posinf=0.0)
+        size = np.nan_to_num(np.abs(model.values(rows[i], points)), posinf=0.0)
+        return size * (size > UNDERFLOW)
 
     all_, ones = np.arange(len(x)), np.ones(len(x))
     shares = [0.5 * ones, 0.05 * ones, np.minimum(0.7 / largest(ray), 0.005), 0 * ones]

@@ -16,7 +16,7 @@ from solvers.batch import Point
 from solvers.escapes import proximal, tunneling
 from solvers.interior import interior
 from solvers.loop import semismooth, with_escape
-from solvers.marquardt import marquardt
+from solvers.marquardt import Style, marquardt
 from solvers.options import Options
 from solvers.reformulation import Box
 from solvers.result import Status
@@ -73,8 +73,11 @@ _PENALISED: dict[str, Any] = _UNSCALED | {"penalty": 0.2}
 NEWTON = Rung("newton", semismooth, 60, {"patience": 5, "min_step": 0.01})
 HASTY = Rung("newton", semismooth, 40, {"patience": 3, "min_step": 0.05, "damped": False})
 INTERIOR = Rung("interior", interior, 100, _UNSCALED)
-MARQUARDT = Rung("marquardt", marquardt, 80, _PENALISED)
-BOLD = Rung("bold_marquardt", partial(marquardt, bold=True), 80, _PENALISED)
+MARQUARDT = Rung("marquardt", partial(marquardt, Style()), 80, _PENALISED)
+BOLD = Rung("bold_marquardt", partial(marquardt, Style(bold=True)), 80, _PENALISED)
+_ANCHOR = Style(first=10, decay=0.93, anchor=0.7, patience=60)
+ANCHORED = Rung("anchored_marquardt", partial(marquardt, _ANCHOR), 160, _PENALISED)
+EQUATIONS = Rung("equations", partial(marquardt, replace(_ANCHOR, equations=True)), 160, _UNSCALED)
 PROXIMAL = Rung("proximal", proximal.follow, 250)
 RETURN = replace(PROXIMAL, faded=True)  # the flow leads back from where F fades
 RELATIVE = Rung("relative_proximal", proximal.follow, 300, {"scaling": "relative"})
@@ -85,25 +88,28 @@ PATIENT = Rung("patient_tunneling", _tunneling, 300, faded=False)
 DOGGED = Rung("dogged_newton", semismooth, 200, _UNSCALED | {"give_up": False, "min_step": 1e-8})
 ELSEWHERE = [
     Rung("flat", semismooth, 60, elsewhere=_flat),
+    replace(RETURN, name="flat", elsewhere=_flat),
     Rung("tenth", proximal.follow, 250, elsewhere=_tenth),
     *[
-        Rung("jittered", marquardt, 60, _PENALISED, _jittered),
+        Rung("jittered", MARQUARDT.strategy, 60, _PENALISED, _jittered),
         Rung("scattered", interior, 60, _UNSCALED, _scattered),
+        replace(EQUATIONS, name="jittered", elsewhere=_jittered),
         *[Rung("scattered", semismooth, 60, _UNSCALED, _scattered)] * 3,
         Rung("jittered", BOLD.strategy, 60, _PENALISED, _jittered),
-        Rung("scattered", marquardt, 60, _PENALISED, _scattered),
+        replace(ANCHORED, name="jittered", elsewhere=_jittered),
+        Rung("scattered", MARQUARDT.strategy, 60, _PENALISED, _scattered),
     ]
-    * 5,
+    * 4,
 ]
 SMALL = 30  # variables; tunneling is quick up to about here, and seldom helps beyond
-BUDGET = 3000  # iterations in all
+BUDGET = 4000  # iterations in all
 # With this many bounded variables the interior-point rung goes first: Newton's method frees or
 # binds few of them a step, so its iterations grow with the problem.
 MANY_BOUNDS = 1000
 
 
 def ladder(box: Box) -> list[Rung]:
-    last = [BOLD, RELATIVE, PATIENT, DOGGED]
+    last = [ANCHORED, EQUATIONS, BOLD, RELATIVE, PATIENT, DOGGED]
     if len(box.lower) <= SMALL:
         return [NEWTON, RETURN, INTERIOR, TUNNELING, MARQUARDT, PROXIMAL, *last, *ELSEWHERE]
     many_bounds = (box.has_lower | box.has_upper).sum() >= MANY_BOUNDS

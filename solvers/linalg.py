@@ -36,8 +36,8 @@ class Matrix(Protocol):
     def factorised(self) -> Callable[[Array], Array]:
         """`solve`, for several right-hand sides in turn."""
 
-    def damped_solve(self, b: Array, damping: Array) -> Array:
-        """The d that minimises |A d - b|^2 + sum(damping * d^2)."""
+    def damped_solve(self, b: Array, damping: Array, centre: Array | float = 0.0) -> Array:
+        """The d that minimises |A d - b|^2 + sum(damping * (d - centre)^2)."""
 
     def row_sizes(self, weights: Array | None = None) -> Array:
         """For each row i, the largest |A_ij| weights_j."""
@@ -97,9 +97,9 @@ class Dense:
             [dgetrs(*lu, row, 1)[0] for lu, row in zip(factors, b, strict=True)]
         )
 
-    def damped_solve(self, b: Array, damping: Array) -> Array:
+    def damped_solve(self, b: Array, damping: Array, centre: Array | float = 0.0) -> Array:
         normal = Dense(self.entries.transpose(0, 2, 1) @ self.entries)
-        return normal.add_diagonal(damping).solve(self.transposed_times(b))
+        return normal.add_diagonal(damping).solve(self.transposed_times(b) + damping * centre)
 
     def row_sizes(self, weights: Array | None = None) -> Array:
         entries = self.entries if weights is None else self.entries * weights[:, None, :]

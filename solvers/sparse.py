@@ -67,13 +67,12 @@ class Sparse:
         factors = [_LU(A) for A in self.matrices]
         return lambda b: np.stack([lu.solve(row) for lu, row in zip(factors, b, strict=True)])
 
-    def damped_solve(self, b: Array, damping: Array) -> Array:
+    def damped_solve(self, b: Array, damping: Array, centre: Array | float = 0.0) -> Array:
         n, steps = b.shape[1], []
-        for A, row, weights in zip(self.matrices, b, damping, strict=True):
+        sides = np.hstack([b, -damping * centre])
+        for A, side, weights in zip(self.matrices, sides, damping, strict=True):
             blocks = [[sparse.eye_array(n), A], [A.T, sparse.diags_array(-weights)]]
-            steps.append(
-                _LU(sparse.block_array(blocks, format="csr")).solve(np.append(row, 0 * row))[n:]
-            )
+            steps.append(_LU(sparse.block_array(blocks, format="csr")).solve(side)[n:])
         return np.stack(steps)
 
     def row_sizes(self, weights: Array | None = None) -> Array:

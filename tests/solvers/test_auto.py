@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import natural_residual
@@ -7,10 +10,14 @@ from benchmarks.common import random_starts
 from problems import Problem, load
 from problems.library import ENTRIES
 from solvers import auto, solve, solve_many
-from solvers.marquardt import marquardt
+from solvers.marquardt import Style, marquardt
 from solvers.methods import Method
 from solvers.solve import run
 from solvers.start import begin
+
+
+def alone(rung):
+    return Method(lambda runs: rung.strategy(*begin(runs, rung.options)), "", rung.budget)
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -44,9 +51,8 @@ def test_marquardt_does_not_care_how_equations_are_paired_or_signed(seed):
         return np.log(x) + (x / answer) ** 3 - 0.3 * np.roll(x / answer, 1)
 
     starts = answer * 10 ** rng.uniform(-1, 1, (10, 7))
-    method = Method(lambda runs: marquardt(*begin(runs, auto.MARQUARDT.options)), "", 80)
     plain, shuffled = (
-        run(Problem(F, answer), starts, method, "default", True)
+        run(Problem(F, answer), starts, alone(auto.MARQUARDT), "default", True)
         for F in (
             lambda x: balance(x) - balance(answer),
             lambda x: signs * (balance(x) - balance(answer))[order],
@@ -54,6 +60,48 @@ def test_marquardt_does_not_care_how_equations_are_paired_or_signed(seed):
     )
     np.testing.assert_allclose(shuffled.x, np.tile(answer, (10, 1)), rtol=1e-5)
     np.testing.assert_array_equal(shuffled.k_total, plain.k_total)
+
+
+def test_an_economy_whose_bounds_are_only_safeguards():
+    """Six sectors with two factors and intermediate goods, in levels, paired in no useful way."""
+    rng, n = np.random.default_rng(0), 6
+    use, inputs = rng.uniform(10, 40, (2, n)), rng.uniform(0, 0.1, (n, n))
+    output = use.sum(axis=0) / (1 - inputs.sum(axis=0))
+    demand, shares = output - inputs @ output, use / use.sum(axis=0)
+    benchmark = np.concatenate([output, use.ravel(), demand, np.ones(2 * n + 2)])
+
+    def F(z):
+        q, labour, capital, c, p, net, (wage, rent) = np.split(z, n * np.arange(1, 7))
+        income = wage * use[0].sum() + rent * use[1].sum()
+        return np.concatenate([
+            output * (labour / use[0]) ** shares[0] * (capital / use[1]) ** shares[1] - q,
+            use[0] / output * net * q / wage - labour,
+            use[1] / output * net * q / rent - capital,
+            demand / demand.sum() * income / p - c,
+            c + inputs @ q - q,
+            net * (1 - inputs.sum(axis=0)) + p @ inputs - p,
+            [wage - 1, capital.sum() - use[1].sum()],
+        ])  # fmt: skip
+
+    problem = Problem(F, benchmark, 1e-5)
+    starts = random_starts(problem, 20)
+    results = run(problem, starts, alone(auto.EQUATIONS), "default", True)
+    np.testing.assert_allclose(results.x, np.tile(benchmark, (20, 1)), rtol=1e-4)
+    assert results.solved.all() and solve_many(problem, starts).solved.all()
+
+
+def test_the_anchor_draws_a_run_along_a_continuum_back_towards_its_start():
+    problem = Problem(lambda x: np.full(2, x[0] + x[1] ** 3 - 30), [1.0, 1.0])
+    starts = np.array([[200.0, 20], [100, 5], [500, 100]])
+
+    def distance(anchor):
+        strategy = partial(marquardt, Style(first=10, decay=0.93, anchor=anchor, patience=60))
+        rung = replace(auto.ANCHORED, strategy=strategy)
+        results = run(problem, starts, alone(rung), "default", True)
+        assert results.solved.all()
+        return np.linalg.norm(np.log(results.x / starts), axis=1)
+
+    assert (distance(0.7) < distance(0.0)).all()
 
 
 def test_a_marquardt_step_at_most_doubles_or_halves_a_variable():

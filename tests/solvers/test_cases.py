@@ -137,7 +137,7 @@ UNSOLVED = {
     "no root": (lambda x: x * x + 1, [2], -INF, INF, "stalled", "row 0", "local minimum"),
     "near miss": (
         lambda x: x * x + 1e-5,
-        *([2], -INF, INF, "iteration_limit", "row 0", "nearly solved"),
+        *([2], -INF, INF, "stalled", "row 0", "nearly solved"),
     ),
     "never finite": (
         lambda x: np.array([x[0], np.log(-1 - x[1] ** 2)]),
@@ -195,6 +195,13 @@ def test_redundant_data_that_agree_within_the_tolerance_are_solved():
 def test_rounding_is_named_as_the_cause():
     result = solve(Problem(lambda x: 1e12 * (x**2 - 2), [1]), max_iterations=50)
     assert not result.solved and "rounding" in result.message
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_no_point_of_a_tail_passes_on_its_way_through_underflow(opaque):
+    problem = Problem(*NO_SOLUTION["underflowed"], trace=not opaque)
+    points = np.column_stack([np.full(1000, 7.0), np.linspace(600, 800, 1000)])
+    assert not solve_many(problem, points, max_iterations=0).solved.any()
 
 
 @pytest.mark.parametrize("method", METHODS)

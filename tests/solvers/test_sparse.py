@@ -25,6 +25,7 @@ def test_the_sparse_matrix_behaves_as_the_dense_one(seed):
         lambda M: M.solve(b),
         lambda M: M.scaled(rows, columns).add_diagonal(diagonal).factorised()(b),
         lambda M: M.damped_solve(b, diagonal),
+        lambda M: M.damped_solve(b, diagonal, b[:, ::-1]),
         lambda M: M.transposed_times(b),
         lambda M: M.row_sizes(columns),
         lambda M: M.column_sizes(),

@@ -101,7 +101,9 @@ def _guards(
     unfelt, faint = free & (felt < UNFELT), (allowed < DIGITS * tol) | (free & (size < unit))
     if some(unfelt | faint):
         excess[unfelt & (felt > 0)] = np.inf
-        flat = (np.abs(f) <= UNDERFLOW) & (faint | (free & unfelt.any(axis=1, keepdims=True)))
-        i = np.flatnonzero(flat.any(axis=1) & (greatest(excess) <= 1))
-        excess[i] = np.where(sank(model, rows[i], x[i], flat[i], free[i]), np.inf, excess[i])
+        # A faint row may have sunk along any variable; one with slopes, only along an unfelt one.
+        for suspects, moved in ((faint, free), (free & unfelt.any(axis=1, keepdims=True), unfelt)):
+            flat = suspects & (np.abs(f) <= UNDERFLOW)
+            i = np.flatnonzero(flat.any(axis=1) & (greatest(excess) <= 1))
+            excess[i] = np.where(sank(model, rows[i], x[i], flat[i], moved[i]), np.inf, excess[i])
     return excess

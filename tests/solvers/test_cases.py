@@ -197,6 +197,22 @@ def test_rounding_is_named_as_the_cause():
     assert not result.solved and "rounding" in result.message
 
 
+def test_an_idle_variable_does_not_make_rounding_in_other_rows_look_like_a_tail():
+    """The first row is zero, but for rounding, all along the way from each point to the origin."""
+
+    def F(x):
+        return [
+            3 * x[0] - x[1] + 5 * np.maximum(0.5 - x[2], 0),
+            x[1] - 3 * x[0],
+            0 * x[3],
+            0 * x[3],
+        ]
+
+    t = np.random.default_rng(0).uniform(1, 9, 200)
+    points = np.column_stack([t, 3 * t, np.full(200, 6.0), t])
+    assert solve_many(Problem(F, np.zeros(4)), points, max_iterations=0).solved.all()
+
+
 @pytest.mark.parametrize("opaque", [False, True])
 def test_no_point_of_a_tail_passes_on_its_way_through_underflow(opaque):
     problem = Problem(*NO_SOLUTION["underflowed"], trace=not opaque)

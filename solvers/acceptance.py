@@ -102,8 +102,8 @@ def _guards(
     if some(unfelt | faint):
         excess[unfelt & (felt > 0)] = np.inf
         # A faint row may have sunk along any variable; one with slopes, only along an unfelt one.
-        for suspects, moved in ((faint, free), (free & unfelt.any(axis=1, keepdims=True), unfelt)):
-            flat = suspects & (np.abs(f) <= UNDERFLOW)
+        zero, beside = np.abs(f) <= UNDERFLOW, free & unfelt.any(axis=1, keepdims=True)
+        for flat, moved in ((faint & zero, free), (beside, unfelt)):
             i = np.flatnonzero(flat.any(axis=1) & (greatest(excess) <= 1))
             excess[i] = np.where(sank(model, rows[i], x[i], flat[i], moved[i]), np.inf, excess[i])
     return excess

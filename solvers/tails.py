@@ -11,11 +11,12 @@ from solvers.model import Model
 
 STEP = 0.9  # each look back keeps this share of the distance
 FAINT = 1e-6
+LEVEL = 1e-12  # of a row's peak: what it may still change further out, in its last digits
 UNDERFLOW = 1e-300  # counts as zero: further down, values and their slopes lose all their digits
 
 
 def sank(model: Model, rows: Array, x: Array, flat: Array, free: Array) -> Array:
-    """Which of the `flat` rows of F, all zero at x, are tails. Only `free` variables are moved."""
+    """Which `flat` rows of F, less their values at x, are tails along the `free` variables."""
     found = np.zeros_like(flat)
     for home in (np.zeros(x.shape[1]), model.problem.starts[0]) if len(x) else ():
         found |= _along(model, rows, np.where(free, model.box.clip(home), x), x, flat)
@@ -23,11 +24,11 @@ def sank(model: Model, rows: Array, x: Array, flat: Array, free: Array) -> Array
 
 
 def _along(model: Model, rows: Array, home: Array, x: Array, flat: Array) -> Array:
-    ray = x - home
+    ray, level = x - home, model.values(rows, x)
 
     def sizes(i: Array, share: Array) -> Array:
         points = model.box.clip(home[i] + share[:, None] * ray[i])
-        size = np.nan_to_num(np.abs(model.values(rows[i], points)), posinf=0.0)
+        size = np.nan_to_num(np.abs(model.values(rows[i], points) - level[i]), posinf=0.0)
         return size * (size > UNDERFLOW)
 
     all_, ones = np.arange(len(x)), np.ones(len(x))
@@ -35,7 +36,7 @@ def _along(model: Model, rows: Array, home: Array, x: Array, flat: Array) -> Arr
     peak = np.max([sizes(all_, share) for share in shares], axis=0)
     # Several looks further out, since rounding may flicker between zero and its last digit.
     beyond = np.min([sizes(all_, share * ones) for share in (1.1, 1.3, 2.0)], axis=0)
-    pending = flat & (peak > 0) & (beyond == 0)
+    pending = flat & (peak > 0) & (beyond <= LEVEL * peak)
     found, share = np.zeros_like(flat), ones.copy()
     if not pending.any():
         return found

@@ -197,6 +197,14 @@ def test_rounding_is_named_as_the_cause():
     assert not result.solved and "rounding" in result.message
 
 
+@pytest.mark.parametrize("opaque", [False, True])
+def test_a_sunken_tail_does_not_pass_in_a_row_that_is_not_quite_zero(opaque):
+    problem = Problem(lambda x: [x[0] - np.tanh(x[1]), x[0] - 1], [1, 1], trace=not opaque)
+    assert not solve_many(
+        problem, [[1 + 1e-9, 50], [1 - 1e-12, 900]], max_iterations=0
+    ).solved.any()
+
+
 def test_an_idle_variable_does_not_make_rounding_in_other_rows_look_like_a_tail():
     """The first row is zero, but for rounding, all along the way from each point to the origin."""
 

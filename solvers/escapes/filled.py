@@ -22,6 +22,7 @@ from solvers.system import System
 R = 1.0
 RHO = 10.0
 ITERATIONS = 3
+STRIDE = 0.25  # the longest step, as a share of the distance from the trap
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def fill(theta: Theta, system: System, trapped: Point) -> Point:
         return log_filled(system, theta, traps.x, rows, x)
 
     def reach(sample: FilledSample) -> Array:
-        return norm(sample.x - traps.x[sample.rows])
+        return STRIDE * norm(sample.x - traps.x[sample.rows])
 
     def visit(old: FilledSample, new: FilledSample, step: Array) -> Array:
         live = system.record("filled", system.point(new.rows, new.x, new.f), step)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -78,6 +79,11 @@ def speedup(folder: Path) -> None:
     print(
         f"{count:,} starts of colvdual: bare {bare:.1f} s, "
         f"one worker {seconds[1]:.1f} s, two {seconds[2]:.1f} s"
+    )
+    with ProcessPoolExecutor(2) as pool:
+        halves = max(pool.map(bare_seconds, [count // 2] * 2))
+    print(
+        f"the machine's own limit: two bare processes are {bare / halves:.2f} times as fast as one"
     )
     target("speed of two workers / one", seconds[1] / seconds[2], ">=", 1.7)
     target("time of two workers / half the bare work", seconds[2] / (bare / 2), "<=", 1.3)

@@ -143,7 +143,7 @@ def plot(scores: dict[str, tuple[Score, Score]], path: Path) -> None:
     axes.plot(us, names, "o", color="#D55E00", label="equisweep, auto")
     axes.plot(peer, names, "s", color="#555555", label="best peer setting, if any solves a start")
     axes.set(xscale="log", xlabel="solved starts per CPU second")
-    axes.legend(frameon=False, loc="lower right")
+    figure.legend(frameon=False, loc="outside upper center", ncols=2)
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)
 

@@ -5,7 +5,7 @@ its exception is left in `errors` under the row's position, for the caller to ju
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -43,14 +43,7 @@ def values_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> A
     """A one-point F at each row of X."""
     n = X.shape[1]
     out = np.full(X.shape, np.nan)
-    for i, x in enumerate(X.copy()):  # a copy, since F may change its argument
-        try:
-            value = function(x)
-        except ShapeError:
-            raise
-        except (Exception, SystemExit) as error:
-            errors[i] = error
-            continue
+    for i, value in _each_point(function, X, errors):
         if type(value) is not np.ndarray or value.shape != (n,) or value.dtype != float:
             value = _vector(value, n)
         out[i] = value
@@ -79,17 +72,9 @@ def values_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -> A
 
 def jacobians_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> Jacobians:
     """A one-point Jacobian, dense or sparse, at each row of X."""
-    matrices: list[Any] = []
-    for i, x in enumerate(X.copy()):
-        try:
-            value = function(x)
-        except ShapeError:
-            raise
-        except (Exception, SystemExit) as error:
-            errors[i] = error
-            matrices.append(None)
-        else:
-            matrices.append(_matrix(value, len(x)))
+    matrices: list[Any] = [None] * len(X)
+    for i, value in _each_point(function, X, errors):
+        matrices[i] = _matrix(value, X.shape[1])
     return matrices
 
 
@@ -107,6 +92,21 @@ def jacobians_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -
 
     parts = _isolate(function, X, errors, convert, lambda: [None])
     return parts[0] if len(parts) == 1 else [matrix for part in parts for matrix in part]
+
+
+def _each_point(
+    function: Callable[..., Any], X: Array, errors: Errors
+) -> Iterator[tuple[int, Any]]:
+    """The position and result of each call that returns, one at a time: it may reuse a buffer."""
+    for i, x in enumerate(X.copy()):  # a copy, since the function may change its argument
+        try:
+            value = function(x)
+        except ShapeError:
+            raise
+        except (Exception, SystemExit) as error:
+            errors[i] = error
+        else:
+            yield i, value
 
 
 def _isolate(

@@ -128,6 +128,10 @@ class Problem:
         width = np.where(self.lower < self.upper, self.upper - self.lower, 1.0)
         return np.where(size > 1e-13, size, np.minimum(width, 1.0))
 
+    @cached_property
+    def _least_unit(self) -> Array:
+        return np.clip(self._size, 1e-9, 1.0)
+
     def _unit(self, x: Array) -> Array:
         """What a change in x is measured against: |x|, or near 0 the model's size up to 1."""
-        return np.maximum(np.abs(x), np.clip(self._size, 1e-9, 1.0))
+        return np.maximum(np.abs(x), self._least_unit)

@@ -55,8 +55,11 @@ def marquardt(style: Style, system: System, point: Point) -> None:
     while len(rows):
         share *= style.decay
         unit = runs.job.problem._unit(x)
-        centre = style.anchor * min(share / RELEASE, 1) * (home - _logarithm(runs.job.problem, x))
-        d, weights, limit = _direction(runs.model, form, rows, x, f, share, style.bold, centre)
+        pull = style.anchor * min(share / RELEASE, 1)
+        centre = pull * (home - _logarithm(runs.job.problem, x)) if pull else np.zeros_like(x)
+        d, weights, limit = _direction(
+            runs.model, form, rows, x, f, unit, share, style.bold, centre
+        )
         step, merit = np.zeros(len(rows)), np.empty(len(rows))
         x, f, i = x.copy(), f.copy(), np.flatnonzero(np.isfinite(dot(d, d)))
         for t in 0.5 ** np.arange(HALVINGS):
@@ -77,7 +80,7 @@ def marquardt(style: Style, system: System, point: Point) -> None:
 def _logarithm(problem: Problem, x: Array) -> Array:
     """The distance from 0 to x, with each stretch measured in its own unit."""
     unit = problem._unit(x)
-    return x / unit + np.sign(x) * np.log(unit / problem._unit(np.zeros(problem.n)))
+    return x / unit + np.sign(x) * np.log(unit / problem._least_unit)
 
 
 def _direction(
@@ -86,12 +89,13 @@ def _direction(
     rows: Array,
     x: Array,
     f: Array,
+    unit: Array,
     share: float,
     bold: bool,
     centre: Array,
 ) -> tuple[Array, Array, Array]:
     """The step, the weights of F's rows, and the highest merit to accept."""
-    unit, n = model.problem._unit(x), x.shape[1]
+    n = x.shape[1]
     d, weights, square = np.empty_like(x), np.empty_like(x), np.empty(len(x))
     columns = unit * (model.box.lower < model.box.upper)
     for part, jacobian in model.jacobians(rows, x, f):

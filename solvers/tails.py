@@ -17,14 +17,14 @@ UNDERFLOW = 1e-300  # counts as zero: further down, values and their slopes lose
 
 def sank(model: Model, rows: Array, x: Array, flat: Array, free: Array) -> Array:
     """Which `flat` rows of F, less their values at x, are tails along the `free` variables."""
-    found = np.zeros_like(flat)
+    found, level = np.zeros_like(flat), model.values(rows, x)
     for home in (np.zeros(x.shape[1]), model.problem.starts[0]) if len(x) else ():
-        found |= _along(model, rows, np.where(free, model.box.clip(home), x), x, flat)
+        found |= _along(model, rows, np.where(free, model.box.clip(home), x), x, level, flat)
     return found
 
 
-def _along(model: Model, rows: Array, home: Array, x: Array, flat: Array) -> Array:
-    ray, level = x - home, model.values(rows, x)
+def _along(model: Model, rows: Array, home: Array, x: Array, level: Array, flat: Array) -> Array:
+    ray = x - home
 
     def sizes(i: Array, share: Array) -> Array:
         points = model.box.clip(home[i] + share[:, None] * ray[i])

@@ -2,13 +2,13 @@
 
 import json
 from collections.abc import Callable, Iterable
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array
+from problems.blocks import Block
 
 
 def read(stem: str) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def read(stem: str) -> dict[str, Any]:
 def labels(symbol: str, *axes: int | Iterable[object]) -> list[str]:
     """Names such as `y[3,wheat]`, the last axis running fastest. An integer k means 1..k."""
     ranges = [range(1, axis + 1) if isinstance(axis, int) else axis for axis in axes]
-    return [f"{symbol}[{','.join(map(str, index))}]" for index in product(*ranges)]
+    return Block(*ranges).names(symbol)
 
 
 def positions(*sizes: int) -> list[Array]:

@@ -13,7 +13,7 @@ from problems import Problem, loading
 from problems.arrays import Array
 from problems.origins import describe
 from runner import export, parameters, starts
-from runner.settings import Settings
+from runner.settings import MAX_STARTS, Settings
 from runner.terminal import printable
 from solvers import Result, find_all, solve
 from solvers.methods import DEFAULT
@@ -117,7 +117,7 @@ def _starts(problem: Problem, settings: Settings, flags: Namespace) -> Array | N
         if drawn:
             return starts.generate(chosen, problem, settings.seed, 0, starts.count(chosen, problem))
         return None if table is None else listed
-    number, count = 1 if flags.start is None else flags.start, 2**30 if drawn else len(listed)
+    number, count = 1 if flags.start is None else flags.start, MAX_STARTS if drawn else len(listed)
     if not 1 <= number <= count:
         raise ValueError(f"--start must be from 1 to {count}, not {number}")
     if drawn:

@@ -1,7 +1,11 @@
-"""What the benchmarks share: their starts, their judge and their way of printing."""
+"""What the benchmarks share: their starts, their judge, and ways to measure and print."""
 
 import os
 import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
 
 import numpy as np
 
@@ -29,6 +33,15 @@ def is_solution(problem: Problem, x: Array, tol: float = TOL) -> Array:
     if problem.name == "choi":
         passed &= np.abs(x - CHOI).max(axis=1) < 1e-3
     return passed
+
+
+def command(*arguments: str | Path) -> tuple[float, float]:
+    """The seconds and peak MB of an equisweep command, which must succeed."""
+    began, root = time.perf_counter(), Path(__file__).resolve().parents[1]
+    process = subprocess.Popen([sys.executable, "-m", "runner", *arguments], cwd=root)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return time.perf_counter() - began, usage.ru_maxrss / 1024
 
 
 def target(what: str, measured: float, relation: str, bound: float) -> None:

@@ -3,17 +3,15 @@
 python benchmarks/nl.py
 """
 
-import os
-import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
+sys.path[0] = str(Path(__file__).resolve().parents[1])
 
 from benchmarks import pyomo_models as models
-from benchmarks.common import is_solution, machine, random_starts, target
+from benchmarks.common import command, is_solution, machine, random_starts, target
 from problems import load
 from solvers import solve_many
 
@@ -34,11 +32,9 @@ def twins(folder: Path) -> None:
 
 def call(path: Path) -> tuple[float, float]:
     """The seconds and peak MB of solving this file through the protocol."""
-    began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "runner", path, "-AMPL"], cwd=ROOT)
-    usage = os.wait4(process.pid, 0)[2]
+    cost = command(path, "-AMPL")
     assert path.with_suffix(".sol").read_text().endswith("objno 0 0\n")
-    return time.perf_counter() - began, usage.ru_maxrss / 1024
+    return cost
 
 
 def sizes(folder: Path) -> None:

@@ -15,10 +15,10 @@ import numpy as np
 
 from problems import Problem
 from problems.arrays import Array
+from problems.derivatives.tracing.tape import Untraceable
+from problems.derivatives.tracing.trace import trace
 from problems.origins import is_library
-from problems.tracing.tape import Untraceable
-from problems.tracing.trace import trace
-from solvers.reformulation import Box, Reformulation
+from solvers.equations.reformulation import Box, Reformulation
 
 Function = Callable[[Array], Array]
 
@@ -69,7 +69,7 @@ def _from_casadi(problem: Problem) -> FastCalls:
     def foreign(file: str | None) -> bool:  # so that the library's helpers are traced too
         return is_library(file) and "library" not in str(file)
 
-    with patch("problems.tracing.rebinding.is_library", foreign):
+    with patch("problems.derivatives.tracing.rebinding.is_library", foreign):
         values, _ = trace(problem)
     x = ca.SX.sym("x", problem.n)
     f = values.function(x)

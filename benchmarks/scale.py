@@ -20,10 +20,10 @@ sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 from benchmarks.common import machine, target
 from problems import load
 from runner import sweep
-from runner.cluster import connected
-from runner.remote import Remote
-from runner.settings import Cluster, Starts
-from runner.starts import generate
+from runner.config.settings import Cluster, Starts
+from runner.execution.cluster import connected
+from runner.execution.remote import Remote
+from runner.starts.sequences import generate
 from solvers import solve_many
 
 

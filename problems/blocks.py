@@ -9,6 +9,7 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.calls import ShapeError
+from problems.errors import InputError, InputTypeError
 from problems.validation import nearest, numbers
 
 
@@ -27,7 +28,7 @@ class Block:
         start: Any = 1.0,
     ) -> None:
         if any(isinstance(axis, str | set | frozenset) for axis in axes):
-            raise TypeError("each axis of a Block is a list of labels, or a whole number")
+            raise InputTypeError("each axis of a Block is a list of labels, or a whole number")
         self.axes = [list(range(a) if isinstance(a, Integral) else a) for a in axes]  # type: ignore[arg-type]
         self.shape = tuple(map(len, self.axes))
         self.lower, self.upper, self.start = lower, upper, start
@@ -43,19 +44,19 @@ class Block:
         if hasattr(value, "keys") and not hasattr(value, "columns"):  # a dictionary, or a Series
             keys = self.axes[0] if len(self.axes) == 1 else list(product(*self.axes))
             if missing := [key for key in keys if key not in value]:
-                raise ValueError(f"{where} has no entry for {missing[0]!r}")
+                raise InputError(f"{where} has no entry for {missing[0]!r}")
             return numbers([value[key] for key in keys], where)
         array = numbers(value, where)
         try:
             return np.broadcast_to(array, self.shape).ravel()
         except ValueError:
-            raise ValueError(f"{where} has shape {array.shape}, not {self.shape}") from None
+            raise InputError(f"{where} has shape {array.shape}, not {self.shape}") from None
 
 
 def layout(blocks: Mapping[str, Block]) -> dict[str, tuple[slice, tuple[int, ...]]]:
     """Each block's place in x, and its shape."""
     if not blocks or not all(isinstance(block, Block) for block in blocks.values()):
-        raise TypeError("blocks must be a dictionary of Block by name")
+        raise InputTypeError("blocks must be a dictionary of Block by name")
     places, first = {}, 0
     for name, block in blocks.items():
         stop = first + int(np.prod(block.shape))

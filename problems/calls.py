@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.errors import InputError
 
 Errors = dict[int, BaseException]
 # Dense, (B, n, n), or one SciPy sparse array per row.
@@ -22,7 +23,7 @@ DOMAIN_ERRORS = (ValueError, ArithmeticError)
 SPARSE_FROM = 200  # variables; below this, dense linear algebra is quicker whatever the zeros
 
 
-class ShapeError(ValueError):
+class ShapeError(InputError):
     """F or its Jacobian returned something of the wrong shape."""
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from problems import blocks, calls, validation
 from problems.arrays import Array
+from problems.errors import InputError, InputTypeError
 
 
 class Problem:
@@ -45,9 +46,9 @@ class Problem:
         trace: bool = True,
     ) -> None:
         if not callable(F):
-            raise TypeError(f"F must be a function, not {type(F).__name__}")
+            raise InputTypeError(f"F must be a function, not {type(F).__name__}")
         if jacobian is not None and not callable(jacobian):
-            raise TypeError(f"jacobian must be a function of x, not {type(jacobian).__name__}")
+            raise InputTypeError(f"jacobian must be a function of x, not {type(jacobian).__name__}")
         self.F = F
         self.jacobian = jacobian
         self.vectorized, self.trace = vectorized, trace
@@ -57,15 +58,15 @@ class Problem:
         self.lower, self.upper = validation.checked_bounds(lower, upper, self.names)
         self.starts = validation.checked_starts(x0, self.names, "x0")
         if not len(self.starts):
-            raise ValueError("x0 holds no start")
+            raise InputError("x0 holds no start")
         self.sparsity = None if sparsity is None else validation.checked_sparsity(sparsity, self.n)
         self._batched_jacobian: Any = None  # the jacobian, once it is known to take batches
-        self._blocks: dict[str, tuple[slice, tuple[int, ...]]] = {}
+        self.blocks: dict[str, tuple[slice, tuple[int, ...]]] = {}
         # An .nl file names its rows, and may have equalities, which must hold at a bound too.
-        self._conditions: tuple[str, ...] = ()
-        self._equations = np.zeros(self.n, dtype=bool)
+        self.conditions: tuple[str, ...] = ()
+        self.equations = np.zeros(self.n, dtype=bool)
         # Entered around calls of F: a model file reads and imports what lies beside it.
-        self._surroundings: Callable[[], AbstractContextManager[Any]] = nullcontext
+        self.surroundings: Callable[[], AbstractContextManager[Any]] = nullcontext
 
     @staticmethod
     def from_blocks(
@@ -82,20 +83,20 @@ class Problem:
         )
         names = [entry for key, block in variables.items() for entry in block.names(key)]
         problem = Problem(flat, start, lower, upper, names=names, name=name)
-        problem._blocks = blocks.layout(variables)
+        problem.blocks = blocks.layout(variables)
         return problem
 
     def select(self, values: Array, name: str) -> Any:
         """A variable ("price[north]") or block ("price") from values whose last axis is like x."""
-        if name in self._blocks:
-            place, shape = self._blocks[name]
+        if name in self.blocks:
+            place, shape = self.blocks[name]
             return values[..., place].reshape((*values.shape[:-1], *shape))[()]
         for spelling in (name, name.replace(", ", ",")):
             if spelling in self.names:
                 return values[..., self.names.index(spelling)][()]
         members = [i for i, entry in enumerate(self.names) if entry.startswith(name + "[")]
         if not members:
-            known = [*self._blocks, *self.names[:10_000]]
+            known = [*self.blocks, *self.names[:10_000]]
             raise KeyError(f"no variable or block {name!r}; {validation.nearest(name, known)}")
         return values[..., members]
 
@@ -106,32 +107,32 @@ class Problem:
         """F at each row of X, (B, n) -> (B, n). A row outside the domain is NaN."""
         points = validation.as_rows(X, "X")
         if points.shape[1] != self.n:
-            raise ValueError(f"X has {points.shape[1]} values a row, for {self.n} variables")
+            raise InputError(f"X has {points.shape[1]} values a row, for {self.n} variables")
         errors: calls.Errors = {}
-        with np.errstate(all="ignore"), self._surroundings():
-            values = self._values(points, errors)
+        with np.errstate(all="ignore"), self.surroundings():
+            values = self.values(points, errors)
         for error in errors.values():
             if not isinstance(error, calls.DOMAIN_ERRORS):
                 raise error
         return values[0] if np.ndim(X) == 1 else values
 
-    def _values(self, X: Array, errors: calls.Errors) -> Array:
+    def values(self, X: Array, errors: calls.Errors) -> Array:
         if not len(X):
             return X.copy()
         call = calls.values_by_batch if self.vectorized else calls.values_by_point
         return call(self.F, X, errors)
 
     @cached_property
-    def _size(self) -> Array:
+    def size(self) -> Array:
         """Each variable's size in the model's first start; if that is 0, its range up to 1."""
         size = np.abs(np.clip(self.starts[0], self.lower, self.upper))
         width = np.where(self.lower < self.upper, self.upper - self.lower, 1.0)
         return np.where(size > 1e-13, size, np.minimum(width, 1.0))
 
     @cached_property
-    def _least_unit(self) -> Array:
-        return np.clip(self._size, 1e-9, 1.0)
+    def least_unit(self) -> Array:
+        return np.clip(self.size, 1e-9, 1.0)
 
-    def _unit(self, x: Array) -> Array:
+    def unit(self, x: Array) -> Array:
         """What a change in x is measured against: |x|, or near 0 the model's size up to 1."""
-        return np.maximum(np.abs(x), self._least_unit)
+        return np.maximum(np.abs(x), self.least_unit)

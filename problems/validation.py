@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.errors import InputError, InputTypeError
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -32,14 +33,15 @@ def numbers(value: Any, argument: str) -> Array:
             raise TypeError(f"got {'None' if value is None else 'complex values'}")
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError) as error:
-        raise type(error)(f"{argument} must be an array of real numbers: {error}") from None
+        kind = InputTypeError if isinstance(error, TypeError) else InputError
+        raise kind(f"{argument} must be an array of real numbers: {error}") from None
 
 
 def as_rows(value: Any, argument: str) -> Array:
     """One point, or several as rows, as a (k, n) array."""
     rows = np.atleast_2d(numbers(value, argument))
     if rows.ndim > 2 or rows.shape[1] == 0:
-        raise ValueError(
+        raise InputError(
             f"{argument} must be one point, or several as rows; its shape is {rows.shape}"
         )
     return rows
@@ -49,11 +51,11 @@ def checked_starts(value: Any, names: Sequence[str], argument: str) -> Array:
     """Finite starts, one per row, with a value for each of `names`."""
     starts = as_rows(value, argument)
     if starts.shape[1] != len(names):
-        raise ValueError(f"{argument} has {starts.shape[1]} values, for {len(names)} variables")
+        raise InputError(f"{argument} has {starts.shape[1]} values, for {len(names)} variables")
     if not np.isfinite(starts).all():
         row, i = np.argwhere(~np.isfinite(starts))[0]
         where = f" in row {row}" if len(starts) > 1 else ""
-        raise ValueError(
+        raise InputError(
             f"{argument} must be finite, but is {starts[row, i]}{where} at index {i} ({names[i]})"
         )
     return starts
@@ -63,12 +65,12 @@ def checked_names(names: Iterable[str] | None, n: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"x[{i}]" for i in range(n))
     if isinstance(names, str):
-        raise TypeError("names must be a list of strings, one per variable, not one string")
+        raise InputTypeError("names must be a list of strings, one per variable, not one string")
     result = tuple(map(str, names))
     if len(result) != n:
-        raise ValueError(f"names has {len(result)} entries, for {n} variables")
+        raise InputError(f"names has {len(result)} entries, for {n} variables")
     if len(set(result)) < n:
-        raise ValueError(f"names must differ, but {Counter(result).most_common(1)[0][0]!r} repeats")
+        raise InputError(f"names must differ, but {Counter(result).most_common(1)[0][0]!r} repeats")
     return result
 
 
@@ -77,7 +79,7 @@ def checked_bounds(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Array,
     low, high = _bound(lower, "lower", -np.inf, names), _bound(upper, "upper", np.inf, names)
     if (low > high).any():
         i = int(np.argmax(low > high))
-        raise ValueError(f"lower exceeds upper at index {i} ({names[i]}): {low[i]:g} > {high[i]:g}")
+        raise InputError(f"lower exceeds upper at index {i} ({names[i]}): {low[i]:g} > {high[i]:g}")
     return low, high
 
 
@@ -87,7 +89,7 @@ def checked_sparsity(pattern: Any, n: int) -> Any:
 
     matrix = coo_array(pattern if issparse(pattern) else numbers(pattern, "sparsity"))
     if matrix.shape != (n, n):
-        raise ValueError(f"sparsity must have shape {(n, n)}, not {matrix.shape}")
+        raise InputError(f"sparsity must have shape {(n, n)}, not {matrix.shape}")
     return matrix.astype(bool).tocsr().tocoo()
 
 
@@ -98,13 +100,13 @@ def _bound(value: Any, argument: str, absent: float, names: Sequence[str]) -> Ar
     if bound.ndim == 0:
         bound = np.full(len(names), bound)
     if bound.ndim > 1:
-        raise ValueError(f"{argument} must be a number or a vector; its shape is {bound.shape}")
+        raise InputError(f"{argument} must be a number or a vector; its shape is {bound.shape}")
     if len(bound) != len(names):
-        raise ValueError(f"{argument} has {len(bound)} values, for {len(names)} variables")
+        raise InputError(f"{argument} has {len(bound)} values, for {len(names)} variables")
     bad = np.isnan(bound) | (bound == -absent)
     if bad.any():
         i = int(np.argmax(bad))
-        raise ValueError(
+        raise InputError(
             f"{argument} is {bound[i]} at index {i} ({names[i]}), which admits no finite point"
         )
     return bound

@@ -7,9 +7,11 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, cast
 
-from runner import config, estimate, survey
-from runner.execute import default_folder, execute
-from runner.start_files import StartTable
+from problems.errors import InputError, InputTypeError
+from runner.config import compose as config
+from runner.execution.execute import default_folder, execute
+from runner.planning import estimate, survey
+from runner.starts.files import StartTable
 from solvers.options import resolve
 
 
@@ -46,9 +48,9 @@ def sweep(
     named = [fspath(source) for source in sources if isinstance(source, str | PathLike)]
     live = [source for source in sources if not isinstance(source, str | PathLike)]
     if not sources:
-        raise ValueError("no problem is named")
+        raise InputError("no problem is named")
     if not isinstance(params, Mapping | None):
-        raise TypeError(f"params must be a dictionary by name, not {type(params).__name__}")
+        raise InputTypeError(f"params must be a dictionary by name, not {type(params).__name__}")
     table = None
     if isinstance(starts, Integral):
         starts, count = "random", cast(int, starts)

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, finite
+from solvers.algorithms.interior import interior
+from solvers.algorithms.marquardt import Style, marquardt
 from solvers.batch import Point
+from solvers.core.ledger import Runs
+from solvers.core.result import Status
+from solvers.core.start import begin
+from solvers.equations.reformulation import Box
+from solvers.equations.system import System
 from solvers.escapes import proximal, tunneling
-from solvers.interior import interior
 from solvers.loop import semismooth, with_escape
-from solvers.marquardt import Style, marquardt
 from solvers.options import Options
-from solvers.reformulation import Box
-from solvers.result import Status
-from solvers.runs import Runs
-from solvers.start import begin
-from solvers.system import System
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+from solvers.algorithms.newton import newton
 from solvers.batch import Point
-from solvers.newton import newton
-from solvers.system import System
+from solvers.equations.system import System
 
 # From trapped points to better ones. Runs that end on the way, or find none, are left out.
 Escape = Callable[[System, Point], Point]

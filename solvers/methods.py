@@ -4,14 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from problems.errors import InputError
 from problems.validation import nearest
 from solvers import auto
 from solvers.batch import Point
+from solvers.core.ledger import Runs
+from solvers.core.start import begin
+from solvers.equations.system import System
 from solvers.escapes import filled, proximal, tunneling
 from solvers.loop import Escape, semismooth, with_escape
-from solvers.runs import Runs
-from solvers.start import begin
-from solvers.system import System
 
 
 @dataclass(frozen=True)
@@ -51,5 +52,5 @@ DEFAULT = "auto"
 
 def named(name: str) -> Method:
     if not isinstance(name, str) or name not in METHODS:
-        raise ValueError(f"unknown method {name!r}; {nearest(str(name), METHODS)}")
+        raise InputError(f"unknown method {name!r}; {nearest(str(name), METHODS)}")
     return METHODS[name]

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from problems import Problem
 from problems.arrays import Array
 from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors
-from problems.evaluator import Evaluator
+from problems.derivatives.evaluator import Evaluator
 from problems.origins import describe
-from solvers.linalg import Dense, Matrix
-from solvers.reformulation import Box
+from problems.problem import Problem
+from solvers.equations.reformulation import Box
+from solvers.linalg.dense import Dense, Matrix
 
 BLOCK_BYTES = 2**19  # of Jacobians at a time: they stay in the cache from assembly to LU
 TRACE_ERROR = 1e-7  # more than rounding explains
@@ -32,7 +32,7 @@ class Model:
         on_bug: Callable[[int, BaseException], None],
     ) -> None:
         self.problem, self.evaluator, self.on_bug = problem, evaluator, on_bug
-        self.box = Box(problem.lower, problem.upper, problem._equations)
+        self.box = Box(problem.lower, problem.upper, problem.equations)
         self.f_evals = np.zeros(count, dtype=np.int64)
         self.jac_evals = np.zeros(count, dtype=np.int64)
         self.domain_errors: dict[int, str] = {}  # the first of each run
@@ -58,7 +58,7 @@ class Model:
         if not self.evaluator.traced:
             return self.values(rows, x)
         errors: Errors = {}
-        f = self.problem._values(x, errors)
+        f = self.problem.values(x, errors)
         self._judge(rows, errors)
         traced = self.values(rows, x)
         if (np.abs(f - traced) > TRACE_ERROR * (1 + np.abs(f))).any():
@@ -75,7 +75,7 @@ class Model:
             if len(bad := matrix.not_finite()):
                 # Where a slope is infinite, as that of sqrt(x) at 0, use the slope close by.
                 again, near = rows[part][bad], x[part][bad]
-                near = self.box.reflect(near + 1e-8 * np.maximum(np.abs(near), self.problem._size))
+                near = self.box.reflect(near + 1e-8 * np.maximum(np.abs(near), self.problem.size))
                 matrix = matrix.mended(bad, self._matrix(again, near, self.values(again, near)))
             yield part, matrix
 
@@ -86,7 +86,7 @@ class Model:
         if isinstance(matrices, np.ndarray):
             return Dense(np.ascontiguousarray(matrices))
         if n >= SPARSE_FROM and not isinstance(matrices[0], np.ndarray):
-            from solvers.sparse import Sparse  # SciPy is slow to import
+            from solvers.linalg.sparse import Sparse  # SciPy is slow to import
 
             return Sparse.of(matrices, n)
         return Dense.of(matrices, n)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any
 
+from problems.errors import InputError, InputTypeError
 from problems.validation import nearest
 
 
@@ -96,18 +97,18 @@ def check(name: str, value: Any, prefix: str = "") -> None:
         return
     kind, holds, wanted = _RULES[name]
     if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
-        raise TypeError(f"{prefix}{name} must be {wanted}, not {value!r}")
+        raise InputTypeError(f"{prefix}{name} must be {wanted}, not {value!r}")
     if not holds(value):
-        raise ValueError(f"{prefix}{name} must be {wanted}, not {value!r}")
+        raise InputError(f"{prefix}{name} must be {wanted}, not {value!r}")
 
 
 def resolve(preset: str, changes: dict[str, Any]) -> Options:
     """The preset with the caller's changes, checked."""
     if preset not in PRESETS:
-        raise ValueError(f"unknown preset {preset!r}; {nearest(str(preset), PRESETS)}")
+        raise InputError(f"unknown preset {preset!r}; {nearest(str(preset), PRESETS)}")
     known = [field.name for field in fields(Options)]
     for name, value in changes.items():
         if name not in known:
-            raise TypeError(f"unknown solver option {name!r}; {nearest(name, known)}")
+            raise InputTypeError(f"unknown solver option {name!r}; {nearest(name, known)}")
         check(name, value)
     return replace(Options(**PRESETS[preset]), **changes)

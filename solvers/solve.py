@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from problems import Problem
 from problems.arrays import Array, dot
-from problems.evaluator import Evaluator, differenced, evaluator
+from problems.derivatives.evaluator import Evaluator, differenced, evaluator
+from problems.errors import InputError, InputTypeError
+from problems.problem import Problem
 from problems.validation import checked_starts
-from solvers.diagnosis import explain
+from solvers.core.ledger import Iterate, Job, Runs
+from solvers.core.result import STATUS_NAMES, Result, Results, Status
+from solvers.equations.reformulation import Reformulation
 from solvers.methods import DEFAULT, Method, named
 from solvers.model import StaleTrace
 from solvers.options import check, resolve
-from solvers.reformulation import Reformulation
-from solvers.result import STATUS_NAMES, Result, Results, Status
-from solvers.runs import Iterate, Job, Runs
+from solvers.verdict.diagnosis import explain
 
 BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
 
@@ -36,7 +37,7 @@ def solve(
     check_problem(problem)
     start = problem.starts[:1] if x0 is None else checked_starts(x0, problem.names, "x0")
     if len(start) != 1:
-        raise ValueError(f"x0 holds {len(start)} starts; solve takes one, and solve_many several")
+        raise InputError(f"x0 holds {len(start)} starts; solve takes one, and solve_many several")
     return run(problem, start, named(method), preset, True, **options)[0]
 
 
@@ -69,7 +70,7 @@ def solve_many(
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
-        raise TypeError(
+        raise InputTypeError(
             f"problem must be a Problem, from Problem(F, x0) or load(name), "
             f"not {type(problem).__name__}"
         )
@@ -92,7 +93,7 @@ def run(
     check("seed", seed)
     check("history", history)
     if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function, not {type(callback).__name__}")
+        raise InputTypeError(f"callback must be a function, not {type(callback).__name__}")
     options = resolve(preset, changes)
     budget = method.budget if options.max_iterations is None else options.max_iterations
     size = max(1, BATCH_ENTRIES // problem.n)
@@ -106,7 +107,7 @@ def run(
         # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it maps
         # fresh pages for most temporaries, which costs a tenth of the solve.
         np.empty(30 * 2**20, dtype=np.uint8)
-    with np.errstate(all="ignore"), problem._surroundings():
+    with np.errstate(all="ignore"), problem.surroundings():
         try:
             return with_evaluator(prepared or evaluator(problem))
         except StaleTrace:

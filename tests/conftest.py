@@ -36,8 +36,8 @@ def equisweep(tmp_path):
 
 @pytest.fixture(scope="session")
 def client():
-    from runner.cluster import connected
-    from runner.settings import Cluster
+    from runner.config.settings import Cluster
+    from runner.execution.cluster import connected
 
     with connected(Cluster(workers=1)) as connection:
         yield connection

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from problems.arrays import Array
+from problems.errors import InputError
 from problems.library._parts import labels
 from problems.problem import Problem
 
@@ -58,7 +59,7 @@ def bratu(size: int = 75) -> Problem:
 
 def _stencil(size: Any) -> tuple[Any, float]:
     if not isinstance(size, Integral) or not 1 <= int(size) <= MAX_SIZE:
-        raise ValueError(f"size must be a whole number from 1 to {MAX_SIZE}, not {size!r}")
+        raise InputError(f"size must be a whole number from 1 to {MAX_SIZE}, not {size!r}")
     size = int(size)
     line = 2 * sparse.eye_array(size) - sparse.eye_array(size, k=1) - sparse.eye_array(size, k=-1)
     return sparse.kronsum(line, line, format="csr"), 1 / (size + 1)

@@ -12,9 +12,10 @@ from typing import Any, Self
 import duckdb
 import pyarrow as pa
 
-from runner import manifest
+from problems.errors import InputError
 from runner.analysis import solutions
-from runner.tables import RUNS, history_schema
+from runner.storage import manifest
+from runner.storage.tables import RUNS, history_schema
 
 Folders = str | PathLike[str] | Iterable[str | PathLike[str]]
 VIEWS = ("runs", "history", "summary", "levels", "solutions", "solution_levels", "reached")
@@ -138,7 +139,7 @@ class Database:
         try:
             self.connection.execute(f"CREATE VIEW {name} AS " + " UNION ALL BY NAME ".join(selects))
         except duckdb.Error as error:
-            raise ValueError(f"cannot read the {name}: {str(error).splitlines()[0]}") from None
+            raise InputError(f"cannot read the {name}: {str(error).splitlines()[0]}") from None
 
 
 def _variants(folders: Folders) -> dict[str, Path]:
@@ -151,7 +152,7 @@ def _variants(folders: Folders) -> dict[str, Path]:
         for path in [folder] if own else [job.parent for job in jobs]:
             found.setdefault(Path(os.path.abspath(path)), path)
     if not found:
-        raise ValueError("no results folder is named")
+        raise InputError("no results folder is named")
     depth = 1
     while len({path.parts[-depth:] for path in found}) < len(found):
         depth += 1

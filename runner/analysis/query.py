@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import duckdb
 import pyarrow as pa
 
+from problems.errors import InputError
 from runner.analysis.database import VIEWS, Database, Folders
 
 
@@ -23,12 +24,12 @@ def query(folders: Folders, sql: str) -> pa.Table:
 @contextmanager
 def answering(folders: Folders, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
     if not sql.strip(" ;\t\n"):
-        raise ValueError(f"the query is empty; the views are {', '.join(VIEWS)}")
+        raise InputError(f"the query is empty; the views are {', '.join(VIEWS)}")
     with Database(folders) as database:
         try:
             database.prepare(sql)
             if (answer := database.connection.sql(sql)) is None:
-                raise ValueError("the SQL holds no statement that gives rows")
+                raise InputError("the SQL holds no statement that gives rows")
             yield answer
         except duckdb.Error as error:
             lines = [str(error).split("\n\n")[0]]
@@ -36,4 +37,4 @@ def answering(folders: Folders, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
                 used = [view for view in VIEWS if re.search(rf"\b{view}\b", sql, re.I)] or ["runs"]
                 lines += [f"columns of {v}: {', '.join(database.columns(v))}" for v in used]
                 lines += [f"views: {', '.join(VIEWS)}"]
-            raise ValueError("\n".join(lines)) from None
+            raise InputError("\n".join(lines)) from None

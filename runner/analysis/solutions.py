@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from problems.arrays import Array
-from runner.manifest import Manifest
+from runner.storage.manifest import Manifest
 
 GRAIN = 1e-4  # in u; or 100 times the tolerance, if that is more
 

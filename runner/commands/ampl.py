@@ -7,7 +7,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from problems.nl.model import NlModel, read
+from problems.errors import InputError
+from problems.modelling.nl.model import NlModel, read
 from problems.validation import nearest
 from runner import __version__
 from runner.terminal import printable
@@ -27,10 +28,10 @@ def main(arguments: list[str]) -> int:
     """Exits 0 whenever a .sol file was written, solved or not."""
     words = [word for word in arguments if word != "-AMPL"]
     if not words:
-        raise ValueError("usage: equisweep STUB -AMPL [option=value ...]")
+        raise InputError("usage: equisweep STUB -AMPL [option=value ...]")
     path = Path(words[0] if words[0].endswith(".nl") else words[0] + ".nl")
     if not path.is_file():
-        raise ValueError(f"the model file {str(path)!r} does not exist")
+        raise InputError(f"the model file {str(path)!r} does not exist")
     answer = path.with_suffix(".sol")
     answer.unlink(missing_ok=True)  # a refusal must not leave an older answer standing
 
@@ -52,7 +53,7 @@ def _options(words: list[str]) -> tuple[dict[str, Any], list[str]]:
     try:
         environment = shlex.split(re.sub(r"\s*=\s*", "=", os.environ.get("equisweep_options", "")))  # noqa: SIM112
     except ValueError as error:
-        raise ValueError(f"cannot read equisweep_options: {error}") from None
+        raise InputError(f"cannot read equisweep_options: {error}") from None
     options, warnings = {}, {}
     for source in (iter(environment), iter(words)):
         for word in source:

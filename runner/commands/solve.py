@@ -9,15 +9,19 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from problems import Problem, loading
 from problems.arrays import Array
+from problems.errors import InputError
 from problems.origins import describe
-from runner import export, parameters, starts
-from runner.settings import MAX_STARTS, Settings
+from problems.problem import Problem
+from problems.sources import loading
+from runner import export
+from runner.config import parameters
+from runner.config.settings import MAX_STARTS, Settings
+from runner.starts import sequences as starts
 from runner.terminal import printable
 from solvers import Result, find_all, solve
+from solvers.core.ledger import Iterate
 from solvers.methods import DEFAULT
-from solvers.runs import Iterate
 
 HEADER = ["name", "lower", "level", "upper", "F", "bound"]
 SHOWN = 40  # rows of a table on the terminal
@@ -45,11 +49,11 @@ def main(arguments: list[str]) -> int:
     flags = _parser().parse_intermixed_args(arguments)
     for path in filter(None, [flags.output, flags.history]):
         if path.suffix.lower() not in (".csv", ".json"):
-            raise ValueError(f"{path.name!r} must end in .csv or .json")
+            raise InputError(f"{path.name!r} must end in .csv or .json")
         if not path.parent.is_dir():
-            raise ValueError(f"the folder {path.parent} does not exist")
+            raise InputError(f"the folder {path.parent} does not exist")
     if flags.all and (flags.history or flags.log):
-        raise ValueError("--log and --history follow a single run, so they do not go with --all")
+        raise InputError("--log and --history follow a single run, so they do not go with --all")
     # With CSV or JSON, standard output holds the table alone.
     out, notes = sys.stdout, sys.stdout if flags.format == "table" else sys.stderr
     with redirect_stdout(notes):
@@ -64,7 +68,7 @@ def main(arguments: list[str]) -> int:
         except (Exception, SystemExit) as error:
             if isinstance(error, ValueError | BrokenPipeError):
                 raise
-            raise ValueError(f"the model raised {describe(error)}") from None
+            raise InputError(f"the model raised {describe(error)}") from None
     _emit(flags, header, rows, out)
     return 0 if solved else 1
 
@@ -76,8 +80,8 @@ def _job(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
         problem = _problem(model, settings)
         return problem, settings, _starts(problem, settings, flags)
     if flags.keys or flags.all or flags.start:
-        raise ValueError("--replay takes the start and every setting from the stored run")
-    from runner import replay  # DuckDB is slow to import
+        raise InputError("--replay takes the start and every setting from the stored run")
+    from runner.analysis import replay  # DuckDB is slow to import
 
     settings, x0, fingerprint = replay.stored_run(*flags.replay)
     problem = _problem(model, settings)
@@ -88,23 +92,24 @@ def _job(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
 def _settings(keys: list[str]) -> Settings:
     if not keys:  # Hydra would double the time of a small solve
         return Settings(method=[DEFAULT])
-    from runner import arguments, config
+    from runner.config import arguments
+    from runner.config import compose as config
 
     given = arguments.pairs(keys)
     for key in given:
         if key in ("out", "problem") or key.startswith("cluster"):
-            raise ValueError(f"{key} is a key of sweeps; solve takes a MODEL and --output FILE")
+            raise InputError(f"{key} is a key of sweeps; solve takes a MODEL and --output FILE")
     return config.settings_from(given)
 
 
 def _problem(model: str, settings: Settings) -> Problem:
     if len(settings.method) > 1:
-        raise ValueError("solve takes one method; to compare several, run a sweep")
+        raise InputError("solve takes one method; to compare several, run a sweep")
     family = loading.family(model)
     parameters.check_known(settings.params, [family])
     params, *more = parameters.grid(settings.params, family)
     if more:
-        raise ValueError("solve takes one value of each parameter; for several, run a sweep")
+        raise InputError("solve takes one value of each parameter; for several, run a sweep")
     return family.build(params)
 
 
@@ -119,7 +124,7 @@ def _starts(problem: Problem, settings: Settings, flags: Namespace) -> Array | N
         return None if table is None else listed
     number, count = 1 if flags.start is None else flags.start, MAX_STARTS if drawn else len(listed)
     if not 1 <= number <= count:
-        raise ValueError(f"--start must be from 1 to {count}, not {number}")
+        raise InputError(f"--start must be from 1 to {count}, not {number}")
     if drawn:
         return starts.generate(chosen, problem, settings.seed, number - 1, number)
     return listed[number - 1 : number]

@@ -5,9 +5,10 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from runner import arguments as parsing
-from runner import config, survey
-from runner.plan import Plan
+from runner.config import arguments as parsing
+from runner.config import compose as config
+from runner.planning import survey
+from runner.planning.plan import Plan
 from runner.terminal import table
 
 
@@ -28,7 +29,8 @@ def main(arguments: list[str]) -> int:
         return 0
     plans = {name: survey.plan(job, job.problem) for name, job in settings.items()}
 
-    from runner import estimate, execute  # Arrow is slow to import
+    from runner.execution import execute  # Arrow is slow to import
+    from runner.planning import estimate
 
     default = execute.default_folder()
     for name, plan in plans.items():

@@ -10,6 +10,7 @@ import duckdb
 import jinja2
 import matplotlib.style
 
+from problems.errors import InputError
 from problems.validation import nearest
 from runner.analysis.database import Database, Folders
 from runner.reporting import style
@@ -48,7 +49,7 @@ def report(folders: Folders, runs: Iterable[int] = (), variables: Iterable[str] 
             try:
                 page = _page(Report(database, Path(draft), list(variables), list(map(int, runs))))
             except duckdb.Error as error:
-                raise ValueError(f"cannot read the results: {str(error).splitlines()[0]}") from None
+                raise InputError(f"cannot read the results: {str(error).splitlines()[0]}") from None
             _replace_files(Path(draft), home / FILES)
             (Path(draft) / "page").write_text(page, "utf-8", errors="replace")
             return (Path(draft) / "page").replace(home / "report.html")
@@ -75,7 +76,7 @@ def _check(content: Report) -> None:
         if not 0 <= run_id < 2**63 or not database.records(
             "SELECT 1 FROM runs WHERE run_id = ?", run_id
         ):
-            raise ValueError(f"there is no run with the run_id {run_id}")
+            raise InputError(f"there is no run with the run_id {run_id}")
     if content.variables:
         cases = {
             (v, c["variables"]): k
@@ -86,7 +87,7 @@ def _check(content: Report) -> None:
             name for (v, _), key in cases.items() for name in database.variables(v, key)["names"]
         }
         for name in set(content.variables) - known:
-            raise ValueError(
+            raise InputError(
                 f"no variable is named {name!r}; {nearest(name, sorted(known)[:10_000])}"
             )
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from problems.arrays import Array, dot
+from solvers.algorithms.newton import newton
 from solvers.batch import Point
-from solvers.newton import newton
-from solvers.runs import Runs
-from solvers.start import begin
-from solvers.system import System
+from solvers.core.ledger import Runs
+from solvers.core.start import begin
+from solvers.equations.system import System
 
 
 @dataclass

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from problems import Problem
 from problems.arrays import Array, largest
-from problems.evaluator import Evaluator
-from solvers.directions import damped_direction
-from solvers.linesearch import armijo
+from problems.derivatives.evaluator import Evaluator
+from problems.problem import Problem
+from solvers.core.ledger import Runs
+from solvers.core.start import begin
 from solvers.methods import Method
-from solvers.runs import Runs
 from solvers.solve import run
-from solvers.start import begin
+from solvers.steps.directions import damped_direction
+from solvers.steps.linesearch import armijo
 
 SAME = 1e-5  # relative distance below which two solutions are one
 NUDGE = 3e-3  # relative distance at which we look for more solutions of a continuum
@@ -29,7 +29,7 @@ def _least_squares(runs: Runs) -> None:
     """Damped steps only. Newton's own would slide far along a continuum, where H is singular."""
     system, point = begin(runs, runs.job.options)
     while len(point):
-        direction = damped_direction(system, point, runs.job.problem._unit(point.x))
+        direction = damped_direction(system, point, runs.job.problem.unit(point.x))
         point, step = armijo(system, point, *direction, point.level)
         point = point.take(step > 0)
         point = point.take(system.record("damped", point, step[step > 0]))
@@ -52,7 +52,7 @@ class Projector:
         return checked.x, checked.solved
 
     def distance(self, a: Array, b: Array) -> Array:
-        return largest((a - b) / np.maximum(self.problem._unit(a), self.problem._unit(b)))
+        return largest((a - b) / np.maximum(self.problem.unit(a), self.problem.unit(b)))
 
 
 def groups(project: Projector, x: Array) -> Array:
@@ -68,7 +68,7 @@ def isolated(project: Projector, x: Array, rng: np.random.Generator) -> Array:
     alone = np.ones(len(x), dtype=bool)
     for attempt in range(4):  # in opposite pairs, since a continuum may end here
         if attempt % 2 == 0:
-            push = NUDGE * project.problem._unit(x) * rng.normal(size=x.shape)
+            push = NUDGE * project.problem.unit(x) * rng.normal(size=x.shape)
         i = np.flatnonzero(alone)
         other, found = project(x[i] + push[i] * (-1) ** attempt)
         found &= project.distance(other, x[i]) > 5 * SAME
@@ -115,7 +115,7 @@ def _joined(project: Projector, a: Array, b: Array, levels: int) -> Array:
     for level in range(levels):
         # Not at a half, since solutions may be evenly spaced; and not always on the same side.
         middle, found = project(a + (0.47, 0.54)[level % 2] * (b - a))
-        size = np.maximum(project.problem._unit(a), project.problem._unit(b))
+        size = np.maximum(project.problem.unit(a), project.problem.unit(b))
         whole, left, right = (
             np.linalg.norm(d / size, axis=1) for d in (b - a, middle - a, b - middle)
         )

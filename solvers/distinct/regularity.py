@@ -5,9 +5,9 @@ A sweep stores this with each run, so that its solutions can be grouped without 
 
 import numpy as np
 
-from problems import Problem
 from problems.arrays import Array, largest
-from problems.evaluator import Evaluator
+from problems.derivatives.evaluator import Evaluator
+from problems.problem import Problem
 from problems.sampling import scatter
 from solvers.model import Model
 
@@ -19,9 +19,9 @@ def singular(problem: Problem, evaluator: Evaluator, x: Array, f: Array, tol: fl
     """For each solution: is the scaled Jacobian of the rows that F does not pin nearly singular?"""
     model = Model(problem, evaluator, len(x), on_bug=lambda row, error: None)
     loose = (np.abs(f) <= tol) & (problem.lower < problem.upper)
-    unit, growth = problem._unit(x) * loose, np.empty(len(x))
+    unit, growth = problem.unit(x) * loose, np.empty(len(x))
     probe = loose * (scatter(problem.n) - 0.4)
-    with np.errstate(all="ignore"), problem._surroundings():
+    with np.errstate(all="ignore"), problem.surroundings():
         for part, jacobian in model.jacobians(np.arange(len(x)), x, f):
             weights = loose[part] / (jacobian.row_sizes(unit[part]) + 1e-300)
             matrix = jacobian.scaled(weights, unit[part]).add_diagonal(1.0 - loose[part])

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from problems import Problem
 from problems.arrays import Array
-from problems.evaluator import evaluator
+from problems.derivatives.evaluator import evaluator
+from problems.errors import InputError
+from problems.problem import Problem
 from problems.sampling import spread
 from problems.validation import checked_starts
 from solvers.distinct import geometry
 from solvers.distinct.deflation import deflated_newton
+from solvers.equations.reformulation import Box
 from solvers.methods import DEFAULT, Method, named
 from solvers.options import check
-from solvers.reformulation import Box
 from solvers.solve import check_problem, run
 
 MOST_STARTS = 256
@@ -69,7 +70,7 @@ def find_all(
         known = x[np.unique(leader[alone[leader]])]
         if not alone[new].any() or len(known) > POLES or round_ == ROUNDS:
             break
-        size = problem._unit(np.abs(known).max(axis=0))
+        size = problem.unit(np.abs(known).max(axis=0))
         deflating = Method(partial(deflated_newton, known, size), "", budget=60)
         near = _around(problem, x[new[alone[new]]], size, len(first), rng)
         points = np.vstack([near, _random(problem, len(first) // 2, rng)])
@@ -93,7 +94,7 @@ def _first_starts(problem: Problem, starts: Any, rng: np.random.Generator) -> Ar
     if not isinstance(starts, Integral):
         return checked_starts(starts, problem.names, "starts")
     if int(starts) < 0:
-        raise ValueError(f"starts must be a count, or starts as rows, not {starts}")
+        raise InputError(f"starts must be a count, or starts as rows, not {starts}")
     return np.vstack([problem.starts, _random(problem, int(starts), rng)])
 
 

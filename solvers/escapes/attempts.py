@@ -12,10 +12,10 @@ from itertools import cycle
 import numpy as np
 
 from problems.arrays import Array
+from solvers.algorithms.newton import newton
 from solvers.batch import Point
-from solvers.linalg import norm
-from solvers.newton import newton
-from solvers.system import System
+from solvers.equations.system import System
+from solvers.linalg.dense import norm
 
 SETTLING = 30  # iterations of plain Newton that end an attempt
 RADII = (1.0, 3.0, 1.0, 10.0)  # from the trap to the start of each attempt, in turn

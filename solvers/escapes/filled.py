@@ -14,10 +14,10 @@ import numpy as np
 
 from problems.arrays import Array, dot
 from solvers.batch import Point
-from solvers.cg import Sample, minimise
+from solvers.equations.system import System
 from solvers.escapes.attempts import Traps, retry
-from solvers.linalg import norm
-from solvers.system import System
+from solvers.linalg.dense import norm
+from solvers.steps.cg import Sample, minimise
 
 R = 1.0
 RHO = 10.0

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from solvers.algorithms.newton import newton
 from solvers.batch import Point
+from solvers.equations.scaling import Scaling
+from solvers.equations.system import System
 from solvers.escapes.attempts import Traps
-from solvers.newton import newton
-from solvers.scaling import Scaling
-from solvers.system import System
 
 ITERATIONS = 5  # of Newton's method for one centre
 LOOSELY = 0.01  # the share of its first merit at which a regularised problem counts as solved

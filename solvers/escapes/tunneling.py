@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array, dot
+from solvers.algorithms.newton import newton
 from solvers.batch import Point
+from solvers.equations.system import System
 from solvers.escapes.attempts import Traps, retry
-from solvers.newton import newton
-from solvers.system import System
 
 # Few, because the classical m Phi also falls towards infinity, and longer descents drift there.
 ITERATIONS = 10

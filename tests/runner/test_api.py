@@ -11,8 +11,11 @@ import pytest
 from helpers import ENVIRONMENT, rows
 
 from problems import Problem
-from runner import arguments, cluster, config, sweep
+from runner import sweep
 from runner.cli import main
+from runner.config import arguments
+from runner.config import compose as config
+from runner.execution import cluster
 
 OFFSET = 2
 

@@ -10,10 +10,10 @@ from benchmarks.common import random_starts
 from problems import Problem, load
 from problems.library import ENTRIES
 from solvers import auto, solve, solve_many
-from solvers.marquardt import Style, marquardt
+from solvers.algorithms.marquardt import Style, marquardt
+from solvers.core.start import begin
 from solvers.methods import Method
 from solvers.solve import run
-from solvers.start import begin
 
 
 def alone(rung):

@@ -1,0 +1,59 @@
+"""Tracing a problem's F, and checking the trace against F itself."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import problems.derivatives.tracing.functions  # noqa: F401  (registers NumPy's functions)
+from problems.arrays import Array
+from problems.calls import SPARSE_FROM, agree
+from problems.derivatives.compiled import Batched, Derivative, long_rows
+from problems.derivatives.tracing.array import numbers_of, wrap
+from problems.derivatives.tracing.rebinding import rebound
+from problems.derivatives.tracing.tape import Tape, Untraceable
+from problems.origins import describe
+from problems.problem import Problem
+from problems.sampling import probes
+
+MAX_WORK = 3e8  # operations times sweeps; beyond this, differencing is quicker than differentiating
+
+
+def trace(problem: Problem) -> tuple[Batched, Derivative]:
+    """F and its Jacobian, as F behaves now. Raises Untraceable, with the reason."""
+    points = probes(problem, decades=0.3)
+    own = problem.values(points, {})  # first, so that what F sets up on its first call is numbers
+    try:
+        return _trace(problem, lambda tape: rebound(problem.F, tape), points, own)
+    except Untraceable as first:
+        try:  # F may use a new array as plain data, which a stand-in cannot be
+            return _trace(problem, lambda tape: problem.F, points, own)
+        except Untraceable:
+            raise first from None
+
+
+def _trace(
+    problem: Problem, function: Callable[[Tape], Any], points: Array, own: Array
+) -> tuple[Batched, Derivative]:
+    tape, x = Tape(), ca.SX.sym("x", problem.n)
+    argument = wrap(tape, tape.add(x, (1, problem.n) if problem.vectorized else (problem.n,)))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            value = function(tape)(argument)
+        parts = value if isinstance(value, list | tuple) else [value]
+        f = tape.column(np.concatenate([numbers_of(tape, part).ravel() for part in parts]))
+    except (Exception, SystemExit) as error:
+        raise Untraceable(tape.refusal or f"tracing F met {describe(error)}") from None
+    finally:
+        tape.ended_at = x, points[0]
+    if tape.refusal or f.numel() != problem.n:
+        raise Untraceable(tape.refusal or "the trace of F has the wrong length")
+    if problem.n >= SPARSE_FROM and tape.operations * long_rows(x, f)[1] > MAX_WORK:
+        raise Untraceable("F is too large and dense for symbolic derivatives")
+    values = Batched(x, f)
+    if not agree(np.where(np.isfinite(own), values(points), own), own).all():
+        raise Untraceable("the trace disagrees with F")
+    return values, Derivative(x, f)

@@ -1,0 +1,1 @@
+"""Models written in other languages. Each builds a Problem, and maps the answer back."""

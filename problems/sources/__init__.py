@@ -1,0 +1,1 @@
+"""Where models come from: the library, a user's file, or a function of parameters."""

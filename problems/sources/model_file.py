@@ -1,0 +1,98 @@
+"""A user's Python file that defines `problem`: a Problem, or a function of parameters."""
+
+import hashlib
+import importlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from problems.errors import InputError
+from problems.origins import describe, is_library
+from problems.problem import Problem
+
+
+class Surroundings:
+    """The model's folder as the working directory, with its siblings importable, while in use.
+
+    The siblings stay out of `sys.modules` otherwise, so that two models may each have a `data.py`,
+    and an edited one is read again by the next `load`.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.modules: dict[str, ModuleType] = {}
+        self.siblings = {p.stem for p in folder.iterdir() if p.suffix in (".py", "")}
+        self.active = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self.folder,)
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        if self.active:
+            yield
+            return
+        before, bytecode, self.active = os.getcwd(), sys.dont_write_bytecode, True
+        displaced = self._withdraw()
+        sys.modules.update(self.modules)
+        sys.path.insert(0, str(self.folder))
+        sys.dont_write_bytecode = True  # it would hide an edit made within the same second
+        os.chdir(self.folder)
+        try:
+            yield
+        finally:
+            os.chdir(before)
+            self.modules = self._withdraw()
+            sys.path.remove(str(self.folder))
+            sys.modules.update(displaced)
+            sys.dont_write_bytecode, self.active = bytecode, False
+
+    def _withdraw(self) -> dict[str, ModuleType]:
+        """Take the users' modules that bear a sibling's name out of `sys.modules`."""
+        tops = {
+            name
+            for name in self.siblings & sys.modules.keys() - {"__main__"}
+            if not is_library(_location(sys.modules[name]))
+        }
+        names = [name for name in sys.modules if name.partition(".")[0] in tops] if tops else []
+        return {name: sys.modules.pop(name) for name in names}
+
+
+def _unpickled(folder: Path) -> Callable[[], Any]:
+    """On another machine the folder may not exist; the pickled model then stands alone."""
+    return Surroundings(folder) if folder.is_dir() else nullcontext
+
+
+def _location(module: ModuleType) -> str | None:
+    return getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), None)
+
+
+def read(path: Path) -> tuple[Problem | Callable[..., Any], Surroundings]:
+    """Run the file, and return its `problem`. Raises ValueError with the user's own line."""
+    path = path.resolve()
+    source, surroundings = path.read_bytes(), Surroundings(path.parent)
+    module = ModuleType(f"_model_{hashlib.sha256(os.fsencode(path) + source).hexdigest()[:16]}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses look their module up
+    importlib.invalidate_caches()
+    with surroundings(), blamed(path.name):
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    found = getattr(module, "problem", None)
+    if not isinstance(found, Problem) and not callable(found):
+        raise InputError(
+            f"{path.name} must define `problem`: a Problem, or a function that returns one"
+        )
+    return found, surroundings
+
+
+@contextmanager
+def blamed(name: str) -> Iterator[None]:
+    """Turn any exception into a ValueError of one line."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        raise InputError(f"cannot load {name}: {describe(error)}") from error

@@ -1,0 +1,48 @@
+"""The start and settings of a stored run, to solve it again."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from problems.arrays import Array
+from problems.errors import InputError
+from problems.problem import Problem
+from problems.sampling import probes
+from runner.analysis.database import Database
+from runner.config.settings import Settings
+from runner.planning import fingerprint
+from runner.planning.fingerprint import Fingerprint
+from solvers.options import Options
+
+
+def stored_run(folder: str, run_id: str) -> tuple[Settings, Array, Fingerprint]:
+    if not run_id.isdecimal() or int(run_id) >= 2**63:
+        raise InputError(f"--replay takes a folder and a run_id, and {run_id!r} is no run_id")
+    with Database(Path(folder)) as database:
+        runs = database.records(
+            "SELECT variant, case_id, method, x0 FROM runs WHERE run_id = ?", int(run_id)
+        )
+        if not runs:
+            raise InputError(f"there is no run with the run_id {run_id} in {folder}")
+        manifest = database.manifests[runs[0]["variant"]]
+    case, stored = manifest["cases"][runs[0]["case_id"]], manifest["settings"]
+    options = {key[7:]: value for key, value in stored.items() if key.startswith("solver.")}
+    options["time_limit"] = float(options["time_limit"])  # infinity is stored as text
+    settings = Settings(
+        method=[runs[0]["method"]],
+        solver=Options(**options),
+        params={name: [case["params"][name]] for name in case["set"]},
+        seed=stored["seed"],
+    )
+    return settings, np.array([runs[0]["x0"]]), case["fingerprint"]
+
+
+def warn_if_changed(problem: Problem, stored: Fingerprint) -> None:
+    """Replaying on a mended model is useful, so a change is no error."""
+    values = [
+        stored.get(f"F {i}") and fingerprint.at_probe(problem, x)
+        for i, x in enumerate(probes(problem))
+    ]
+    if part := fingerprint.difference(stored, fingerprint.of(problem, values)):
+        print(f"equisweep: the model has changed in its {part} since the sweep", file=sys.stderr)

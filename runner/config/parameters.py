@@ -1,0 +1,100 @@
+"""A model's parameters: the grid of values to sweep, and how those values are stored."""
+
+import json
+import math
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from problems.errors import InputError
+from problems.sources.loading import Family
+from problems.validation import nearest
+
+MAX_CASES = 100_000  # combinations of values, for one model
+
+
+def check_known(params: dict[str, Any], families: list[Family]) -> None:
+    declared = [name for family in families for name in family.parameters]
+    for name in params:
+        if name not in declared:
+            owner = families[0].name + " has no" if len(families) == 1 else "no problem here has a"
+            raise InputError(f"{owner} parameter {name!r}; {nearest(name, declared)}")
+
+
+def grid(params: dict[str, Any], family: Family) -> list[dict[str, Any]]:
+    """Every combination of the values given for this model's parameters."""
+    axes = {
+        name: _axis(name, params[name], default)
+        for name, default in family.parameters.items()
+        if name in params
+    }
+    if (count := math.prod(map(len, axes.values()))) > MAX_CASES:
+        raise InputError(f"the parameters make {count:,} combinations; the limit is {MAX_CASES:,}")
+    return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+def _axis(name: str, given: Any, default: Any) -> list[Any]:
+    """A list is swept, unless the parameter is itself a list: then a list of lists is."""
+    sequences = list | tuple | range | np.ndarray
+    several = isinstance(given, sequences)
+    if several and isinstance(default, sequences):
+        several = all(isinstance(entry, sequences) for entry in given)
+    values = {}
+    for value in given if several else [given]:
+        value = value.item() if isinstance(value, np.generic) else value
+        if type(default) in (int, float) and isinstance(value, str):
+            raise InputError(f"params.{name} must be a number, as its default is, not {value!r}")
+        if isinstance(default, float) and type(value) is int:
+            value = float(value)
+        elif isinstance(default, np.ndarray):
+            value = np.array(value)
+        values[json.dumps(canonical(plain(value)))] = value
+    if not values:
+        raise InputError(f"params.{name} has no values")
+    return list(values.values())
+
+
+def plain(value: Any) -> Any:
+    """The value in JSON's types; what has none is known by its name."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(entry) for entry in value]
+    if isinstance(value, dict):
+        return {str(key): plain(entry) for key, entry in value.items()}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    text = str(value)
+    return getattr(value, "__name__", type(value).__name__) if " at 0x" in text else text
+
+
+def canonical(value: Any) -> Any:
+    """A plain value in which 1 and 1.0 are the same."""
+    if isinstance(value, dict):
+        return {key: canonical(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [canonical(entry) for entry in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def kinds(cases: list[dict[str, Any]], before: dict[str, str] | None = None) -> dict[str, str]:
+    """For each parameter, the narrowest of bool, int, float and text that holds all its values."""
+    seen: dict[str, set[str]] = {name: set() for name in before or ()}
+    for values in cases:
+        for name, value in values.items():
+            kind = (
+                "text" if isinstance(value, int) and abs(value) >= 2**63 else type(value).__name__
+            )
+            seen.setdefault(name, set()).update([] if value is None else [kind])
+    widest = [({"bool"}, "bool"), ({"int"}, "int"), ({"int", "float"}, "float")]
+    return {
+        name: next((kind for held, kind in widest if found <= held), "text")
+        for name, found in sorted(seen.items())
+    }
+
+
+def stored(value: Any, kind: str) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    return json.dumps(value) if kind == "text" else float(value) if kind == "float" else value

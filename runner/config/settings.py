@@ -1,0 +1,74 @@
+"""What a sweep is asked to do. These classes are also Hydra's schema."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from numbers import Integral
+from typing import Any
+
+from problems.errors import InputError
+from problems.validation import nearest
+from solvers import options
+from solvers.options import Options
+
+START_KINDS = ("listed", "random", "sobol", "file")
+MAX_STARTS = 2**30  # per problem; the length of SciPy's Sobol sequence
+MAX_WORKERS = 1024  # on this machine
+
+
+@dataclass
+class Starts:
+    kind: str = "listed"
+    count: int | None = None  # None is 100 random or Sobol starts, or all that are listed
+    spread: float = 1.0  # decades each way around the model's start, where a bound is infinite
+    file: str | None = None  # CSV, Parquet or .npy, for the kind "file"
+
+
+@dataclass
+class Cluster:
+    workers: int | None = None  # None is one per core
+    address: str | None = None  # of a running scheduler
+    timeout: float = 5.0  # seconds to wait for the scheduler, and again for a first worker
+    factory: dict[str, Any] = field(default_factory=dict)  # a cluster class, as Hydra's _target_
+    tls_ca_file: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+
+
+@dataclass
+class Settings:
+    problem: list[str] = field(default_factory=list)
+    method: list[str] = field(default_factory=list)
+    starts: Starts = field(default_factory=Starts)
+    solver: Options = field(default_factory=Options)
+    cluster: Cluster = field(default_factory=Cluster)
+    params: dict[str, Any] = field(default_factory=dict)  # each a value, or a list to sweep
+    seed: int = 0
+    history: str = "scalars"
+    out: str | None = None  # None is results/<date-time>
+    dry_run: bool = False
+
+    def check(self) -> None:
+        """Raise ValueError or TypeError for a value out of range."""
+        for name, value in asdict(self.solver).items():
+            options.check(name, value, prefix="solver.")
+        options.check("seed", self.seed)
+        options.check("history", self.history)
+        if self.starts.kind not in START_KINDS:
+            hint = nearest(self.starts.kind, START_KINDS)
+            raise InputError(f"unknown kind of starts {self.starts.kind!r}; {hint}")
+        if (self.starts.kind == "file") != (self.starts.file is not None):
+            raise InputError("to take the starts from a file, write starts=FILE")
+        _check_count("starts.count", self.starts.count, MAX_STARTS)
+        _check_count("cluster.workers", self.cluster.workers, MAX_WORKERS)
+        if not 0 < self.starts.spread <= 100:
+            raise InputError(f"starts.spread must be from 0 to 100, not {self.starts.spread}")
+        if not 0 < self.cluster.timeout < math.inf:
+            raise InputError(f"cluster.timeout must be positive, not {self.cluster.timeout}")
+        if self.out == "":
+            raise InputError("out is empty; name a folder")
+
+
+def _check_count(name: str, value: Any, most: int) -> None:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if value is not None and not (whole and 1 <= int(value) <= most):
+        raise InputError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}")

@@ -1,0 +1,1 @@
+"""Running a plan's chunks on a cluster, and surviving what goes wrong."""

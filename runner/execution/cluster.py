@@ -1,0 +1,153 @@
+"""A Dask client: for a new local cluster, a class named in config, or a running scheduler."""
+
+import logging
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib.machinery import ModuleSpec
+from multiprocessing import resource_tracker
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+from distributed.security import Security
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from problems.errors import InputError
+from runner.config.settings import Cluster
+from runner.errors import SweepError
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+DASK_SETTINGS = {
+    # Otherwise a local cluster gives up for good on a worker that dies twice in a row.
+    "distributed.deploy.lost-worker-timeout": "3650d",
+    "distributed.worker.profile.enabled": False,
+}
+
+
+@contextmanager
+def connected(settings: Cluster) -> Iterator[Client]:
+    security = _security(settings)
+    with ExitStack() as stack:
+        stack.enter_context(_quiet())
+        target = settings.address
+        if target is None:
+            stack.enter_context(dask.config.set(DASK_SETTINGS))
+            stack.enter_context(_main_hidden())
+            with _interrupt_blocked():
+                target = stack.enter_context(create(settings, security))
+            if settings.factory and settings.workers:
+                target.scale(settings.workers)
+        client = _client(target, settings, security)
+        stack.callback(_close, client)
+        yield client
+
+
+def create(settings: Cluster, security: Security | None = None) -> Any:
+    """A new cluster. One of a class named in config may have no workers yet."""
+    extra: dict[str, Any] = {} if security is None else {"security": security}
+    if not settings.factory:
+        workers = settings.workers or CPU_COUNT
+        return LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            silence_logs=logging.CRITICAL,
+            **LOOPBACK,
+            **extra,
+        )
+    if "_target_" not in settings.factory:
+        raise InputError("cluster.factory needs a _target_, such as dask_jobqueue.SLURMCluster")
+    target = str(settings.factory["_target_"])
+    defaults = LOOPBACK if target.endswith(".LocalCluster") else {}
+    try:
+        return instantiate(defaults | settings.factory, _convert_="all", _partial_=True)(**extra)
+    except (InstantiationException, TypeError, RuntimeError) as error:
+        hint = '; pip install ".[slurm]" adds it' * ("locating target 'dask_jobqueue" in str(error))
+        raise InputError(f"cannot make a {target}: {str(error).splitlines()[0]}{hint}") from None
+
+
+def _security(settings: Cluster) -> Security | None:
+    files = {"ca_file": settings.tls_ca_file, "cert": settings.tls_cert, "key": settings.tls_key}
+    if not any(files.values()):
+        wanted = (settings.address or "").startswith("tls://")
+        if wanted and not dask.config.get("distributed.comm.tls.ca-file", None):
+            raise InputError("a tls:// address needs cluster.tls_ca_file, tls_cert and tls_key")
+        return None
+    for name, file in files.items():
+        if (file or name != "key") and not Path(file or "").is_file():
+            raise InputError(f"cluster.tls_{name} must name a file, not {file!r}")
+    roles = {
+        f"tls_{role}_{name}": files[name]
+        for role in ("client", "scheduler", "worker")
+        for name in ("cert", "key")
+    }
+    return Security(require_encryption=True, tls_ca_file=files["ca_file"], **roles)
+
+
+def _client(target: Any, settings: Cluster, security: Security | None) -> Client:
+    seconds = min(settings.timeout, 60) if isinstance(target, str) else 60
+    try:
+        return Client(target, timeout=seconds, security=security, set_as_default=False)
+    except (OSError, RuntimeError) as error:
+        reason = str(error.__cause__ or error).splitlines() or ["no answer"]
+        raise SweepError(
+            f"cannot reach a Dask scheduler at {target} ({reason[0].split('>: ')[-1]}); check "
+            f"the address, and whether it needs TLS"
+        ) from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"cluster.address={target} is not like tcp://HOST:8786: {error}") from None
+
+
+def _close(client: Client) -> None:
+    try:
+        client.close(timeout=5)
+    except OSError:  # the scheduler has gone
+        return
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs a stack for every lost connection. We say what matters in one line."""
+    noisy = ("distributed", "tornado", "asyncio")
+    names = [name for name in logging.root.manager.loggerDict if name.startswith(noisy)]
+    loggers = [logging.getLogger(name) for name in names]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+@contextmanager
+def _interrupt_blocked() -> Iterator[None]:
+    """Workers inherit this, so Ctrl-C reaches only us, and we close them in good order."""
+    if sys.platform == "win32":
+        yield
+        return
+    resource_tracker.ensure_running()  # starting it later would lift the block
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep new workers from running the user's script again, as multiprocessing would have them.
+
+    They need nothing from it, and a script with no `if __name__ == "__main__"` would loop.
+    """
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec

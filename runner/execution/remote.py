@@ -1,0 +1,82 @@
+"""Calling our own code on workers, and making sure that they have the same code as we do.
+
+Dask unpickles a task on the scheduler too, and a function pickled under one Python can kill a
+worker under another. So all that we ever submit is the builtin `eval`, one of the fixed expressions
+below, and plain data. The scheduler then needs no equisweep, and a worker without it says so.
+"""
+
+import asyncio
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from distributed import Client, Future
+
+from runner.errors import SweepError
+from runner.execution.worker.task import identity
+
+_TASK = "__import__('importlib').import_module('runner.execution.worker.task')"
+ANSWER_SECONDS = 30.0  # after which a silent scheduler counts as lost
+
+
+class Remote:
+    """One sweep's use of a cluster."""
+
+    def __init__(self, client: Client, same_python: bool) -> None:
+        self.client, self.sweep = client, uuid.uuid4().hex
+        self.expected = list(identity()[: 1 + same_python])
+
+    def threads(self) -> int:
+        return sum(self._ask(self.client.scheduler.ncores, ANSWER_SECONDS).values())
+
+    def check_workers(self) -> None:
+        found = self._everywhere(f"{_TASK}.identity()", ANSWER_SECONDS)
+        for address, answer in found.items():
+            if isinstance(answer, BaseException):
+                if not isinstance(answer, OSError):  # which is a worker that has just died
+                    raise missing_package(f"the worker {address}", answer)
+                continue
+            for wanted, has in zip(self.expected, answer, strict=False):
+                if wanted != has:
+                    raise SweepError(
+                        f"the worker {address} has {has}, but this machine has {wanted}"
+                    )
+
+    def submit(self, payload: bytes, limit: float) -> Future:
+        names = {"arguments": [self.sweep, self.expected, payload, limit]}
+        # A key is also a cache key, so no two tasks may share one.
+        key = f"equisweep-{uuid.uuid4().hex}"
+        return self.client.submit(eval, f"{_TASK}.run(*arguments)", names, key=key)
+
+    def end(self) -> None:
+        with suppress(SweepError):
+            self._everywhere(f"{_TASK}.end({self.sweep!r})", 3.0)
+
+    def _everywhere(self, expression: str, seconds: float) -> dict[str, Any]:
+        answers: dict[str, Any] = self._ask(
+            lambda: self.client.run(eval, expression, {}, on_error="return"), seconds
+        )
+        return answers
+
+    def _ask(self, question: Callable[[], Any], seconds: float) -> Any:
+        async def ask() -> Any:
+            return await asyncio.wait_for(question(), seconds)
+
+        self.check_connection()
+        try:
+            return self.client.sync(ask)
+        except (OSError, RuntimeError, AttributeError):
+            raise lost() from None
+
+    def check_connection(self) -> None:
+        if self.client.status != "running" or self.client.scheduler is None:
+            raise lost()
+
+
+def lost() -> SweepError:
+    return SweepError("the connection to the Dask scheduler was lost")
+
+
+def missing_package(who: str, error: BaseException) -> SweepError:
+    return SweepError(f"{who} lacks {identity()[0]}; install it there ({error})")

@@ -1,0 +1,109 @@
+"""A child process that runs functions for us, so that its death is a result and not our own."""
+
+import os
+import pickle
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+HOME = Path(__file__).resolve().parents[3]
+ONE_THREAD = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+# Dask has glibc hand freed memory back at once, which makes every NumPy temporary a page fault.
+ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str(2**24)}
+TIMEOUT = "Timeout ("  # how faulthandler, and our watchdog, begin their last words
+
+
+class Failure(Exception):
+    """A call did not return. `kind` is "crashed", "time_limit" or "model_error"."""
+
+    def __init__(self, kind: str, message: str) -> None:
+        super().__init__(kind, message)
+        self.kind, self.message = kind, message
+
+
+class Sandbox:
+    """Starts its process when first needed, and again after a death."""
+
+    def __init__(self) -> None:
+        self.process: subprocess.Popen[bytes] | None = None
+        self.scratch = Path()
+        self.closed = False
+
+    def call(self, function: str, *arguments: Any) -> Any:
+        """Call a function of `runner.execution.worker.jobs`, by name. Raises Failure."""
+        if self.process is None or self.process.poll() is not None:
+            self._start()
+        assert self.process and self.process.stdin and self.process.stdout
+        process, requests, replies = self.process, self.process.stdin, self.process.stdout
+        try:
+            pickle.dump((function, arguments), requests, pickle.HIGHEST_PROTOCOL)
+            requests.flush()
+            returned, value = pickle.load(replies)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            raise self._autopsy(process) from None
+        if not returned:
+            raise Failure("model_error", value)
+        return value
+
+    def close(self) -> None:
+        """May be called from another thread, to end a call."""
+        self.closed = True
+        self._stop()
+
+    def _start(self) -> None:
+        self._stop()
+        if self.closed:
+            raise Failure("crashed", "the sweep has ended")
+        self.scratch = Path(tempfile.mkdtemp(prefix="equisweep-"))
+        path = [str(HOME), *(os.path.abspath(entry) for entry in sys.path)]
+        code = "import sys; sys.path[:] = sys.argv[2:]; "
+            "from runner.execution.worker import child; child.serve()"
+        with (self.scratch / "log").open("ab") as log:
+            self.process = subprocess.Popen(
+                [sys.executable, "-c", code, str(self.scratch), *path],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                env=os.environ | ALLOCATOR | dict.fromkeys(ONE_THREAD, "1"),
+                start_new_session=True,  # Ctrl-C is for the sweep to handle, and is no crash
+            )
+
+    def _stop(self) -> None:
+        process, self.process = self.process, None
+        if process is not None:
+            if os.name == "posix" and process.poll() is None:
+                with suppress(OSError):
+                    os.killpg(process.pid, signal.SIGKILL)  # with whatever the model has started
+            process.kill()
+            process.wait()
+            for pipe in (process.stdin, process.stdout):
+                with suppress(OSError):
+                    pipe.close()  # type: ignore[union-attr]
+            shutil.rmtree(self.scratch, ignore_errors=True)
+
+    def _autopsy(self, process: "subprocess.Popen[bytes]") -> Failure:
+        words = ""
+        with suppress(subprocess.TimeoutExpired, OSError):
+            process.wait(5)
+            with (self.scratch / "log").open("rb") as log:
+                log.seek(max(0, log.seek(0, os.SEEK_END) - 20_000))
+                words = log.read().decode(errors="replace")
+        frames = re.findall(rf'File "{re.escape(str(self.scratch))}.*[/\\](.+)", line (\d+)', words)
+        where = " ({}, line {})".format(*frames[0]) if frames else ""
+        self._stop()
+        if TIMEOUT in words:
+            return Failure("time_limit", f"a call of F did not return within the time limit{where}")
+        code = process.returncode
+        cause = f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
+        return Failure("crashed", f"the model crashed its process with {cause}{where}")

@@ -1,0 +1,1 @@
+"""The starts of a sweep: listed, drawn, or read from a file."""

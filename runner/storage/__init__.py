@@ -1,0 +1,1 @@
+"""The results folder: its columns, its manifest, and its one reader and writer."""

@@ -1,0 +1,111 @@
+"""Levenberg-Marquardt steps within move limits, with everything measured by its current size.
+
+Each iteration scales the problem afresh ("relative" in `scaling`), and takes the d that minimises
+
+    |H d + Phi|^2 + damping |d|^2,
+
+cut entry by entry so that no variable more than doubles or halves. A variable so keeps its sign
+until it is small, and a wild row cannot drag the others along. The damping fades, so the last steps
+are Newton's. The merit may rise, since it changes with the scaling anyway.
+
+Unlike the proximal flow and the interior-point method, it does not care which equation goes with
+which variable, nor about their signs.
+
+A linearised product shrinks its larger side and hardly grows the other, so prices and quantities
+tend to collapse together towards zero. An anchor stops that: the damping then also pulls towards
+the start, as in Bakushinskii's iteratively regularised Gauss-Newton method.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from problems.arrays import Array, dot
+from problems.problem import Problem
+from solvers.batch import Point
+from solvers.equations.reformulation import Box, Reformulation
+from solvers.equations.scaling import relative_weights
+from solvers.equations.system import System
+from solvers.model import Model
+from solvers.steps.patience import Patience
+
+SHRINK, GROW = -0.5, 1.0  # the move limits, in units of a variable's size
+RISE = 10.0  # by which one step may raise the merit
+HALVINGS = 12
+RELEASE = 0.1  # below this damping the anchor fades too, or it would drag x along a continuum
+
+
+@dataclass(frozen=True)
+class Style:
+    first: float = 0.5  # the damping, as a share of the mean square of Phi up to 1
+    decay: float = 0.8  # of that share, each iteration
+    anchor: float = 0.0  # the share of the way back to the start that the damping aims at
+    bold: bool = False  # scale rows by their slopes alone, so that those far from zero weigh most
+    equations: bool = False  # seek F = 0, as if the bounds only kept x in the domain of F
+    patience: int = 35  # iterations without a 10% gain in the residual
+
+
+def marquardt(style: Style, system: System, point: Point) -> None:
+    """Iterate until each run ends, or finds no step. The system lends no scaling."""
+    runs, rows, x, f, share = system.runs, point.rows, point.x, point.f, style.first
+    patience = Patience(runs, rows, style.patience)
+    box, form, home = runs.model.box, system.reformulation, _logarithm(runs.job.problem, x)
+    if style.equations:
+        form = Reformulation(Box(box.lower, box.upper, box.lower < box.upper), 0.0)
+    while len(rows):
+        share *= style.decay
+        unit = runs.job.problem.unit(x)
+        pull = style.anchor * min(share / RELEASE, 1)
+        centre = pull * (home - _logarithm(runs.job.problem, x)) if pull else np.zeros_like(x)
+        d, weights, limit = _direction(
+            runs.model, form, rows, x, f, unit, share, style.bold, centre
+        )
+        step, merit = np.zeros(len(rows)), np.empty(len(rows))
+        x, f, i = x.copy(), f.copy(), np.flatnonzero(np.isfinite(dot(d, d)))
+        for t in 0.5 ** np.arange(HALVINGS):
+            trial = box.clip(x[i] + t * d[i])
+            values = runs.model.values(rows[i], trial)
+            phi = form.phi(trial, values * weights[i], unit[i])
+            merit[i] = 0.5 * dot(phi, phi)
+            good = merit[i] <= limit[i]
+            x[i[good]], f[i[good]], step[i[good]] = trial[good], values[good], t
+            if not len(i := i[~good]):
+                break
+        i = np.flatnonzero(step)
+        i = i[runs.record("marquardt", rows[i], x[i], f[i], merit[i], step[i])]
+        i = i[patience.lasts(rows[i], box.residual(x[i], f[i]))]
+        rows, x, f, home = rows[i], x[i], f[i], home[i]
+
+
+def _logarithm(problem: Problem, x: Array) -> Array:
+    """The distance from 0 to x, with each stretch measured in its own unit."""
+    unit = problem.unit(x)
+    return x / unit + np.sign(x) * np.log(unit / problem.least_unit)
+
+
+def _direction(
+    model: Model,
+    form: Reformulation,
+    rows: Array,
+    x: Array,
+    f: Array,
+    unit: Array,
+    share: float,
+    bold: bool,
+    centre: Array,
+) -> tuple[Array, Array, Array]:
+    """The step, the weights of F's rows, and the highest merit to accept."""
+    n = x.shape[1]
+    d, weights, square = np.empty_like(x), np.empty_like(x), np.empty(len(x))
+    columns = unit * (model.box.lower < model.box.upper)
+    for part, jacobian in model.jacobians(rows, x, f):
+        weights[part] = relative_weights(jacobian, unit[part], f[part] * (not bold))
+        scaled = x[part], f[part] * weights[part], unit[part]
+        phi = form.phi(*scaled)
+        by_x, by_f = form.partials(*scaled)
+        square[part] = dot(phi, phi)
+        damping = share * np.minimum(square[part] / n, 1.0)[:, None] + np.full(n, 1e-16)
+        matrix = jacobian.scaled(by_f * weights[part], columns[part])
+        d[part] = matrix.add_diagonal(by_x * unit[part]).damped_solve(-phi, damping, centre[part])
+    outward = np.where(x < 0, -1.0, 1.0)
+    return np.clip(d * outward, SHRINK, GROW) * outward * unit, weights, 0.5 * RISE * square

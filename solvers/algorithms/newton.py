@@ -1,0 +1,120 @@
+"""The semismooth Newton method: the paper's Algorithms 2.1 and 3.1.
+
+Each iteration solves H d = -Phi and searches along d. It stops early, to let an escape take over,
+when the switching test holds:
+
+    grad(Psi) . d >= -delta Psi    or    |d| >= Delta,
+
+when the step falls below `min_step`, or after `patience` iterations without a 10% gain.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from problems.arrays import Array, every, greatest, some
+from solvers.batch import Batch, Point
+from solvers.equations.system import System
+from solvers.linalg.dense import norm
+from solvers.steps.directions import damped_direction, gradient_direction, newton_direction
+from solvers.steps.linesearch import armijo
+from solvers.steps.patience import FADING, GAIN
+
+LOG_GAIN = np.log(GAIN)
+
+
+@dataclass
+class Exit(Batch):
+    """Runs that left Newton's method and are still live."""
+
+    x: Array  # the point that met the target, or else the best one
+    reached: Array
+
+
+@dataclass
+class _Progress(Batch):
+    recent: Array  # the last `memory` levels
+    best_x: Array
+    best: Array
+    mark: Array  # the level at the last 10% gain
+    marked: Array  # and its iteration
+
+
+def newton(
+    system: System,
+    point: Point,
+    phase: str = "newton",
+    *,
+    limit: int | None = None,
+    target: Callable[[Point], Array] | None = None,
+    switching: bool = True,
+) -> Exit:
+    """Iterate from `point` until each run ends, meets `target`, switches or has used `limit`."""
+    options, runs = system.options, system.runs
+    exits = [Exit(point.rows[:0], point.x[:0], np.zeros(0, dtype=bool))]
+    recent = np.repeat(point.level[:, None], options.memory, axis=1)
+    since = np.zeros(len(point), dtype=np.int64)
+    progress = _Progress(point.rows, recent, point.x, point.level, point.level, since)
+    runs.forget_doubts(point.rows)
+    k = 0
+    while len(point):
+        k += 1
+        point, step = _step(system, point, greatest(progress.recent), switching)
+        if not every(step):
+            stuck = progress.take(step == 0)
+            exits.append(Exit(stuck.rows, stuck.best_x, np.zeros(len(stuck), dtype=bool)))
+            point, progress, step = point.take(step > 0), progress.take(step > 0), step[step > 0]
+        live = system.record(phase, point, step)
+        _update(progress, point, k)
+
+        reached = np.zeros(len(point), dtype=bool) if target is None else target(point)
+        leaving = reached | (runs.fading[point.rows] >= FADING) | (k == limit)
+        if switching and options.patience:
+            leaving |= progress.marked <= k - options.patience
+        if some(leaving):
+            exits.append(Exit(point.rows, point.x, reached).take(reached))
+            exits.append(Exit(point.rows, progress.best_x, reached).take(leaving & ~reached))
+            live &= ~leaving
+        if not every(live):
+            point, progress = point.take(live), progress.take(live)
+    left = Exit.join(exits[1:] or exits)
+    return left.take(runs.live(left.rows))
+
+
+def _step(system: System, point: Point, reference: Array, switching: bool) -> tuple[Point, Array]:
+    """One iteration. A step of 0 marks a row that cannot or should not go on."""
+    options = system.options
+
+    def search(at: Point, d: Array, slope: Array, against: Array) -> tuple[Point, Array]:
+        if switching:
+            too_long = norm(d) >= options.max_direction * d.shape[1]
+            slope = np.where(too_long | (slope >= -options.delta), np.nan, slope)
+        return armijo(system, at, d, slope, against)
+
+    d, slope = newton_direction(system, point)
+    if options.damped:
+        new, step = search(point, d, slope, reference)
+        if not every(step):
+            failed = (step == 0).nonzero()[0]
+            rest = point.take(failed)
+            other, step[failed] = search(rest, *damped_direction(system, rest), reference[failed])
+            new.put(failed, other)
+        return new, step
+    descends = slope * np.exp(point.level) <= -options.rho * norm(d) ** options.p
+    if not every(descends):
+        d[~descends], slope[~descends] = gradient_direction(system, point.take(~descends))
+    return search(point, d, slope, reference)
+
+
+def _update(progress: _Progress, point: Point, k: int) -> None:
+    level = point.level
+    progress.recent[:, k % progress.recent.shape[1]] = level
+    x, worse = point.x, (level >= progress.best).nonzero()[0]
+    if len(worse):
+        x = x.copy()
+        x[worse] = progress.best_x.take(worse, axis=0)
+    progress.best_x, progress.best = x, np.minimum(level, progress.best)
+    gained = level <= progress.mark + LOG_GAIN
+    progress.mark = np.where(gained, level, progress.mark)
+    progress.marked[gained] = k

@@ -1,0 +1,113 @@
+"""What a solve returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array
+from problems.problem import Problem
+from solvers.core.history import History
+
+
+class Status(IntEnum):
+    """Why a run ended. Results carry these names in lower case."""
+
+    RUNNING = 0
+    SOLVED = 1
+    STALLED = 2  # no step or escape lowers the merit function
+    DIVERGED = 3  # a variable grows without bound, or F only fades
+    ITERATION_LIMIT = 4
+    TIME_LIMIT = 5
+    DOMAIN_ERROR = 6  # F was finite at no point tried
+    MODEL_ERROR = 7  # F or its Jacobian raised an exception that is a bug
+    STOPPED = 8  # by the callback
+
+
+STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One run. If it is not solved, x is its best point and `message` says what held it back."""
+
+    status: str
+    message: str
+    solved: bool
+    x: Array
+    f: Array
+    residual: float  # the natural residual at x
+    merit: float  # the paper's Psi at x
+    k_semi: int
+    k_total: int
+    j_global: int
+    f_evals: int
+    jac_evals: int
+    seconds: float
+    rung: str | None  # the rung of `auto` that solved the run
+    kept_start: bool
+    x0: Array = field(repr=False)
+    history: np.recarray = field(repr=False)
+    derivatives: str = field(repr=False)  # where they came from, and why
+    problem: Problem = field(repr=False)
+
+    def __getitem__(self, name: str) -> Any:
+        """The level of a variable, `result["price[north]"]`, or of a block, `result["price"]`."""
+        return self.problem.select(self.x, name)
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """Many runs: the fields of `Result` as arrays. `results[i]` is one `Result`."""
+
+    status: Array
+    message: Array
+    solved: Array
+    x: Array
+    f: Array
+    residual: Array
+    merit: Array
+    k_semi: Array
+    k_total: Array
+    j_global: Array
+    f_evals: Array
+    jac_evals: Array
+    seconds: Array
+    rung: Array
+    kept_start: Array
+    x0: Array
+    history: History
+    derivatives: str
+    problem: Problem
+
+    def __repr__(self) -> str:
+        return f"Results({self.problem.name!r}, runs={len(self)}, solved={self.solved.sum()})"
+
+    def __len__(self) -> int:
+        return len(self.solved)
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, i: int) -> Result:
+        values = {name: getattr(self, name)[i] for name in _COLUMNS}
+        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
+        return Result(
+            **plain, history=self.history[i], derivatives=self.derivatives, problem=self.problem
+        )
+
+    @staticmethod
+    def join(parts: list["Results"]) -> "Results":
+        if len(parts) == 1:
+            return parts[0]
+        return Results(
+            **{name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS},
+            history=History.join([part.history for part in parts]),
+            derivatives=parts[0].derivatives,
+            problem=parts[0].problem,
+        )
+
+
+_COLUMNS = [column.name for column in fields(Results)][:-3]

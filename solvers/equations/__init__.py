@@ -1,0 +1,1 @@
+"""A complementarity problem as scaled equations Phi(x) = 0."""

@@ -1,0 +1,49 @@
+"""Weights for the rows of F and units for the variables, fixed per run from one Jacobian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from problems.arrays import Array
+from solvers.core.ledger import Runs
+from solvers.linalg.dense import Matrix
+
+
+@dataclass
+class Scaling:
+    row_weights: Array | None  # a row for each run of the batch, set for those scaled; None is 1
+    column_units: Array | None
+
+    @staticmethod
+    def at(runs: Runs, kind: str, rows: Array, x: Array, f: Array) -> "Scaling":
+        """Scale at x, where F is f.
+
+        "rows" makes each row's largest slope 1. "relative" first measures each variable in units
+        of its own size, and also keeps each scaled |F_i| within 1.
+        """
+        if kind == "none":
+            return Scaling(None, None)
+        weights, units = np.empty_like(runs.starts), None
+        if kind == "relative":
+            units = np.empty_like(runs.starts)
+            units[rows] = runs.job.problem.unit(x)
+        for part, jacobian in runs.model.jacobians(rows, x, f):
+            if units is None:
+                weights[rows[part]] = _inverse(jacobian.row_sizes())
+            else:
+                weights[rows[part]] = relative_weights(jacobian, units[rows[part]], f[part])
+        return Scaling(weights, units)
+
+    def weights(self, rows: Array) -> Array | None:
+        return None if self.row_weights is None else self.row_weights.take(rows, axis=0)
+
+    def units(self, rows: Array) -> Array | None:
+        return None if self.column_units is None else self.column_units.take(rows, axis=0)
+
+
+def relative_weights(jacobian: Matrix, unit: Array, f: Array) -> Array:
+    return _inverse(np.maximum(jacobian.row_sizes(unit), np.abs(f)))
+
+
+def _inverse(size: Array) -> Array:
+    return 1 / np.where(size > 1e-280, size, 1.0)

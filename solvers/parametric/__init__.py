@@ -1,0 +1,1 @@
+"""Solutions as functions of a model's parameters."""

@@ -1,0 +1,61 @@
+"""Search directions: Newton's, and the two fallbacks.
+
+Each returns the direction d and its relative slope, the derivative along d of the function being
+minimised, divided by that function's value. A row with no direction has a slope of NaN.
+
+For equations m(x) Phi(x) = 0 the Newton matrix is m (H + Phi pull'), with pull = grad(log m).
+Its solution is the ordinary step divided by 1 - pull . d, so a pole needs no new matrix.
+"""
+
+import numpy as np
+
+from problems.arrays import Array, dot, largest
+from solvers.batch import Point
+from solvers.equations.system import System
+from solvers.linalg.dense import norm
+
+
+def newton_direction(system: System, point: Point) -> tuple[Array, Array]:
+    """The solution of H d = -Phi, whose relative slope is -2 (the paper's Lemma 3.2)."""
+    d, target = np.empty_like(point.x), -point.phi
+    for part, matrix in system.matrices(point):
+        d[part] = matrix.solve(target[part])
+    pull = system.pull(point)
+    if pull is not None:
+        d /= (1 - dot(pull, d))[:, None]
+    return d, 0 * dot(d, d) - 2.0
+
+
+def damped_direction(
+    system: System, point: Point, unit: Array | None = None
+) -> tuple[Array, Array]:
+    """The Levenberg-Marquardt step, which exists even where H is singular.
+
+    It is the shortest such step when each variable is measured in `unit`, which by default is the
+    change that moves Phi by about 1.
+    """
+    d, gradient = np.empty_like(point.x), np.empty_like(point.x)
+    weight = np.clip(norm(point.phi), 1e-8, 1.0)[:, None] * 1e-4
+    for part, matrix in system.matrices(point):
+        stiffness = matrix.column_sizes()
+        if unit is not None:
+            stiffness = largest(stiffness * unit[part])[:, None] / unit[part]
+        damping = weight[part] * stiffness**2 + 1e-100
+        d[part] = matrix.damped_solve(-point.phi[part], damping)
+        gradient[part] = matrix.transposed_times(point.phi[part])
+    slope = dot(gradient, d) / point.merit
+    pull = system.pull(point)
+    if pull is None:
+        return d, slope
+    along = dot(pull, d)
+    return d / (1 - along)[:, None], (slope + 2 * along) / (1 - along)
+
+
+def gradient_direction(system: System, point: Point) -> tuple[Array, Array]:
+    """Minus the gradient."""
+    relative = system.gradient(point) / point.merit[:, None]
+    pull = system.pull(point)
+    if pull is not None:
+        relative += 2 * pull
+    d = -np.exp(point.level)[:, None] * relative
+    return d, dot(relative, d)

@@ -1,0 +1,1 @@
+"""Whether a point is a solution, and if it is not, why."""

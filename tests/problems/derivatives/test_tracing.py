@@ -1,0 +1,168 @@
+"""Plain NumPy gets exact derivatives, or differences with a reason, and always the right answer."""
+
+import math
+from math import exp
+
+import numpy as np
+import pytest
+from scipy import sparse, special
+
+from problems import Problem
+from problems.derivatives.differences import colouring
+from problems.derivatives.evaluator import differenced, evaluator
+from solvers import solve, solve_many
+
+A = np.arange(16.0).reshape(4, 4) % 5 - 1
+S = sparse.csr_array(A)
+OLD = sparse.csr_matrix(A)
+X = np.array([[0.7, 1.3, 0.4, 2.1]])
+
+
+def filled(x):
+    f = np.zeros(len(x))
+    for i in range(4):
+        f[i] = math.log(x[i]) + exp(x[i - 1]) + max(x[i], 1.0) * float(x[0])
+    return f
+
+
+def padded(x):
+    grid = np.ones((4, 4), dtype=float)
+    grid[1:-1, 1:-1] = np.asarray(x, dtype=float).reshape(2, 2)
+    view = grid[1:-1]
+    view *= 2
+    return (grid[:-2, 1:-1] * grid[1:-1, 1:-1] - grid[1:-1, 2:]).ravel()
+
+
+def in_place(x):
+    x[0] += 1
+    total = x[1]
+    first = total
+    total += x[2]
+    f = A[0].copy()
+    f += x * total + first
+    return f
+
+
+def with_plain_data(x):
+    weights = np.ones(4)
+    return x**3 if weights[0] > 0 else x
+
+
+class Market:
+    def __init__(self):
+        self.matrix = S
+
+    def excess(self, x):
+        return self.matrix @ x + np.array([x[0] ** 2, 1.0, 0, np.sqrt(x[3])])
+
+
+TRACEABLE = {
+    "array of entries": lambda x: np.exp(np.array([x[0] * x[1], 2.0, x[2] / x[3], -x[0]])),
+    "unpacked": lambda x: (lambda a, b, c, d: (a * b, np.sin(b), c**d, 2**d))(*x),
+    "products": lambda x: A @ x + x @ A.T * (x @ x) + np.dot(A, x) + np.outer(x, x) @ x,
+    "sparse products": lambda x: S @ x**2 + OLD.dot(x) + OLD * x + x @ S,
+    "matrices": lambda x: (A[:2, :2] @ x.reshape(2, 2) @ x.reshape(2, 2).T @ A[2:, 2:]).flatten(),
+    "kinks": lambda x: (
+        np.maximum(x, 1) + np.where(x > 1, np.sqrt(x - 1), x) + abs(x - 1).clip(0, 1)
+    ),
+    "reductions": lambda x: x * x.sum() + x.prod() + np.mean(x) + x.max() + np.linalg.norm(x),
+    "axes": lambda x: np.concatenate([x.reshape(2, 2).sum(axis=0), np.cumsum(x)[[1, 3]]]),
+    "shifts": lambda x: np.diff(np.pad(x, 1), 2) + np.roll(x, 1) * np.diff(x, prepend=3) + x[::-1],
+    "stacks": lambda x: np.append(np.hstack([x[0], [1.0]]), np.tile(x[1:2], 2)) * np.r_[x[1:], 1],
+    "einsum": lambda x: np.einsum("ij,j,i->i", A, x, x) + special.expit(x) + sum(x),
+    "filled": filled,
+    "padded": padded,
+    "in place": in_place,
+    "plain data": with_plain_data,
+    "method": Market().excess,
+}
+
+
+@pytest.mark.parametrize("name", TRACEABLE)
+def test_ordinary_code_gets_exact_derivatives(name):
+    problem = Problem(TRACEABLE[name], X, lower=0)
+    traced = evaluator(problem)
+    assert traced.source == "exact, by tracing F"
+    np.testing.assert_allclose(traced.values(X, {}), problem.evaluate(X), rtol=1e-13)
+    h = 1e-6 * np.eye(4)
+    central = (problem.evaluate(X + h) - problem.evaluate(X - h)).T / 2e-6
+    np.testing.assert_allclose(traced.jacobians(X, None, {})[0], central, rtol=1e-6, atol=1e-6)
+
+
+def hides_a_branch(x):
+    try:
+        return x - 3 if x[0] > 0 else x - 1
+    except Exception:
+        return x - 7
+
+
+@pytest.mark.parametrize(
+    ("F", "reason"),
+    [
+        (lambda x: x - 3 if x[0] > 2 else 2 * x - 5, "branches on the value of x"),
+        (hides_a_branch, "branches on the value of x"),
+        (lambda x: np.interp(x, [0, 6], [-1, 1]), "interp"),
+        (lambda x: x - 3 if isinstance(x, np.ndarray) else x - 5, "disagrees"),
+        # The trace passes its checks near the start, and is wrong only at the solution.
+        (
+            lambda x: x - 3 if isinstance(x, np.ndarray) else np.maximum(x - 3, 2 * x - 5.5),
+            "disagrees",
+        ),
+    ],
+)
+def test_other_code_is_differenced_and_says_why(F, reason):
+    result = solve(Problem(F, [1.0]))
+    assert result.solved and np.isclose(result.x[0], 3)
+    assert result.derivatives.startswith("finite differences") and reason in result.derivatives
+
+
+def test_data_may_change_between_solves():
+    cap = np.array([5.0])
+    problem = Problem(lambda x: x - np.minimum(cap, 100), [1.0])
+    assert np.isclose(solve(problem).x[0], 5)
+    cap[0] = 8
+    assert np.isclose(solve(problem).x[0], 8)
+
+
+def test_a_traced_row_does_not_depend_on_its_batch():
+    problem = Problem(lambda x: A @ x + np.exp(x) - 3, X, lower=0)
+    starts = np.random.default_rng(0).uniform(0, 3, (600, 4))
+    together = solve_many(problem, starts, max_iterations=30)
+    for i in (0, 511, 599):
+        np.testing.assert_array_equal(solve(problem, starts[i], max_iterations=30).x, together.x[i])
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_row_meets_a_colour_twice(seed):
+    pattern = sparse.random_array((60, 60), density=0.08, rng=seed).tocoo()
+    pairs = list(zip(pattern.row, colouring(pattern)[pattern.col], strict=True))
+    assert len(set(pairs)) == len(pairs)
+
+
+@pytest.mark.parametrize("coloured", [True, False])
+def test_differences_of_a_large_problem_are_sparse(coloured):
+    n, calls = 300, []
+    band = sparse.diags_array([1.0, 3, 2], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
+    problem = Problem(
+        lambda x: (calls.append(1), band @ x**2)[1], np.ones(n), sparsity=band if coloured else None
+    )
+    x = np.linspace(1, 2, n)[None]
+    (jacobian,) = differenced(problem, "").jacobians(x, problem.evaluate(x), {})
+    assert len(calls) == 1 + (3 if coloured else n) and jacobian.nnz == band.nnz
+    np.testing.assert_allclose(jacobian.toarray(), band.toarray() * 2 * x, rtol=1e-5)
+
+
+def test_a_function_with_state_survives_the_trace():
+    state, log = {"previous": np.zeros(2)}, []
+
+    def F(x):
+        if "weights" not in state:
+            state["weights"] = np.ones(2) * 3
+        moved = np.abs(x - state["previous"]).max()
+        state["previous"] = x.copy()
+        log.append(x)
+        return x - state["weights"] + 0 * (moved > 0)
+
+    for _ in range(2):
+        np.testing.assert_allclose(solve(Problem(F, [0, 0])).x, 3)
+    assert np.array(log, dtype=float).shape == (len(log), 2)

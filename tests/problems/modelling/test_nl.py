@@ -1,0 +1,187 @@
+import json
+import math
+import random
+import struct
+
+import numpy as np
+import pytest
+
+from benchmarks import pyomo_models
+from problems import load
+from problems.modelling.nl.model import read
+from solvers import find_all, solve, solve_many
+
+
+def header(n, m, nonzeros, form="g", arithmetic=0, defined=0):
+    lines = [f"{form}3 1 1 0", f"{n} {m} 0", "0 0", "0 0", "0 0 0", f"0 0 {arithmetic} 1"]
+    return "\n".join([*lines, "0 0 0 0 0", f"{nonzeros} 0", "0 0", f"{defined} 0 0 0 0", ""])
+
+
+def one_row(tmp_path, tokens, before="", defined=0):
+    """A file in which the one free variable is complementary to this expression."""
+    body = before + "C0\n" + "\n".join(tokens.split()) + "\nr\n5 0 1\nb\n3\nJ0 1\n0 0\n"
+    (tmp_path / "m.nl").write_text(header(1, 1, 1, defined=defined) + body)
+    return tmp_path / "m.nl"
+
+
+UNARY = {13: "floor", 14: "ceil", 15: "fabs", 37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh"}
+UNARY |= {41: "sin", 42: "log10", 43: "log", 44: "exp", 45: "cosh", 46: "cos", 47: "atanh"}
+UNARY |= {49: "atan", 50: "asinh", 51: "asin", 53: "acos"}
+EXPRESSIONS = {f"o{opcode} v0": getattr(math, name) for opcode, name in UNARY.items()} | {
+    "o52 o0 v0 s1": lambda x: math.acosh(x + 1),
+    "o1 o77 v0 o3 l2 v0": lambda x: x * x - 2 / x,
+    "o76 o16 v0 n3": lambda x: -(x**3),
+    "o2 o78 n2 v0 o5 v0 v0": lambda x: 2**x * x**x,
+    "o48 v0 n-2": lambda x: math.atan2(x, -2),
+    "o0 o4 o2 v0 n10 n4 o55 n-7 n2": lambda x: math.fmod(10 * x, 4) - 3,
+    "o54 3 o6 v0 n0.5 o11 2 v0 n0.1 o12 3 n0 v0 n0.2": lambda x: x - 0.5 + 0.1 + x,
+    "o54 3 o56 n1234.5 n2 o57 n-2.678 n1 o58 n2.678 n2": lambda x: 1200 - 2.7 + 2.67,
+    "o54 6 o22 v0 n1 o23 n1 v0 o24 v0 v0 o28 v0 n1 o29 v0 n0 o30 v0 n1": lambda x: 4,
+    "o54 5 o20 n0 v0 o21 n0 v0 o34 v0 o73 v0 n5 o72 n0 n0 n1": lambda x: 3,
+    "o0 o70 3 v0 n1 n0 o71 3 n0 n0 v0": lambda x: 1,
+    "o35 o29 v0 n1 o2 v0 o44 o39 o1 v0 n1 o2 v0 v0": lambda x: x * x,  # the other branch is NaN
+    "o64 3 n-1 n-2 n3 n0.5 n7 v0": lambda x: 1.5 + 7 * (x - 0.5),
+}
+
+
+@pytest.mark.parametrize("tokens", EXPRESSIONS)
+def test_each_operator_and_its_derivative(tmp_path, tokens):
+    problem, function, x = load(one_row(tmp_path, tokens)), EXPRESSIONS[tokens], 0.7
+    assert np.isclose(problem.evaluate([x])[0], function(x))
+    slope = (function(x + 1e-6) - function(x - 1e-6)) / 2e-6
+    assert np.isclose(problem.jacobian(np.array([[x]]))[0, 0, 0], slope, atol=1e-6)
+
+
+def binary(order):
+    """x0 >= 0 with x0^2 - 4 + x1, and x1 = 3; with a suffix, duals and column counts."""
+
+    def pack(code, *values):
+        return struct.pack(order + code, *values)
+
+    parts = [b"S", pack("iii", 4, 1, 2), b"ab", pack("id", 0, 1.5), b"C", pack("i", 0), b"o"]
+    parts += [pack("i", 1), b"o", pack("i", 77), b"v", pack("i", 0), b"s", pack("h", 4)]
+    parts += [b"C", pack("i", 1), b"n", pack("d", 0), b"d", pack("iid", 1, 0, 1)]
+    parts += [b"x", pack("iid", 1, 0, 5), b"r5", pack("ii", 1, 1), b"4", pack("d", 3)]
+    parts += [b"b2", pack("d", 0), b"3", b"K", pack("ii", 1, 1)]
+    parts += [b"J", pack("iiidid", 0, 2, 0, 0, 1, 1), b"J", pack("iiid", 1, 1, 1, 1)]
+    return header(2, 2, 3, "b", "<>".index(order) + 1).encode() + b"".join(parts)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_a_binary_file_in_either_byte_order(tmp_path, order):
+    (tmp_path / "m.nl").write_bytes(binary(order))
+    np.testing.assert_allclose(solve(load(tmp_path / "m.nl")).x, [1, 3], rtol=1e-6)
+
+
+def test_defined_variables_are_not_expanded(tmp_path):
+    doubling = "".join(f"V{i} 1 0\n{i - 1} 0.5\no2\nn0.5\nv{i - 1}\n" for i in range(1, 201))
+    problem = load(one_row(tmp_path, "o1 v200 n3", doubling, defined=200))
+    assert np.isclose(solve(problem).x[0], 3)
+
+
+def test_deep_expressions_are_read_up_to_a_limit_and_huge_claims_refused(tmp_path):
+    assert load(one_row(tmp_path, "o0 n1 " * 3000 + "v0")).evaluate([1]) == 3001
+    with pytest.raises(ValueError, match="nested more than"):
+        load(one_row(tmp_path, "o16 " * 500_000 + "v0"))
+    for claim in (10**9, 900_000):
+        (tmp_path / "m.nl").write_text(header(claim, claim, 0))
+        with pytest.raises(ValueError, match="the header claims"):
+            load(tmp_path / "m.nl")
+
+
+@pytest.fixture(scope="module")
+def samples(tmp_path_factory):
+    path = tmp_path_factory.mktemp("nl") / "m.nl"
+    return [
+        pyomo_models.write(pyomo_models.spatial_market(2), path, False).read_bytes(),
+        binary("<"),
+    ]
+
+
+def test_no_truncation_passes_for_a_whole_file(samples, tmp_path):
+    for content in samples:
+        for length in range(len(content)):
+            (tmp_path / "m.nl").write_bytes(content[:length])
+            with pytest.raises(ValueError, match=r"^m\.nl: "):
+                load(tmp_path / "m.nl")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mutated_file_gives_a_clear_error_or_a_model_that_runs(samples, tmp_path, seed):
+    rng, outcomes = random.Random(seed), set()
+    words = [
+        b"-1",
+        b"0",
+        b"1",
+        b"4",
+        b"9",
+        b"\n",
+        b"1e999",
+        b"nan",
+        b"99999999999",
+        b"\xff",
+        b"o54\n",
+        b"",
+    ]
+    for _ in range(400):
+        content = bytearray(rng.choice(samples))
+        for _ in range(rng.randint(1, 2)):
+            at = rng.randrange(len(content))
+            content[at : at + rng.choice([1, 1, 1, 4, 9])] = rng.choice([*words, rng.randbytes(1)])
+        (tmp_path / "m.nl").write_bytes(content)
+        try:
+            problem = load(tmp_path / "m.nl")
+        except ValueError as error:
+            assert str(error).startswith("m.nl: ") and "\n" not in str(error)
+            outcomes.add("refused")
+        else:
+            assert solve(problem, max_iterations=2).k_total <= 2
+            outcomes.add("read")
+    assert outcomes == {"refused", "read"}
+
+
+@pytest.mark.parametrize("build", [pyomo_models.cournot, pyomo_models.exchange])
+def test_a_pyomo_model_is_the_same_problem_as_its_numpy_twin(tmp_path, build):
+    model, plain = build()
+    problem = load(pyomo_models.write(model, tmp_path / "m.nl"))
+    order = [plain.names.index(name) for name in problem.names]
+    starts = 10 ** np.random.default_rng(0).uniform(-1, 1, (30, plain.n))
+    assert problem.n == plain.n
+    np.testing.assert_allclose(problem.evaluate(starts[:, order]), plain.evaluate(starts)[:, order])
+    assert solve_many(problem, starts).solved.all() and len(find_all(problem, 16)) == 1
+
+
+def test_an_equality_must_hold_even_at_its_variables_bound(tmp_path):
+    for side, solvable in [(-6, True), (3, False)]:  # x - x^2 = side, x >= 0
+        body = f"C0\no16\no77\nv0\nr\n4 {side}\nb\n2 0\nJ0 1\n0 1\n"
+        (tmp_path / "m.nl").write_text(header(1, 1, 1) + body)
+        results = solve_many(load(tmp_path / "m.nl"), [[0], [0.2], [9]], max_iterations=1000)
+        assert (results.solved == solvable).all() and (not solvable or np.allclose(results.x, 3))
+
+
+REASONS = {
+    "not_square.nl": "not square: it has 3 variables and 2 rows.*Without an equation: y",
+    "has_objective.nl": "objective .* depends on the variables",
+    "public/t1a_nlxfrm.nl": "inequalities with no complementary variable",
+    "public/t3a_nlxfrm.nl": "not square: it has 6 variables and 3 rows",
+    "public/t2a_nlxfrm_v2.nl": "not square: it has 5 variables and 3 rows",
+    "public/t11_nlxfrm_v2.nl": "not square: it has 3 variables and 2 rows",
+    "public/t2a_nlxfrm.nl": "names variable 6 of 5",
+    "public/t11_nlxfrm.nl": "row 1 is out of range",
+    "public/test_mod_nl1.nl": "objective .* depends on the variables",
+}
+
+
+def test_the_reference_files(shared):
+    for name, expected in json.loads((shared / "nl/expected.json").read_text()).items():
+        if expected["expect"] == "refused":
+            with pytest.raises(ValueError, match=REASONS[name]):
+                load(shared / "nl" / name)
+            continue
+        model = read(shared / "nl" / name)
+        result = solve(model.problem)
+        found = [result[key] for key in expected.get("solution", {})] or model.restore(
+            result.x[None]
+        )[0]
+        wanted = expected.get("x") or list(expected["solution"].values())
+        assert result.solved and np.allclose(found, wanted, atol=1e-5), name

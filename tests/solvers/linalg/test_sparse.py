@@ -1,0 +1,80 @@
+import json
+import tracemalloc
+
+import numpy as np
+import pytest
+from helpers import natural_residual
+from scipy import sparse
+
+from problems import Problem, load
+from solvers import solve
+from solvers.linalg.dense import Dense
+from solvers.linalg.sparse import Sparse
+from solvers.methods import METHODS
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_sparse_matrix_behaves_as_the_dense_one(seed):
+    rng = np.random.default_rng(seed)
+    A = sparse.random_array((30, 30), density=0.2, rng=rng) + 1e-14 * (seed % 2) * sparse.eye_array(
+        30
+    )
+    A = (A + sparse.eye_array(30).tocsr()[rng.permutation(30)]).tocsr()
+    rows, columns, diagonal, b = rng.uniform(0.5, 2, (4, 1, 30))
+    for use in (
+        lambda M: M.solve(b),
+        lambda M: M.scaled(rows, columns).add_diagonal(diagonal).factorised()(b),
+        lambda M: M.damped_solve(b, diagonal),
+        lambda M: M.damped_solve(b, diagonal, b[:, ::-1]),
+        lambda M: M.transposed_times(b),
+        lambda M: M.row_sizes(columns),
+        lambda M: M.column_sizes(),
+    ):
+        np.testing.assert_allclose(use(Sparse([A])), use(Dense(A.toarray()[None])), 1e-6, 1e-9)
+
+
+def test_a_singular_sparse_matrix_gives_nan():
+    assert np.isnan(Sparse([sparse.csr_array(np.ones((2, 2)))]).solve(np.ones((1, 2)))).all()
+
+
+@pytest.mark.parametrize("name", ["obstacle", "bratu"])
+def test_the_grid_problems_match_the_reference_at_size_50(name, shared):
+    reference = json.loads((shared / f"problems/{name}.json").read_text())["solution_summary"]["50"]
+    result = solve(load(name, size=50), tol=1e-9)
+    assert np.isclose(result.x.sum(), reference["sum"], rtol=1e-7)
+    assert (result.x == result.problem.upper).sum() == reference["at_upper"]
+
+
+def test_the_iteration_count_of_auto_stays_nearly_flat():
+    small, large = (solve(load("obstacle", size=size), tol=1e-8) for size in (40, 120))
+    assert small.solved and large.solved and large.k_total <= 1.5 * small.k_total
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_no_method_makes_a_dense_matrix(method):
+    n = 3000  # one trap in many easy rows, and a full row
+
+    def F(x):
+        trap = (x[:1] - 1) ** 2 - 1.01
+        return np.concatenate([trap, x[1:-1] - 1, x[-1:] - x[:-1].mean()])
+
+    problem = Problem(F, np.append(0, np.ones(n - 1)), lower=0)
+    solve(problem, max_iterations=1)  # so that imports are not counted
+    tracemalloc.start()
+    result = solve(problem, method=method, max_iterations=60)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < n * n * 8 / 10 and result.derivatives.startswith("exact")
+    assert result.solved or result.j_global > 0 or method == "semismooth"
+
+
+def test_a_large_model_in_sliced_numpy_is_traced_and_solved():
+    def F(x):
+        u = np.zeros((102, 102))
+        u[1:-1, 1:-1] = x.reshape(100, 100)
+        stencil = 4 * u[1:-1, 1:-1] - u[2:, 1:-1] - u[:-2, 1:-1] - u[1:-1, 2:] - u[1:-1, :-2]
+        return stencil.ravel() + 1e-3 * (x**3 - 1)
+
+    problem = Problem(F, np.zeros(10_000), 0, 0.5)
+    result = solve(problem)
+    assert result.derivatives.startswith("exact") and natural_residual(problem, result.x) <= 1e-6

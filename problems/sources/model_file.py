@@ -71,8 +71,8 @@ def _location(module: ModuleType) -> str | None:
     return getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", ())), None)
 
 
-def read(path: Path) -> tuple[Problem | Callable[..., Any], Surroundings]:
-    """Run the file, and return its `problem`. Raises ValueError with the user's own line."""
+def execute(path: Path) -> tuple[ModuleType, Surroundings]:
+    """Run a user's file. Raises InputError with their own line."""
     path = path.resolve()
     source, surroundings = path.read_bytes(), Surroundings(path.parent)
     module = ModuleType(f"_model_{hashlib.sha256(os.fsencode(path) + source).hexdigest()[:16]}")
@@ -81,6 +81,12 @@ def read(path: Path) -> tuple[Problem | Callable[..., Any], Surroundings]:
     importlib.invalidate_caches()
     with surroundings(), blamed(path.name):
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    return module, surroundings
+
+
+def read(path: Path) -> tuple[Problem | Callable[..., Any], Surroundings]:
+    """Run the file, and return its `problem`."""
+    module, surroundings = execute(path)
     found = getattr(module, "problem", None)
     if not isinstance(found, Problem) and not callable(found):
         raise InputError(
@@ -91,7 +97,7 @@ def read(path: Path) -> tuple[Problem | Callable[..., Any], Surroundings]:
 
 @contextmanager
 def blamed(name: str) -> Iterator[None]:
-    """Turn any exception into a ValueError of one line."""
+    """Turn any exception into an InputError of one line."""
     try:
         yield
     except (Exception, SystemExit) as error:

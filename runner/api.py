@@ -1,6 +1,6 @@
 """The command line's sweep, from Python."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike, fspath
@@ -27,6 +27,7 @@ def sweep(
     seed: int = 0,
     history: str = "scalars",
     preset: str = "default",
+    plugins: str | PathLike[str] | Sequence[str | PathLike[str]] = (),
     client: Any = None,
     workers: int | None = None,
     dry_run: bool = False,
@@ -57,7 +58,8 @@ def sweep(
     elif not isinstance(starts, str | PathLike):
         starts, table = "given.npy", StartTable(Path("the array of starts"), starts)
     choices = {"method": method, "starts": fspath(starts)} | ({"problem": named} if named else {})
-    settings = config.composed(choices, {})
+    files = [plugins] if isinstance(plugins, str | PathLike) else plugins
+    settings = config.composed(choices, {"plugins": list(map(fspath, files))})
     spread = settings.starts.spread if spread is None else spread
     settings = replace(
         settings,

@@ -22,7 +22,7 @@ from problems.errors import InputError
 from problems.library import ENTRIES
 from problems.sources.loading import is_file_name
 from problems.validation import nearest
-from runner.config import arguments, experiment
+from runner.config import arguments, experiment, plugins
 from runner.config.parameters import plain
 from runner.config.settings import Settings
 from solvers.methods import METHODS
@@ -62,6 +62,8 @@ def settings_from(given: dict[str, str]) -> Settings:
                     for k, v in values.items()
                     if k not in ("starts.kind", "starts.file") or k in given
                 }
+        elif key == "plugins":
+            values[key] = arguments.names(text)
         elif key in arguments.TEXT_KEYS:
             values[key] = None if text == "null" else _literal(arguments.unquoted(text))
         else:
@@ -74,6 +76,8 @@ def settings_from(given: dict[str, str]) -> Settings:
 def composed(choices: dict[str, Any], values: dict[str, Any]) -> Settings:
     """The chosen option of each group, with `values` set by their dotted keys on top."""
     choices, values, files = dict(choices), dict(values), []
+    values["plugins"] = _entries(values.get("plugins") or [])
+    plugins.load(values["plugins"])
     if "problem" in choices:  # model files are no options of the group
         named = _entries(choices["problem"])
         files = [name for name in named if is_file_name(name)]

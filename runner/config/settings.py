@@ -38,6 +38,7 @@ class Cluster:
 class Settings:
     problem: list[str] = field(default_factory=list)
     method: list[str] = field(default_factory=list)
+    plugins: list[str] = field(default_factory=list)  # Python files that register methods
     starts: Starts = field(default_factory=Starts)
     solver: Options = field(default_factory=Options)
     cluster: Cluster = field(default_factory=Cluster)

@@ -1,0 +1,25 @@
+"""Plug-ins: a user's Python files that register methods with `@eq.method`."""
+
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+
+from problems.errors import InputError
+from problems.sources import model_file
+from solvers.methods import METHODS
+
+
+def load(paths: Iterable[str | PathLike[str]]) -> dict[str, Path]:
+    """Run each file, and return the file of each method that they added or replaced.
+
+    Calling it again runs them again. Raises InputError with the user's own line.
+    """
+    files: dict[str, Path] = {}
+    for name in paths:
+        path = Path(name).expanduser()
+        if not path.is_file():
+            raise InputError(f"the plug-in {str(name)!r} does not exist")
+        before = dict(METHODS)
+        model_file.execute(path)
+        files |= {key: path.resolve() for key in METHODS if METHODS[key] is not before.get(key)}
+    return files

@@ -8,7 +8,8 @@ from merging traffic. With y the least time of each trip,
 
 The fourth start repeats the first, as it does in MCPLIB.
 
-Sources: D. P. Bertsekas and E. M. Gafni, Mathematical Programming Study 17, 1982; MCPLIB.
+Sources: D. P. Bertsekas and E. M. Gafni, "Projection methods for variational inequalities with
+application to the traffic assignment problem", 1982; MCPLIB.
 """
 
 import numpy as np

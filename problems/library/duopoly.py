@@ -11,8 +11,9 @@ losing H = V_s - V_(s-1). G and H are 0 past the ends. The pairs are
     p >= 0        (1 - D)(p - c + mu (G + H)) - 1
     0 <= x <= 1   k1 + k2 x - G
 
-In the spirit of C. Budd, C. Harris and J. Vickers, "A Model of the Evolution of Duopoly", 1993,
-and L. Cabral and M. Riordan, "The Learning Curve, Market Dominance, and Predatory Pricing", 1994.
+In the spirit of C. Budd, C. Harris and J. Vickers, "A Model of the Evolution of Duopoly: Does
+the Asymmetry between Firms Tend to Increase or Decrease?", 1993, and L. Cabral and M. Riordan,
+"The Learning Curve, Market Dominance, and Predatory Pricing", 1994.
 """
 
 import numpy as np

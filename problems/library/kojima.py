@@ -9,7 +9,7 @@
 degenerate. Neither is monotone, and at the origin neither linearisation has a solution.
 
 Sources: N. H. Josephy, "Newton's Method for Generalized Equations", 1979; M. Kojima and S. Shindo,
-Journal of the Operations Research Society of Japan 29, 1986; MCPLIB.
+"Extension of Newton and quasi-Newton methods to systems of PC^1 equations", 1986; MCPLIB.
 """
 
 from collections.abc import Callable

@@ -6,8 +6,10 @@ Total output Q sells at the price P = (5000 / Q)^(1/gamma). Marginal cost less m
 
 F is undefined at Q = 0. Where beta_i > 1, its slope is infinite at q_i = 0.
 
-Sources: F. H. Murphy, H. D. Sherali and A. L. Soyster, Mathematical Programming 24, 1982;
-P. T. Harker, Mathematical Programming 41, 1988; MCPLIB.
+Sources: F. H. Murphy, H. D. Sherali and A. L. Soyster, "A mathematical programming approach for
+determining oligopolistic market equilibrium", 1982; P. T. Harker, "Accelerating the convergence of
+the diagonalization and projection algorithms for finite-dimensional variational inequalities",
+1988; MCPLIB.
 """
 
 import numpy as np

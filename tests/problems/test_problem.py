@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from problems import Problem, load
+from problems.errors import InputError
 from solvers import solve
 
 
@@ -28,7 +29,7 @@ def shift(x):
     ],
 )
 def test_bad_arguments_are_named(keywords, words):
-    with pytest.raises((ValueError, TypeError), match=words):
+    with pytest.raises(InputError, match=words):
         Problem(**{"F": shift, "x0": [1, 2.5]} | keywords)
 
 
@@ -37,7 +38,7 @@ def test_a_function_that_is_not_square_is_refused(vectorized):
     def F(x):
         return np.stack([x[..., 0] - 1, x[..., 1] - 2, x.sum(axis=-1) - 3], axis=-1)
 
-    with pytest.raises(ValueError, match="3 values, 2 variables"):
+    with pytest.raises(InputError, match="3 values, 2 variables"):
         solve(Problem(F, [0, 0], lower=0, vectorized=vectorized))
 
 
@@ -68,5 +69,5 @@ def test_a_vectorised_function_takes_either_kind_of_jacobian(jacobian):
 
 
 def test_an_unknown_name_gets_the_nearest():
-    with pytest.raises(ValueError, match="did you mean 'billups'"):
+    with pytest.raises(InputError, match="did you mean 'billups'"):
         load("bilups")

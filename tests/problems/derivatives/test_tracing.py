@@ -133,7 +133,7 @@ def test_a_traced_row_does_not_depend_on_its_batch():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_no_row_meets_a_colour_twice(seed):
+def test_columns_that_share_a_row_are_never_differenced_together(seed):
     pattern = sparse.random_array((60, 60), density=0.08, rng=seed).tocoo()
     pairs = list(zip(pattern.row, colouring(pattern)[pattern.col], strict=True))
     assert len(set(pairs)) == len(pairs)

@@ -1,4 +1,10 @@
+"""Every library problem, against `reference/`: values from an independent implementation.
+
+In those files a null bound is infinite, and a single bound holds for every variable.
+"""
+
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -30,9 +36,8 @@ def problem(entry):
 
 
 @pytest.fixture
-def reference(entry, shared):
-    name = entry.name + ("_10" if entry.module == "membranes" else "")
-    return json.loads((shared / "problems" / "checks" / f"{name}.json").read_text())
+def reference(entry):
+    return json.loads((Path(__file__).parent / "reference" / f"{entry.name}.json").read_text())
 
 
 def points(problem, count):
@@ -52,8 +57,9 @@ def test_a_problem_carries_the_name_of_its_entry(entry, problem):
 
 
 def test_bounds_and_starts_match_the_reference(problem, reference):
-    assert_allclose(problem.lower, [-np.inf if v is None else v for v in reference["lower"]])
-    assert_allclose(problem.upper, [np.inf if v is None else v for v in reference["upper"]])
+    for side, missing in [("lower", -np.inf), ("upper", np.inf)]:
+        bounds = np.array(reference[side], dtype=float)
+        assert_allclose(getattr(problem, side), np.nan_to_num(bounds, nan=missing))
     assert_allclose(problem.starts, reference["starts"], rtol=1e-11)  # its ehl grids are rounded
 
 

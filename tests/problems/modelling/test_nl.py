@@ -2,12 +2,14 @@ import json
 import math
 import random
 import struct
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from benchmarks import pyomo_models
 from problems import load
+from problems.errors import InputError
 from problems.modelling.nl.model import read
 from solvers import find_all, solve, solve_many
 
@@ -81,11 +83,11 @@ def test_defined_variables_are_not_expanded(tmp_path):
 
 def test_deep_expressions_are_read_up_to_a_limit_and_huge_claims_refused(tmp_path):
     assert load(one_row(tmp_path, "o0 n1 " * 3000 + "v0")).evaluate([1]) == 3001
-    with pytest.raises(ValueError, match="nested more than"):
+    with pytest.raises(InputError, match="nested more than"):
         load(one_row(tmp_path, "o16 " * 500_000 + "v0"))
     for claim in (10**9, 900_000):
         (tmp_path / "m.nl").write_text(header(claim, claim, 0))
-        with pytest.raises(ValueError, match="the header claims"):
+        with pytest.raises(InputError, match="the header claims"):
             load(tmp_path / "m.nl")
 
 
@@ -102,7 +104,7 @@ def test_no_truncation_passes_for_a_whole_file(samples, tmp_path):
     for content in samples:
         for length in range(len(content)):
             (tmp_path / "m.nl").write_bytes(content[:length])
-            with pytest.raises(ValueError, match=r"^m\.nl: "):
+            with pytest.raises(InputError, match=r"^m\.nl: "):
                 load(tmp_path / "m.nl")
 
 
@@ -131,7 +133,7 @@ def test_a_mutated_file_gives_a_clear_error_or_a_model_that_runs(samples, tmp_pa
         (tmp_path / "m.nl").write_bytes(content)
         try:
             problem = load(tmp_path / "m.nl")
-        except ValueError as error:
+        except InputError as error:
             assert str(error).startswith("m.nl: ") and "\n" not in str(error)
             outcomes.add("refused")
         else:
@@ -159,29 +161,55 @@ def test_an_equality_must_hold_even_at_its_variables_bound(tmp_path):
         assert (results.solved == solvable).all() and (not solvable or np.allclose(results.x, 3))
 
 
-REASONS = {
-    "not_square.nl": "not square: it has 3 variables and 2 rows.*Without an equation: y",
-    "has_objective.nl": "objective .* depends on the variables",
-    "public/t1a_nlxfrm.nl": "inequalities with no complementary variable",
-    "public/t3a_nlxfrm.nl": "not square: it has 6 variables and 3 rows",
-    "public/t2a_nlxfrm_v2.nl": "not square: it has 5 variables and 3 rows",
-    "public/t11_nlxfrm_v2.nl": "not square: it has 3 variables and 2 rows",
-    "public/t2a_nlxfrm.nl": "names variable 6 of 5",
-    "public/t11_nlxfrm.nl": "row 1 is out of range",
-    "public/test_mod_nl1.nl": "objective .* depends on the variables",
-}
+# Pyomo wrote these from our own models, and three flags of two_sided were then set to 3, as AMPL
+# writes them. Each binary file is an item-by-item conversion of its text twin.
+FILES = Path(__file__).parent / "nl_files"
+EXPECTED = json.loads((FILES / "expected.json").read_text())
+BINARY = ["defined_variables_binary", "if_and_abs_binary", "market_binary", "two_sided_binary"]
 
 
-def test_the_reference_files(shared):
-    for name, expected in json.loads((shared / "nl/expected.json").read_text()).items():
-        if expected["expect"] == "refused":
-            with pytest.raises(ValueError, match=REASONS[name]):
-                load(shared / "nl" / name)
-            continue
-        model = read(shared / "nl" / name)
-        result = solve(model.problem)
-        found = [result[key] for key in expected.get("solution", {})] or model.restore(
-            result.x[None]
-        )[0]
-        wanted = expected.get("x") or list(expected["solution"].values())
-        assert result.solved and np.allclose(found, wanted, atol=1e-5), name
+@pytest.mark.parametrize("name", [*EXPECTED, *BINARY])
+def test_a_reference_file_has_its_known_solution(name):
+    result = solve(load(FILES / f"{name}.nl"))
+    solution = EXPECTED[name.removesuffix("_binary")]["solution"]
+    assert result.solved
+    assert {key: result[key] for key in solution} == pytest.approx(solution, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("not_square", "not square: it has 3 variables and 2 rows.*Without an equation: y"),
+        ("has_objective", "objective .* depends on the variables"),
+    ],
+)
+def test_a_file_that_is_no_complementarity_problem_is_refused(name, reason):
+    with pytest.raises(InputError, match=reason):
+        load(FILES / f"{name}.nl")
+
+
+@pytest.mark.parametrize(
+    ("name", "x"), [("josephy", [math.sqrt(1.5), 0, 0, 0.5]), ("t9_nlxfrm", [0.5])]
+)
+def test_a_public_file_has_its_known_solution(shared, name, x):
+    model = read(shared / f"nl/public/{name}.nl")
+    result = solve(model.problem)
+    assert result.solved
+    np.testing.assert_allclose(model.restore(result.x[None])[0], x, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [
+        ("t1a_nlxfrm", "inequalities with no complementary variable"),
+        ("t3a_nlxfrm", "not square: it has 6 variables and 3 rows"),
+        ("t2a_nlxfrm_v2", "not square: it has 5 variables and 3 rows"),
+        ("t11_nlxfrm_v2", "not square: it has 3 variables and 2 rows"),
+        ("t2a_nlxfrm", "names variable 6 of 5"),
+        ("t11_nlxfrm", "row 1 is out of range"),
+        ("test_mod_nl1", "objective .* depends on the variables"),
+    ],
+)
+def test_a_public_file_is_refused_with_its_reason(shared, name, reason):
+    with pytest.raises(InputError, match=reason):
+        load(shared / f"nl/public/{name}.nl")

@@ -1,4 +1,3 @@
-import json
 import tracemalloc
 
 import numpy as np
@@ -30,24 +29,37 @@ def test_the_sparse_matrix_behaves_as_the_dense_one(seed):
         lambda M: M.row_sizes(columns),
         lambda M: M.column_sizes(),
     ):
-        np.testing.assert_allclose(use(Sparse([A])), use(Dense(A.toarray()[None])), 1e-6, 1e-9)
+        found, wanted = use(Sparse([A])), use(Dense(A.toarray()[None]))
+        np.testing.assert_allclose(found, wanted, 1e-6, 1e-9, equal_nan=False)
 
 
 def test_a_singular_sparse_matrix_gives_nan():
     assert np.isnan(Sparse([sparse.csr_array(np.ones((2, 2)))]).solve(np.ones((1, 2)))).all()
 
 
-@pytest.mark.parametrize("name", ["obstacle", "bratu"])
-def test_the_grid_problems_match_the_reference_at_size_50(name, shared):
-    reference = json.loads((shared / f"problems/{name}.json").read_text())["solution_summary"]["50"]
+@pytest.mark.parametrize(
+    ("name", "total", "at_lower", "at_upper"),
+    [("obstacle", 624.553085, 137, 294), ("bratu", 1470.775049, 0, 324)],
+)
+def test_the_grid_problems_match_an_independent_implementation(name, total, at_lower, at_upper):
     result = solve(load(name, size=50), tol=1e-9)
-    assert np.isclose(result.x.sum(), reference["sum"], rtol=1e-7)
-    assert (result.x == result.problem.upper).sum() == reference["at_upper"]
+    assert result.solved and np.isclose(result.x.sum(), total, rtol=1e-7)
+    assert (result.x == result.problem.lower).sum() == at_lower
+    assert (result.x == result.problem.upper).sum() == at_upper
 
 
 def test_the_iteration_count_of_auto_stays_nearly_flat():
     small, large = (solve(load("obstacle", size=size), tol=1e-8) for size in (40, 120))
     assert small.solved and large.solved and large.k_total <= 1.5 * small.k_total
+
+
+# Plain Newton has no escape, and these three escapes lose their way among so many variables.
+TRAPPED = {
+    "semismooth": "stalled",
+    "tunneling_exponential": "iteration_limit",
+    "filled_exponential": "iteration_limit",
+    "filled_rational": "iteration_limit",
+}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -61,11 +73,17 @@ def test_no_method_makes_a_dense_matrix(method):
     problem = Problem(F, np.append(0, np.ones(n - 1)), lower=0)
     solve(problem, max_iterations=1)  # so that imports are not counted
     tracemalloc.start()
-    result = solve(problem, method=method, max_iterations=60)
+    result = solve(problem, method=method, max_iterations=60 if method in TRAPPED else 200)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < n * n * 8 / 10 and result.derivatives.startswith("exact")
-    assert result.solved or result.j_global > 0 or method == "semismooth"
+    assert result.status == TRAPPED.get(method, "solved")
+    assert (result.j_global > 0) == (method != "semismooth")  # so the escape's memory was counted
+    if method in TRAPPED:  # the best point seen is the trap, and its residual is told truly
+        assert result.x[0] == 0 and np.isclose(result.residual, 0.01)
+    else:
+        assert np.isclose(result.x[0], 1 + np.sqrt(1.01))
+        assert natural_residual(problem, result.x) <= 1e-6
 
 
 def test_a_large_model_in_sliced_numpy_is_traced_and_solved():

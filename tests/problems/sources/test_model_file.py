@@ -1,0 +1,59 @@
+import sys
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+from problems import load
+from problems.errors import InputError
+from solvers import find_all, solve
+
+
+def write_model(folder, shift):
+    folder.mkdir(exist_ok=True)
+    (folder / "helpers.py").write_text(f"SHIFT = {shift}\n")
+    (folder / "late.py").write_text("ONE = 1\n")
+    (folder / "data.csv").write_text("10\n")
+    (folder / "model.py").write_text(
+        "import numpy as np\nfrom helpers import SHIFT\nfrom problems import Problem\n"
+        "def problem(tax=0.0):\n"
+        "    def F(x):\n"
+        "        import late\n"
+        "        return x * late.ONE - np.loadtxt('data.csv') - SHIFT - tax\n"
+        "    return Problem(F, [0.0])\n"
+    )
+    return folder / "model.py"
+
+
+def test_each_model_file_gets_its_own_siblings_and_data_as_they_are_now(tmp_path):
+    ours = sys.modules["helpers"]
+    first, second = (
+        load(write_model(tmp_path / "a", 1), tax=0.5),
+        load(write_model(tmp_path / "b", 2)),
+    )
+    edited = load(write_model(tmp_path / "a", 3))
+    np.testing.assert_allclose([solve(p).x[0] for p in (first, second, edited)], [11.5, 12, 13])
+    assert sys.modules["helpers"] is ours and "late" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        ("import numpy as np\nnp.zeros(-1)\n", r"m.py, line 2: np.zeros\(-1\)"),
+        ("x = (1,\ny = \n", "SyntaxError.*m.py, line"),
+        ("def problem():\n    return 1 / 0\n", "ZeroDivisionError.*line 2"),
+        ("import sys\nsys.exit(3)\n", "SystemExit"),
+        ("model = 1\n", "must define `problem`"),
+        ("def problem():\n    pass\n", "must return a Problem"),
+        ("def problem(tax):\n    pass\n", "needs a value for its parameter 'tax'"),
+    ],
+)
+def test_an_error_in_a_model_file_shows_the_users_line(tmp_path, source, words):
+    (tmp_path / "m.py").write_text(source)
+    with pytest.raises(InputError, match=words):
+        load(tmp_path / "m.py")
+
+
+def test_the_example_game_has_three_equilibria():
+    found = find_all(load(ROOT / "examples/stag_hunt.py", stag=5))
+    np.testing.assert_allclose(np.sort(found.x, axis=0), [[0, 0], [0.4, 0.4], [1, 1]])

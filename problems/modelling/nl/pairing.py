@@ -117,7 +117,7 @@ class Structure:
                 f"complementary variable: {_listed(self.row_names, loose)}"
             )
 
-    def _size(self) -> str:
+    def size(self) -> str:
         return f"{self.file.n} variables and {self.file.m} rows"
 
 

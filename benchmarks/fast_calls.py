@@ -15,10 +15,11 @@ import numpy as np
 
 from problems import Problem
 from problems.arrays import Array
+from problems.bounds import Box
 from problems.derivatives.tracing.tape import Untraceable
 from problems.derivatives.tracing.trace import trace
 from problems.origins import is_library
-from solvers.equations.reformulation import Box, Reformulation
+from solvers.equations.reformulation import Reformulation
 
 Function = Callable[[Array], Array]
 

@@ -22,6 +22,10 @@ def dot(a: Array, b: Array) -> Array:
     return np.vecdot(a, b)
 
 
+def norm(rows: Array) -> Array:
+    return np.sqrt(dot(rows, rows))
+
+
 def greatest(rows: Array) -> Array:
     """The greatest entry of each row; NaN if there is one."""
     if rows.shape[1] < 24 < len(rows):  # NumPy reduces a short last axis slowly

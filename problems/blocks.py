@@ -12,6 +12,8 @@ from problems.calls import ShapeError
 from problems.errors import InputError, InputTypeError
 from problems.validation import nearest, numbers
 
+Layout = dict[str, tuple[slice, tuple[int, ...]]]  # each block's place in x, and its shape
+
 
 class Block:
     """An array of variables with one axis for each list of labels; with none, a single variable.
@@ -53,8 +55,7 @@ class Block:
             raise InputError(f"{where} has shape {array.shape}, not {self.shape}") from None
 
 
-def layout(blocks: Mapping[str, Block]) -> dict[str, tuple[slice, tuple[int, ...]]]:
-    """Each block's place in x, and its shape."""
+def layout(blocks: Mapping[str, Block]) -> Layout:
     if not blocks or not all(isinstance(block, Block) for block in blocks.values()):
         raise InputTypeError("blocks must be a dictionary of Block by name")
     places, first = {}, 0

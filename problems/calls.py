@@ -14,6 +14,7 @@ from problems.arrays import Array
 from problems.errors import InputError
 
 Errors = dict[int, BaseException]
+Values = Callable[[Array, Array, Errors], Array]  # F at the points X, which serve these rows
 # Dense, (B, n, n), or one SciPy sparse array per row.
 Jacobians = Array | list[Any]
 
@@ -93,6 +94,20 @@ def jacobians_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -
 
     parts = _isolate(function, X, errors, convert, lambda: [None])
     return parts[0] if len(parts) == 1 else [matrix for part in parts for matrix in part]
+
+
+def takes_batches(jacobian: Callable[..., Any], X: Array) -> bool:
+    """Whether the Jacobian of a vectorised F is vectorised too, as the batch of one X shows."""
+    try:
+        value = jacobian(X.copy())
+        return not is_sparse(value) and (is_sparse(value[0]) or np.ndim(value[0]) == 2)
+    except Exception:  # X may be outside the domain, so ask the other way too
+        errors: Errors = {}
+        try:
+            jacobians_by_point(jacobian, X, errors)
+        except ShapeError:
+            return True
+        return bool(errors)
 
 
 def _each_point(

@@ -5,16 +5,20 @@ Find x with lower <= x <= upper such that, for each i,
     F_i(x) >= 0 where x_i = lower_i,   F_i(x) = 0 in between,   F_i(x) <= 0 where x_i = upper_i.
 """
 
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from problems import blocks, calls, validation
 from problems.arrays import Array
+from problems.bounds import Box, unit_of
 from problems.errors import InputError, InputTypeError
+
+Surroundings = Callable[[], AbstractContextManager[Any]]
 
 
 class Problem:
@@ -28,7 +32,11 @@ class Problem:
     exact derivatives, or failing that differenced, with few calls if `sparsity` marks the entries
     of the Jacobian that may not be zero. `trace=False` shows F only numbers, never symbols.
 
-    Raises ValueError or TypeError, naming the variable, for malformed arguments.
+    The last three keywords are for code that translates models. `layout` places named blocks in x,
+    `conditions` name the rows of F in messages, and `equations` marks rows that must be 0 even
+    where their variable is at a bound.
+
+    Raises InputError, naming the variable, for malformed arguments.
     """
 
     def __init__(
@@ -44,6 +52,9 @@ class Problem:
         vectorized: bool = False,
         sparsity: Any = None,
         trace: bool = True,
+        layout: blocks.Layout | None = None,
+        conditions: Iterable[str] = (),
+        equations: Any = False,
     ) -> None:
         if not callable(F):
             raise InputTypeError(f"F must be a function, not {type(F).__name__}")
@@ -60,13 +71,18 @@ class Problem:
         if not len(self.starts):
             raise InputError("x0 holds no start")
         self.sparsity = None if sparsity is None else validation.checked_sparsity(sparsity, self.n)
-        self._batched_jacobian: Any = None  # the jacobian, once it is known to take batches
-        self.blocks: dict[str, tuple[slice, tuple[int, ...]]] = {}
-        # An .nl file names its rows, and may have equalities, which must hold at a bound too.
-        self.conditions: tuple[str, ...] = ()
-        self.equations = np.zeros(self.n, dtype=bool)
-        # Entered around calls of F: a model file reads and imports what lies beside it.
-        self.surroundings: Callable[[], AbstractContextManager[Any]] = nullcontext
+        self.layout, self.conditions = dict(layout or {}), tuple(conditions)
+        self.equations = np.broadcast_to(np.asarray(equations, dtype=bool), self.n).copy()
+        self.surroundings: Surroundings = nullcontext  # entered around calls of F
+        self._probed: Any = None  # the jacobian of which we know whether it takes batches
+        self._takes_batches = False
+
+    def within(self, surroundings: Surroundings, name: str) -> Self:
+        """A copy whose F runs in these surroundings. It takes `name` if it has none of its own."""
+        problem = copy.copy(self)
+        problem.surroundings = surroundings
+        problem.name = name if self.name == "model" else self.name
+        return problem
 
     @staticmethod
     def from_blocks(
@@ -82,21 +98,20 @@ class Problem:
             for setting in ("start", "lower", "upper")
         )
         names = [entry for key, block in variables.items() for entry in block.names(key)]
-        problem = Problem(flat, start, lower, upper, names=names, name=name)
-        problem.blocks = blocks.layout(variables)
-        return problem
+        places = blocks.layout(variables)
+        return Problem(flat, start, lower, upper, names=names, name=name, layout=places)
 
     def select(self, values: Array, name: str) -> Any:
         """A variable ("price[north]") or block ("price") from values whose last axis is like x."""
-        if name in self.blocks:
-            place, shape = self.blocks[name]
+        if name in self.layout:
+            place, shape = self.layout[name]
             return values[..., place].reshape((*values.shape[:-1], *shape))[()]
         for spelling in (name, name.replace(", ", ",")):
             if spelling in self.names:
                 return values[..., self.names.index(spelling)][()]
         members = [i for i, entry in enumerate(self.names) if entry.startswith(name + "[")]
         if not members:
-            known = [*self.blocks, *self.names[:10_000]]
+            known = [*self.layout, *self.names[:10_000]]
             raise KeyError(f"no variable or block {name!r}; {validation.nearest(name, known)}")
         return values[..., members]
 
@@ -117,22 +132,33 @@ class Problem:
         return values[0] if np.ndim(X) == 1 else values
 
     def values(self, X: Array, errors: calls.Errors) -> Array:
+        """`evaluate` without its checks, and with exceptions left in `errors` by row."""
         if not len(X):
             return X.copy()
         call = calls.values_by_batch if self.vectorized else calls.values_by_point
         return call(self.F, X, errors)
 
+    def jacobians(self, X: Array, errors: calls.Errors) -> calls.Jacobians:
+        """The same for the model's own `jacobian`."""
+        jacobian = self.jacobian
+        assert jacobian is not None
+        if self.vectorized and self._probed is not jacobian:
+            start = np.clip(self.starts[:1], self.lower, self.upper)
+            self._takes_batches, self._probed = calls.takes_batches(jacobian, start), jacobian
+        if self.vectorized and self._takes_batches:
+            return calls.jacobians_by_batch(jacobian, X, errors)
+        return calls.jacobians_by_point(jacobian, X, errors)
+
+    def box(self) -> Box:
+        return Box(self.lower, self.upper, self.equations, self.scale)
+
     @cached_property
-    def size(self) -> Array:
+    def scale(self) -> Array:
         """Each variable's size in the model's first start; if that is 0, its range up to 1."""
         size = np.abs(np.clip(self.starts[0], self.lower, self.upper))
         width = np.where(self.lower < self.upper, self.upper - self.lower, 1.0)
         return np.where(size > 1e-13, size, np.minimum(width, 1.0))
 
-    @cached_property
-    def least_unit(self) -> Array:
-        return np.clip(self.size, 1e-9, 1.0)
-
     def unit(self, x: Array) -> Array:
-        """What a change in x is measured against: |x|, or near 0 the model's size up to 1."""
-        return np.maximum(np.abs(x), self.least_unit)
+        """What a change in x is measured against: |x|, or near 0 the variable's scale up to 1."""
+        return unit_of(x, self.scale)

@@ -13,7 +13,7 @@ def spread(problem: Problem, unit: Array, decades: float = 1.0) -> Array:
     size of the model's own start, over whichever signs and sizes the bounds allow.
     """
     lower, upper = problem.lower, problem.upper
-    least, most = problem.size * 10.0**-decades, problem.size * 10.0**decades
+    least, most = problem.scale * 10.0**-decades, problem.scale * 10.0**decades
     ends = np.array([-upper, -lower, lower, upper])
     low_negative, high_negative, low_positive, high_positive = np.log(np.clip(ends, least, most))
     negative = high_negative - low_negative

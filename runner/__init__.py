@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import _equisweep_names
+
 if TYPE_CHECKING:
     from runner.analysis.query import query
     from runner.api import sweep
@@ -16,4 +18,5 @@ _HOMES = {"query": "analysis.query", "report": "reporting.build", "sweep": "api"
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'runner' has no attribute {name!r}")
+    _equisweep_names.check("problems", "solvers")
     return getattr(import_module(f"runner.{_HOMES[name]}"), name)

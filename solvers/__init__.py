@@ -1,8 +1,13 @@
 """How problems are solved. docs/methods.md has the mathematics."""
 
+import _equisweep_names
+
+_equisweep_names.check("problems")
+
 from solvers.core.result import Result, Results
 from solvers.distinct.search import Solutions, find_all
+from solvers.methods import method
 from solvers.parametric.walk import walk
 from solvers.solve import solve, solve_many
 
-__all__ = ["Result", "Results", "Solutions", "find_all", "solve", "solve_many", "walk"]
+__all__ = ["Result", "Results", "Solutions", "find_all", "method", "solve", "solve_many", "walk"]

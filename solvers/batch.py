@@ -41,14 +41,3 @@ class Batch:
         if len(parts) == 1:
             return parts[0]
         return cls(*map(np.concatenate, zip(*[vars(part).values() for part in parts], strict=True)))
-
-
-@dataclass
-class Point(Batch):
-    """An iterate of a system of equations."""
-
-    x: Array
-    f: Array  # the model's own F, unscaled
-    phi: Array  # the system's equations
-    merit: Array  # half the squared norm of phi
-    level: Array  # the logarithm of what the line search minimises

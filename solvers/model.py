@@ -1,4 +1,4 @@
-"""The problem as the algorithms call it: counted, guarded, and with usable derivatives."""
+"""The problem as methods call it: by row, counted, guarded, and with usable derivatives."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,60 +9,64 @@ from problems.arrays import Array
 from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors
 from problems.derivatives.evaluator import Evaluator
 from problems.origins import describe
-from problems.problem import Problem
-from solvers.equations.reformulation import Box
-from solvers.linalg.dense import Dense, Matrix
+from solvers.draws import Draws
+from solvers.linalg.dense import Dense
+from solvers.linalg.matrix import Matrix
 
 BLOCK_BYTES = 2**19  # of Jacobians at a time: they stay in the cache from assembly to LU
 TRACE_ERROR = 1e-7  # more than rounding explains
 
 
-class StaleTrace(Exception):
-    """The trace of F passed its checks, but differs from F at a point where a run ended."""
-
-
 class Model:
-    """F and its Jacobian for the `count` runs of one batch, which `rows` index."""
+    """F, its Jacobian, the bounds and the random numbers of each run of one batch.
 
-    def __init__(
-        self,
-        problem: Problem,
-        evaluator: Evaluator,
-        count: int,
-        on_bug: Callable[[int, BaseException], None],
-    ) -> None:
-        self.problem, self.evaluator, self.on_bug = problem, evaluator, on_bug
-        self.box = Box(problem.lower, problem.upper, problem.equations)
-        self.f_evals = np.zeros(count, dtype=np.int64)
-        self.jac_evals = np.zeros(count, dtype=np.int64)
+    Everything takes `rows`, the runs' positions in the batch, since any of it may differ by run.
+    """
+
+    def __init__(self, evaluator: Evaluator, runs: Array, draws: Draws) -> None:
+        """`runs` are the numbers by which the evaluator knows the rows of this batch."""
+        self.evaluator, self.problem, self.runs = evaluator, evaluator.problem, runs
+        self.draws, self.shape = draws, (len(runs), self.problem.n)
+        self.bounds = evaluator.box.take(runs)  # of the whole batch
+        self.box = self.bounds.take  # of some rows
+        self.f_evals, self.jac_evals = np.zeros((2, len(runs)), dtype=np.int64)
         self.domain_errors: dict[int, str] = {}  # the first of each run
+        self.stale = np.zeros(len(runs), dtype=bool)  # the trace proved to differ from F
+        # Told of each exception that is a bug in the user's code, and of stale rows.
+        self.on_bug: Callable[[int, BaseException], None] = lambda row, error: None
+        self.on_stale: Callable[[Array], None] = lambda rows: None
 
     def values(self, rows: Array, x: Array) -> Array:
         """F, with NaN outside its domain. No run may occur twice in `rows`."""
         if not len(rows):
             return np.empty_like(x)
         errors: Errors = {}
-        f = self.evaluator.values(x, errors)
+        f = self.evaluator.values(self.runs[rows], x, errors)
         self.f_evals[rows] += 1
-        self._judge(rows, errors)
+        self._sort_errors(rows, errors)
         return f
 
-    def speculate(self, x: Array) -> Array | None:
+    def speculate(self, rows: Array, x: Array) -> Array | None:
         """F at points that may not be needed: uncounted, and None rather than any exception."""
         errors: Errors = {}
-        f = self.evaluator.values(x, errors)
+        f = self.evaluator.values(self.runs[rows], x, errors)
         return None if errors else f
+
+    def count(self, rows: Array, evaluations: Array) -> None:
+        """Count those speculative evaluations that turned out to be needed."""
+        self.f_evals[rows] += evaluations
 
     def own_values(self, rows: Array, x: Array) -> Array:
         """As `values`, but from the user's F even where we otherwise use its trace."""
         if not self.evaluator.traced:
             return self.values(rows, x)
         errors: Errors = {}
-        f = self.problem.values(x, errors)
-        self._judge(rows, errors)
-        traced = self.values(rows, x)
-        if (np.abs(f - traced) > TRACE_ERROR * (1 + np.abs(f))).any():
-            raise StaleTrace
+        f = self.evaluator.own_values(self.runs[rows], x, errors)
+        self._sort_errors(rows, errors)
+        differs = np.abs(f - self.values(rows, x)) > TRACE_ERROR * (1 + np.abs(f))
+        if len(stale := rows[differs.any(axis=1)]):
+            self.stale[stale] = True
+            self.on_stale(stale)
         return f
 
     def jacobians(self, rows: Array, x: Array, f: Array) -> Iterator[tuple[slice, Matrix]]:
@@ -75,14 +79,15 @@ class Model:
             if len(bad := matrix.not_finite()):
                 # Where a slope is infinite, as that of sqrt(x) at 0, use the slope close by.
                 again, near = rows[part][bad], x[part][bad]
-                near = self.box.reflect(near + 1e-8 * np.maximum(np.abs(near), self.problem.size))
+                box = self.box(again)
+                near = box.reflect(near + 1e-8 * np.maximum(np.abs(near), box.scale))
                 matrix = matrix.mended(bad, self._matrix(again, near, self.values(again, near)))
             yield part, matrix
 
     def _matrix(self, rows: Array, x: Array, f: Array) -> Any:
         errors: Errors = {}
-        matrices, n = self.evaluator.jacobians(x, f, errors), self.problem.n
-        self._judge(rows, errors)
+        matrices, n = self.evaluator.jacobians(self.runs[rows], x, f, errors), self.problem.n
+        self._sort_errors(rows, errors)
         if isinstance(matrices, np.ndarray):
             return Dense(np.ascontiguousarray(matrices))
         if n >= SPARSE_FROM and not isinstance(matrices[0], np.ndarray):
@@ -91,7 +96,7 @@ class Model:
             return Sparse.of(matrices, n)
         return Dense.of(matrices, n)
 
-    def _judge(self, rows: Array, errors: Errors) -> None:
+    def _sort_errors(self, rows: Array, errors: Errors) -> None:
         for position, error in errors.items():
             if isinstance(error, DOMAIN_ERRORS):
                 if (row := int(rows[position])) not in self.domain_errors:

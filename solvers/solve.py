@@ -1,23 +1,24 @@
 """The entry points: `solve` is `solve_many` with one row."""
 
 from collections.abc import Callable
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, dot
+from problems.arrays import Array
 from problems.derivatives.evaluator import Evaluator, differenced, evaluator
 from problems.errors import InputError, InputTypeError
 from problems.problem import Problem
 from problems.validation import checked_starts
-from solvers.core.ledger import Iterate, Job, Runs
-from solvers.core.result import STATUS_NAMES, Result, Results, Status
-from solvers.equations.reformulation import Reformulation
-from solvers.methods import DEFAULT, Method, named
-from solvers.model import StaleTrace
+from solvers.core.closing import close
+from solvers.core.ledger import Iterate, Ledger, Terms
+from solvers.core.method import Method
+from solvers.core.result import Result, Results
+from solvers.draws import Draws
+from solvers.methods import DEFAULT, named
+from solvers.model import Model
 from solvers.options import check, resolve
-from solvers.verdict.diagnosis import explain
+from solvers.verdict.judge import Tolerances
 
 BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
 
@@ -57,7 +58,7 @@ def solve_many(
     Keywords: any field of `solvers.options.Options`; `seed`; `history` ("none", "scalars" or
     "full"); and `callback`, which sees each iterate and stops that run by returning True.
 
-    Raises ValueError or TypeError for a malformed call; a start that fails never raises.
+    Raises InputError for a malformed call; a start that fails never raises.
     """
     check_problem(problem)
     if starts is None:
@@ -96,53 +97,30 @@ def run(
         raise InputTypeError(f"callback must be a function, not {type(callback).__name__}")
     options = resolve(preset, changes)
     budget = method.budget if options.max_iterations is None else options.max_iterations
+    tolerances, method = Tolerances(options.tol, options.strict), method.configured(options)
+    terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {})
     size = max(1, BATCH_ENTRIES // problem.n)
 
-    def with_evaluator(chosen: Evaluator) -> Results:
-        job = Job(problem, chosen, options, budget, seed, history, callback, raise_bugs, {})
-        firsts = range(0, max(len(starts), 1), size)
-        return Results.join([_batch(Runs(job, starts[i : i + size], i), method) for i in firsts])
+    def attempt(chosen: Evaluator, runs: Array) -> tuple[Results, Array]:
+        """The results of these runs, and those of them in which the trace proved stale."""
+        parts, stale = [], []
+        for first in range(0, max(len(runs), 1), size):
+            x0 = starts.take(batch := runs[first : first + size], axis=0)
+            model = Model(chosen, batch, Draws(x0, seed))
+            ledger = Ledger(model, terms, x0)
+            method.run(model, method.begin(model, x0, ledger), ledger)
+            parts.append(close(ledger))
+            stale.append(batch[model.stale])
+        return Results.join(parts), np.concatenate(stale)
 
     if starts.size > 2**14:
         # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it maps
         # fresh pages for most temporaries, which costs a tenth of the solve.
         np.empty(30 * 2**20, dtype=np.uint8)
     with np.errstate(all="ignore"), problem.surroundings():
-        try:
-            return with_evaluator(prepared or evaluator(problem))
-        except StaleTrace:
-            return with_evaluator(differenced(problem, "the trace disagrees with F"))
-
-
-def _batch(runs: Runs, method: Method) -> Results:
-    job, model, count = runs.job, runs.model, len(runs.starts)
-    method.run(runs)
-
-    solved = runs.status == Status.SOLVED
-    message = np.full(count, f"solved: the residual is at most {job.options.tol:g}", dtype=object)
-    failed = np.flatnonzero(~solved)
-    if len(failed):
-        runs.settle(failed)
-        message[failed] = explain(runs, failed)
-    phi = Reformulation(model.box, 0.0).phi(runs.x, runs.f)
-    return Results(
-        status=STATUS_NAMES[runs.status],
-        message=message,
-        solved=solved,
-        x=runs.x,
-        f=runs.f,
-        residual=runs.residual,
-        merit=np.fmin(0.5 * dot(phi, phi), np.inf),
-        k_semi=runs.k_semi,
-        k_total=runs.k_total,
-        j_global=runs.j_global,
-        f_evals=model.f_evals,
-        jac_evals=model.jac_evals,
-        rung=runs.solved_by,
-        kept_start=runs.kept_start,
-        x0=runs.starts,
-        history=runs.recorder.finish(count),
-        seconds=runs.seconds + (perf_counter() - runs.clock) / max(count, 1),
-        derivatives=job.evaluator.source,
-        problem=job.problem,
-    )
+        chosen = prepared or evaluator(problem)
+        results, stale = attempt(chosen, np.arange(len(starts)))
+        if not len(stale):
+            return results
+        plain = differenced(problem, chosen.box, chosen.own_values, "the trace disagrees with F")
+        return results.redone(stale, attempt(plain, stale)[0])

@@ -5,14 +5,13 @@ for each such colour. Without a pattern each variable is a colour of its own, an
 large problem is stored by the entries that turn out not to be zero.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array
-from problems.calls import SPARSE_FROM, Errors, Jacobians
-from problems.problem import Problem
+from problems.bounds import Box
+from problems.calls import SPARSE_FROM, Errors, Jacobians, Values
 
 STEP = 1.5e-8  # relative; the square root of the machine precision
 NOISE = 1e-12  # a smaller relative change in F has too few correct digits
@@ -21,24 +20,22 @@ BLOCK = 2**20  # entries of the points passed to F at a time
 
 
 class Differences:
-    def __init__(self, problem: Problem, values: Callable[[Array, Errors], Array]) -> None:
-        self.problem, self.values = problem, values
-        self.moving = problem.lower < problem.upper
-        self.pattern = problem.sparsity
-        self.colours = np.arange(problem.n) if self.pattern is None else colouring(self.pattern)
+    def __init__(self, values: Values, box: Box, pattern: Any) -> None:
+        self.values, self.box, self.pattern, self.moving = values, box, pattern, box.moving
+        self.colours = np.arange(len(box.moving)) if pattern is None else colouring(pattern)
 
-    def __call__(self, X: Array, F: Array, errors: Errors) -> Jacobians:
-        length = STEP * np.maximum(np.abs(X), 0.01 * self.problem.size)
-        if self.pattern is None and self.problem.n < SPARSE_FROM:
-            return self._dense(X, F, length, errors)
-        return [self._sparse(X[i], F[i], length[i], errors, i) for i in range(len(X))]
+    def __call__(self, rows: Array, X: Array, F: Array, errors: Errors) -> Jacobians:
+        length = STEP * np.maximum(np.abs(X), 0.01 * self.box.take(rows).scale)
+        if self.pattern is None and X.shape[1] < SPARSE_FROM:
+            return self._dense(rows, X, F, length, errors)
+        return [self._sparse(rows[[i]], X[i], F[i], length[i], errors, i) for i in range(len(X))]
 
-    def _dense(self, X: Array, F: Array, length: Array, errors: Errors) -> Array:
+    def _dense(self, rows: Array, X: Array, F: Array, length: Array, errors: Errors) -> Array:
         def quotients(i: Array, sign: int) -> tuple[Array, Array]:
-            moved, n = self._moved(X[i], length[i], sign), X.shape[1]
+            moved, n = self._moved(rows[i], X[i], length[i], sign), X.shape[1]
             points = np.where(np.eye(n, dtype=bool), moved[:, None], X[i, None])
             raised: Errors = {}
-            values = self.values(points.reshape(-1, n), raised).reshape(-1, n, n)
+            values = self.values(rows[i].repeat(n), points.reshape(-1, n), raised).reshape(-1, n, n)
             errors.update({int(i[position // n]): error for position, error in raised.items()})
             change = (values - F[i, None]).transpose(0, 2, 1)
             step = np.where(self.moving, moved - X[i], np.inf)[:, None]
@@ -59,16 +56,19 @@ class Differences:
             weak[i] &= weak_too | ~lost[i]
         return slope
 
-    def _sparse(self, x: Array, f: Array, length: Array, errors: Errors, position: int) -> Any:
+    def _sparse(
+        self, row: Array, x: Array, f: Array, length: Array, errors: Errors, position: int
+    ) -> Any:
         from scipy.sparse import csr_array
 
         n, count, parts = len(x), self.colours.max() + 1, []
-        moved = self._moved(x, length, 1)
+        moved = self._moved(row, x[None], length[None], 1)[0]
         step = np.where(self.moving, moved - x, np.inf)
         for first in range(0, count, size := max(1, BLOCK // n)):
             chosen = np.arange(first, min(first + size, count))
             raised: Errors = {}
-            change = self.values(np.where(self.colours == chosen[:, None], moved, x), raised) - f
+            points = np.where(self.colours == chosen[:, None], moved, x)
+            change = self.values(row.repeat(len(points)), points, raised) - f
             for error in raised.values():
                 errors[position] = error
             if self.pattern is None:
@@ -84,11 +84,10 @@ class Differences:
         matrix = csr_array((slopes, (rows, columns)), (n, n))
         return matrix.toarray() if n <= 2000 and matrix.nnz > 0.2 * n * n else matrix
 
-    def _moved(self, x: Array, length: Array, sign: int) -> Array:
+    def _moved(self, rows: Array, x: Array, length: Array, sign: int) -> Array:
         """The point one step away in every variable: towards `sign` where there is room."""
-        lower, upper = self.problem.lower, self.problem.upper
-        ahead = np.clip(x + sign * length, lower, upper)
-        behind = np.clip(x - sign * length, lower, upper)
+        box = self.box.take(rows)
+        ahead, behind = box.clip(x + sign * length), box.clip(x - sign * length)
         return np.where(np.abs(ahead - x) >= 0.5 * np.abs(behind - x), ahead, behind)
 
 

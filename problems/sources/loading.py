@@ -1,6 +1,5 @@
 """Finding a model by its name or file, and building it with parameters."""
 
-import copy
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -52,11 +51,9 @@ class Family:
                 problem = problem(**parameters)
         if not isinstance(problem, Problem):
             raise InputTypeError(f"{self.name} must return a Problem, not {type(problem).__name__}")
-        if self.surroundings is not None:
-            problem = copy.copy(problem)
-            problem.surroundings = self.surroundings
-            problem.name = self.name if problem.name == "model" else problem.name
-        return problem
+        return (
+            problem if self.surroundings is None else problem.within(self.surroundings, self.name)
+        )
 
 
 def is_file_name(model: str) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from problems.errors import InputError
-from problems.modelling.nl.model import NlModel, read
+from problems.modelling.nl.model import Translation, read
 from problems.validation import nearest
 from runner import __version__
 from runner.terminal import printable
@@ -77,7 +77,7 @@ def _value(text: str) -> Any:
     return int(number) if number.is_integer() else number
 
 
-def _message(model: NlModel, result: Result) -> list[str]:
+def _message(model: Translation, result: Result) -> list[str]:
     figures = f"residual {result.residual:.2g} after {result.k_total} iterations"
     lines = [
         f"equisweep {__version__}: {result.status if result.solved else 'no solution found'}, "
@@ -94,7 +94,7 @@ def _message(model: NlModel, result: Result) -> list[str]:
     return lines
 
 
-def _numbers(model: NlModel, result: Result) -> list[str]:
+def _numbers(model: Translation, result: Result) -> list[str]:
     """The rest of a .sol file: the header's options again, no duals, and every variable."""
     file, vbtol = model.file, [] if model.file.vbtol is None else [model.file.vbtol]
     options = ["Options", len(file.options) + 2 * len(vbtol), *file.options]

@@ -60,7 +60,7 @@ def describe(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
             "set": list(case.params),
             "source": case.model.origin,
             "n": case.problem.n,
-            "unit": float(np.clip(np.median(case.problem.size), 1e-9, 1)),
+            "unit": float(np.clip(np.median(case.problem.scale), 1e-9, 1)),
             "variables": name,
             "fingerprint": case.fingerprint,
             "planned": dict.fromkeys(settings.method, case.count),

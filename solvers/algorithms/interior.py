@@ -16,11 +16,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, dot, every, finite, largest, some
-from solvers.batch import Batch, Point
-from solvers.equations.reformulation import Box
-from solvers.equations.system import System
-from solvers.linalg.dense import norm
+from problems.arrays import Array, dot, every, finite, largest, norm, some
+from problems.bounds import Box
+from solvers.batch import Batch
+from solvers.core.method import Method
+from solvers.core.report import Report, Starts
+from solvers.equations.reformulation import Reformulation
+from solvers.model import Model
+from solvers.options import Options
 from solvers.steps.patience import Patience
 
 MARGIN = 0.4  # of a variable's size or range: how far inside its bounds it starts
@@ -40,11 +43,10 @@ class _Sides:
     """The bounds as (sides, n) arrays, with one side if no variable has an upper bound."""
 
     def __init__(self, box: Box) -> None:
-        self.moving = (box.lower < box.upper).astype(float)
+        self.moving = box.moving.astype(float)
         sides = 2 if (box.has_upper * self.moving).any() else 1
         self.present = np.array([box.has_lower, box.has_upper])[:sides] * self.moving
         self.inward = np.array([[1.0], [-1.0]])[:sides] * self.present
-        self.bounds = np.where(self.present, [box.lower, box.upper][:sides], 0.0)
         self.count = max(self.present.sum(), 1.0)
 
     def net(self, values: Array) -> Array:
@@ -73,26 +75,33 @@ class _Direction(Batch):
     dual_step: Array
 
 
-def interior(system: System, point: Point) -> None:
-    """Iterate until each run ends or stalls. The system lends only its model and its ledger."""
-    runs, sides = system.runs, _Sides(system.runs.model.box)
-    state = _start(system, sides, point)
-    patience, short = Patience(runs, point.rows, PATIENCE), np.zeros(len(runs.starts), dtype=int)
-    while len(state):
-        state, step = _search(system, sides, state, _direction(system, sides, state))
-        rows = state.rows
-        live = system.record("interior", system.point(rows, state.x, state.f), step)
-        short[rows] += step < SHORT
-        state = state.take(live & patience.lasts(rows, state.error) & (short[rows] < SHORT_STEPS))
+@dataclass(frozen=True)
+class Interior(Method):
+    def run(self, model: Model, starts: Starts, report: Report) -> None:
+        sides, psi = _Sides(model.bounds), Reformulation(model.bounds, Options.penalty)
+        starts = starts.take(report.start(starts, psi.take(starts.rows).merit(starts.x, starts.f)))
+        state, patience = (
+            _start(model, sides, starts),
+            Patience(model, report, starts.rows, PATIENCE),
+        )
+        short = np.zeros(model.shape[0], dtype=int)
+        while len(state):
+            state, step = _search(model, sides, state, _direction(model, sides, state))
+            rows, x, f = state.rows, state.x, state.f
+            live = report(rows, x, f, step, "interior", psi.take(rows).merit(x, f))
+            short[rows] += step < SHORT
+            live &= patience.lasts(rows, state.error) & (short[rows] < SHORT_STEPS)
+            state = state.take(live)
 
 
-def _start(system: System, sides: _Sides, point: Point) -> _State:
+def _start(model: Model, sides: _Sides, point: Starts) -> _State:
     """Just inside the bounds, with multipliers that cover F and are not far off the path."""
-    model, box = system.runs.model, system.runs.model.box
+    box = model.box(point.rows)
+    bounds = np.stack([box.lower, box.upper][: len(sides.present)], axis=-2)
     margin = MARGIN * np.minimum(np.maximum(np.abs(point.x), 1.0), box.upper - box.lower)
     x = np.clip(point.x, box.lower + margin, box.upper - margin)
     f = model.values(point.rows, x)
-    gap = sides.inward * (x[:, None] - sides.bounds) + (1 - sides.present)
+    gap = sides.inward * (x[:, None] - np.where(sides.present, bounds, 0.0)) + (1 - sides.present)
     mu = sides.mean(gap, np.abs(f)[:, None] * sides.present) + 1e-100
     dual = sides.present * np.maximum(sides.inward * f[:, None], mu[:, None, None] / gap)
     return _State(point.rows, x, f, gap, dual, _error(sides, f, gap, dual)).take(finite(f))
@@ -102,16 +111,16 @@ def _error(sides: _Sides, f: Array, gap: Array, dual: Array) -> Array:
     return norm((f - sides.net(dual)) * sides.moving) + sides.mean(gap, dual) * sides.count**0.5
 
 
-def _direction(system: System, sides: _Sides, state: _State) -> _Direction:
+def _direction(model: Model, sides: _Sides, state: _State) -> _Direction:
     ratio = state.dual / state.gap
     # The brake keeps a step within about ten times the size of x where the matrix is nearly
     # singular, and fades as the equations come to hold. The rest lets a step exist at all.
     brake = BRAKE * np.abs(state.f - sides.net(state.dual))
     brake += 1e-10 * np.minimum(state.error, 1)[:, None]
-    brake /= system.runs.job.problem.unit(state.x)
+    brake /= model.box(state.rows).unit(state.x)
     diagonal = np.add.reduce(ratio, axis=1) + (1 - sides.moving) + brake
     moving, parts = np.broadcast_to(sides.moving, state.x.shape), []
-    for part, jacobian in system.runs.model.jacobians(state.rows, state.x, state.f):
+    for part, jacobian in model.jacobians(state.rows, state.x, state.f):
         solve = jacobian.scaled(moving[part]).add_diagonal(diagonal[part]).factorised()
         parts.append(_predict_and_correct(sides, state.take(part), ratio[part], solve))
     return _Direction.join(parts)
@@ -153,14 +162,14 @@ def _predict_and_correct(
     return d
 
 
-def _search(system: System, sides: _Sides, state: _State, d: _Direction) -> tuple[_State, Array]:
+def _search(model: Model, sides: _Sides, state: _State, d: _Direction) -> tuple[_State, Array]:
     """The rows that found a step at which F is finite and the error grows by little, if at all."""
-    model, found, steps = system.runs.model, [], []
+    found, steps = [], []
     usable = d.primal_step > 1e-10
     state, d = state.take(usable), d.take(usable)
     for share in 0.5 ** np.arange(HALVINGS):
         t = share * d.primal_step
-        x = model.box.clip(state.x + t[:, None] * d.x)
+        x = model.box(state.rows).clip(state.x + t[:, None] * d.x)
         f, gap = model.values(state.rows, x), state.gap + t[:, None, None] * d.gap
         dual = state.dual + (share * d.dual_step)[:, None, None] * d.dual
         balance = sides.inward * f[:, None] + (dual[:, ::-1] if dual.shape[1] == 2 else 0.0)

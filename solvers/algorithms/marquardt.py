@@ -21,11 +21,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array, dot
-from problems.problem import Problem
-from solvers.batch import Point
-from solvers.equations.reformulation import Box, Reformulation
+from problems.bounds import Box
+from solvers.core.method import Method
+from solvers.core.report import Report, Starts
+from solvers.equations.reformulation import Reformulation
 from solvers.equations.scaling import relative_weights
-from solvers.equations.system import System
 from solvers.model import Model
 from solvers.steps.patience import Patience
 
@@ -35,52 +35,52 @@ HALVINGS = 12
 RELEASE = 0.1  # below this damping the anchor fades too, or it would drag x along a continuum
 
 
-@dataclass(frozen=True)
-class Style:
+@dataclass(frozen=True, kw_only=True)
+class Marquardt(Method):
+    penalty: float = 0.2
     first: float = 0.5  # the damping, as a share of the mean square of Phi up to 1
     decay: float = 0.8  # of that share, each iteration
     anchor: float = 0.0  # the share of the way back to the start that the damping aims at
     bold: bool = False  # scale rows by their slopes alone, so that those far from zero weigh most
     equations: bool = False  # seek F = 0, as if the bounds only kept x in the domain of F
-    patience: int = 35  # iterations without a 10% gain in the residual
+    wait: int = 35  # iterations without a 10% gain in the residual
+
+    def run(self, model: Model, starts: Starts, report: Report) -> None:
+        """Iterate until each run ends, or finds no step."""
+        whole, form = model.bounds, Reformulation(model.bounds, self.penalty)
+        starts = starts.take(report.start(starts, form.take(starts.rows).merit(starts.x, starts.f)))
+        rows, x, f, share = starts.rows, starts.x, starts.f, self.first
+        patience, home = Patience(model, report, rows, self.wait), _logarithm(model.box(rows), x)
+        if self.equations:
+            form = Reformulation(Box(whole.lower, whole.upper, whole.moving), 0.0)
+        while len(rows):
+            share *= self.decay
+            unit, anchor = model.box(rows).unit(x), self.anchor * min(share / RELEASE, 1)
+            centre = (
+                anchor * (home - _logarithm(model.box(rows), x)) if anchor else np.zeros_like(x)
+            )
+            d, weights, limit = _direction(model, form, rows, x, f, unit, share, self.bold, centre)
+            step, merit = np.zeros(len(rows)), np.empty(len(rows))
+            x, f, i = x.copy(), f.copy(), np.flatnonzero(np.isfinite(dot(d, d)))
+            for t in 0.5 ** np.arange(HALVINGS):
+                trial = model.box(rows[i]).clip(x[i] + t * d[i])
+                values = model.values(rows[i], trial)
+                phi = form.take(rows[i]).phi(trial, values * weights[i], unit[i])
+                merit[i] = 0.5 * dot(phi, phi)
+                good = merit[i] <= limit[i]
+                x[i[good]], f[i[good]], step[i[good]] = trial[good], values[good], t
+                if not len(i := i[~good]):
+                    break
+            i = np.flatnonzero(step)
+            i = i[report(rows[i], x[i], f[i], step[i], "marquardt", merit[i])]
+            i = i[patience.lasts(rows[i], model.box(rows[i]).residual(x[i], f[i]))]
+            rows, x, f, home = rows[i], x[i], f[i], home[i]
 
 
-def marquardt(style: Style, system: System, point: Point) -> None:
-    """Iterate until each run ends, or finds no step. The system lends no scaling."""
-    runs, rows, x, f, share = system.runs, point.rows, point.x, point.f, style.first
-    patience = Patience(runs, rows, style.patience)
-    box, form, home = runs.model.box, system.reformulation, _logarithm(runs.job.problem, x)
-    if style.equations:
-        form = Reformulation(Box(box.lower, box.upper, box.lower < box.upper), 0.0)
-    while len(rows):
-        share *= style.decay
-        unit = runs.job.problem.unit(x)
-        pull = style.anchor * min(share / RELEASE, 1)
-        centre = pull * (home - _logarithm(runs.job.problem, x)) if pull else np.zeros_like(x)
-        d, weights, limit = _direction(
-            runs.model, form, rows, x, f, unit, share, style.bold, centre
-        )
-        step, merit = np.zeros(len(rows)), np.empty(len(rows))
-        x, f, i = x.copy(), f.copy(), np.flatnonzero(np.isfinite(dot(d, d)))
-        for t in 0.5 ** np.arange(HALVINGS):
-            trial = box.clip(x[i] + t * d[i])
-            values = runs.model.values(rows[i], trial)
-            phi = form.phi(trial, values * weights[i], unit[i])
-            merit[i] = 0.5 * dot(phi, phi)
-            good = merit[i] <= limit[i]
-            x[i[good]], f[i[good]], step[i[good]] = trial[good], values[good], t
-            if not len(i := i[~good]):
-                break
-        i = np.flatnonzero(step)
-        i = i[runs.record("marquardt", rows[i], x[i], f[i], merit[i], step[i])]
-        i = i[patience.lasts(rows[i], box.residual(x[i], f[i]))]
-        rows, x, f, home = rows[i], x[i], f[i], home[i]
-
-
-def _logarithm(problem: Problem, x: Array) -> Array:
+def _logarithm(box: Box, x: Array) -> Array:
     """The distance from 0 to x, with each stretch measured in its own unit."""
-    unit = problem.unit(x)
-    return x / unit + np.sign(x) * np.log(unit / problem.least_unit)
+    unit = box.unit(x)
+    return x / unit + np.sign(x) * np.log(unit / box.least_unit)
 
 
 def _direction(
@@ -97,12 +97,12 @@ def _direction(
     """The step, the weights of F's rows, and the highest merit to accept."""
     n = x.shape[1]
     d, weights, square = np.empty_like(x), np.empty_like(x), np.empty(len(x))
-    columns = unit * (model.box.lower < model.box.upper)
+    columns = unit * model.bounds.moving
     for part, jacobian in model.jacobians(rows, x, f):
         weights[part] = relative_weights(jacobian, unit[part], f[part] * (not bold))
         scaled = x[part], f[part] * weights[part], unit[part]
-        phi = form.phi(*scaled)
-        by_x, by_f = form.partials(*scaled)
+        phi = form.take(rows[part]).phi(*scaled)
+        by_x, by_f = form.take(rows[part]).partials(*scaled)
         square[part] = dot(phi, phi)
         damping = share * np.minimum(square[part] / n, 1.0)[:, None] + np.full(n, 1e-16)
         matrix = jacobian.scaled(by_f * weights[part], columns[part])

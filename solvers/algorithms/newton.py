@@ -1,4 +1,4 @@
-"""The semismooth Newton method: the paper's Algorithms 2.1 and 3.1.
+"""The semismooth Newton method: the paper's Algorithms 2.1, 3.1 and, with an escape, 3.7.
 
 Each iteration solves H d = -Phi and searches along d. It stops early, to let an escape take over,
 when the switching test holds:
@@ -13,15 +13,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, every, greatest, some
-from solvers.batch import Batch, Point
-from solvers.equations.system import System
-from solvers.linalg.dense import norm
+from problems.arrays import Array, every, greatest, norm, some
+from solvers.batch import Batch
+from solvers.core.method import Method
+from solvers.core.report import Report, Starts
+from solvers.core.start import first_points
+from solvers.model import Model
+from solvers.options import Options
 from solvers.steps.directions import damped_direction, gradient_direction, newton_direction
 from solvers.steps.linesearch import armijo
-from solvers.steps.patience import FADING, GAIN
+from solvers.steps.patience import GAIN
+from solvers.steps.system import NewtonOptions, Point, System
 
 LOG_GAIN = np.log(GAIN)
+
+# From trapped points to better ones. Runs that end on the way, or find none, are left out.
+Escape = Callable[[System, Point], Point]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Newton(NewtonOptions, Method):
+    """Newton, escape, Newton, and so on; or with no escape, Newton alone."""
+
+    escape: Escape | None = None
+    give_up: bool = Options.give_up
+
+    def begin(self, model: Model, x0: Array, report: Report) -> Starts:
+        return first_points(model, x0 if self.bounds == "ignore" else model.bounds.clip(x0), report)
+
+    def run(self, model: Model, starts: Starts, report: Report) -> None:
+        system, point = System.start(model, starts, report, self)
+        if self.escape is None:
+            newton(system, point, switching=self.give_up)
+            return
+        while len(stuck := newton(system, point)):
+            report.escaping(stuck.rows)
+            point = self.escape(system, system.evaluate(stuck.rows, stuck.x))
 
 
 @dataclass
@@ -29,7 +56,7 @@ class Exit(Batch):
     """Runs that left Newton's method and are still live."""
 
     x: Array  # the point that met the target, or else the best one
-    reached: Array
+    reached: Array  # the iteration at which it met the target, or 0
 
 
 @dataclass
@@ -51,35 +78,35 @@ def newton(
     switching: bool = True,
 ) -> Exit:
     """Iterate from `point` until each run ends, meets `target`, switches or has used `limit`."""
-    options, runs = system.options, system.runs
-    exits = [Exit(point.rows[:0], point.x[:0], np.zeros(0, dtype=bool))]
+    options, report = system.options, system.report
+    exits = [Exit(point.rows[:0], point.x[:0], np.zeros(0, dtype=int))]
     recent = np.repeat(point.level[:, None], options.memory, axis=1)
     since = np.zeros(len(point), dtype=np.int64)
     progress = _Progress(point.rows, recent, point.x, point.level, point.level, since)
-    runs.forget_doubts(point.rows)
+    report.reset_fading(point.rows)
     k = 0
     while len(point):
         k += 1
         point, step = _step(system, point, greatest(progress.recent), switching)
         if not every(step):
             stuck = progress.take(step == 0)
-            exits.append(Exit(stuck.rows, stuck.best_x, np.zeros(len(stuck), dtype=bool)))
+            exits.append(Exit(stuck.rows, stuck.best_x, np.zeros(len(stuck), dtype=int)))
             point, progress, step = point.take(step > 0), progress.take(step > 0), step[step > 0]
         live = system.record(phase, point, step)
         _update(progress, point, k)
 
         reached = np.zeros(len(point), dtype=bool) if target is None else target(point)
-        leaving = reached | (runs.fading[point.rows] >= FADING) | (k == limit)
+        leaving = reached | report.fading(point.rows) | (k == limit)
         if switching and options.patience:
             leaving |= progress.marked <= k - options.patience
         if some(leaving):
-            exits.append(Exit(point.rows, point.x, reached).take(reached))
-            exits.append(Exit(point.rows, progress.best_x, reached).take(leaving & ~reached))
+            exits.append(Exit(point.rows, point.x, k * reached).take(reached))
+            exits.append(Exit(point.rows, progress.best_x, k * reached).take(leaving & ~reached))
             live &= ~leaving
         if not every(live):
             point, progress = point.take(live), progress.take(live)
     left = Exit.join(exits[1:] or exits)
-    return left.take(runs.live(left.rows))
+    return left.take(report.live(left.rows))
 
 
 def _step(system: System, point: Point, reference: Array, switching: bool) -> tuple[Point, Array]:

@@ -31,6 +31,12 @@ class History:
             records[name] = column
         return records.view(np.recarray)
 
+    def take(self, runs: Array) -> "History":
+        lengths = np.diff(self.offsets)[runs]
+        offsets = np.append(0, np.cumsum(lengths))
+        chosen = np.arange(offsets[-1]) + np.repeat(self.offsets[runs] - offsets[:-1], lengths)
+        return History(offsets, self.labels, {k: v[chosen] for k, v in self.columns.items()})
+
     @staticmethod
     def join(parts: list["History"]) -> "History":
         """Consecutive batches of one call, which share their labels."""

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from typing import Any
 
@@ -24,6 +24,7 @@ class Status(IntEnum):
     DOMAIN_ERROR = 6  # F was finite at no point tried
     MODEL_ERROR = 7  # F or its Jacobian raised an exception that is a bug
     STOPPED = 8  # by the callback
+    METHOD_ERROR = 9  # a method from outside raised an exception, or returned no point
 
 
 STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
@@ -81,6 +82,7 @@ class Results:
     history: History
     derivatives: str
     problem: Problem
+    other_derivatives: dict[int, str] = field(default_factory=dict)  # of runs that the trace failed
 
     def __repr__(self) -> str:
         return f"Results({self.problem.name!r}, runs={len(self)}, solved={self.solved.sum()})"
@@ -94,8 +96,20 @@ class Results:
     def __getitem__(self, i: int) -> Result:
         values = {name: getattr(self, name)[i] for name in _COLUMNS}
         plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
-        return Result(
-            **plain, history=self.history[i], derivatives=self.derivatives, problem=self.problem
+        source = self.other_derivatives.get(range(len(self))[i], self.derivatives)
+        return Result(**plain, history=self.history[i], derivatives=source, problem=self.problem)
+
+    def redone(self, runs: Array, again: "Results") -> "Results":
+        """With `again`, which had other derivatives, in place of these runs."""
+        if len(runs) == len(self):
+            return again
+        both, order = Results.join([self, again]), np.arange(len(self))
+        order[runs] = len(self) + np.arange(len(runs))
+        return replace(
+            both,
+            **{name: getattr(both, name)[order] for name in _COLUMNS},
+            history=both.history.take(order),
+            other_derivatives=dict.fromkeys(runs.tolist(), again.derivatives),
         )
 
     @staticmethod
@@ -110,4 +124,4 @@ class Results:
         )
 
 
-_COLUMNS = [column.name for column in fields(Results)][:-3]
+_COLUMNS = [column.name for column in fields(Results)][:-4]

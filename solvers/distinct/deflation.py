@@ -12,10 +12,10 @@ import numpy as np
 
 from problems.arrays import Array, dot
 from solvers.algorithms.newton import newton
-from solvers.batch import Point
-from solvers.core.ledger import Runs
-from solvers.core.start import begin
-from solvers.equations.system import System
+from solvers.core.method import Method
+from solvers.core.report import Report, Starts
+from solvers.model import Model
+from solvers.steps.system import NewtonOptions, Point, System
 
 
 @dataclass
@@ -34,14 +34,20 @@ class Deflated(System):
             point.level += 2 * np.log1p(1 / squared)
         return point
 
-    def pull(self, point: Point) -> Array:
-        pull = np.zeros_like(point.x)
+    def pole_gradient(self, point: Point) -> Array:
+        gradient = np.zeros_like(point.x)
         for offset, squared in self._offsets(point.x):
-            pull -= 2 * offset / (self.size * (squared * (1 + squared))[:, None])
-        return pull
+            gradient -= 2 * offset / (self.size * (squared * (1 + squared))[:, None])
+        return gradient
 
 
-def deflated_newton(known: Array, size: Array, runs: Runs) -> None:
-    system, point = begin(runs, replace(runs.job.options, patience=10))
-    deflated = Deflated(**vars(system), known=known, size=size)
-    newton(deflated, deflated.point(point.rows, point.x, point.f))
+@dataclass(frozen=True, kw_only=True)
+class Deflation(NewtonOptions, Method):
+    known: Array
+    size: Array
+    budget: int = 60
+
+    def run(self, model: Model, starts: Starts, report: Report) -> None:
+        system, point = System.start(model, starts, report, replace(self, patience=10))
+        deflated = Deflated(**vars(system), known=self.known, size=self.size)
+        newton(deflated, deflated.point(point.rows, point.x, point.f))

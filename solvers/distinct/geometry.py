@@ -11,12 +11,13 @@ import numpy as np
 from problems.arrays import Array, largest
 from problems.derivatives.evaluator import Evaluator
 from problems.problem import Problem
-from solvers.core.ledger import Runs
-from solvers.core.start import begin
-from solvers.methods import Method
+from solvers.core.method import Method
+from solvers.core.report import Report, Starts
+from solvers.model import Model
 from solvers.solve import run
 from solvers.steps.directions import damped_direction
 from solvers.steps.linesearch import armijo
+from solvers.steps.system import NewtonOptions, System
 
 SAME = 1e-5  # relative distance below which two solutions are one
 NUDGE = 3e-3  # relative distance at which we look for more solutions of a continuum
@@ -25,14 +26,17 @@ PIECES = 4  # of each path, the longest, are bisected further
 LINKED = 200  # points of continua that are joined by paths; the others go with the nearest
 
 
-def _least_squares(runs: Runs) -> None:
+@dataclass(frozen=True)
+class _LeastSquares(NewtonOptions, Method):
     """Damped steps only. Newton's own would slide far along a continuum, where H is singular."""
-    system, point = begin(runs, runs.job.options)
-    while len(point):
-        direction = damped_direction(system, point, runs.job.problem.unit(point.x))
-        point, step = armijo(system, point, *direction, point.level)
-        point = point.take(step > 0)
-        point = point.take(system.record("damped", point, step[step > 0]))
+
+    def run(self, model: Model, starts: Starts, report: Report) -> None:
+        system, point = System.start(model, starts, report, self)
+        while len(point):
+            direction = damped_direction(system, point, model.box(point.rows).unit(point.x))
+            point, step = armijo(system, point, *direction, point.level)
+            point = point.take(step > 0)
+            point = point.take(system.record("damped", point, step[step > 0]))
 
 
 @dataclass
@@ -45,7 +49,7 @@ class Projector:
         """Nearby solutions, polished far beyond the tolerance, and which rows found one."""
         options: dict[str, Any] = dict(self.options, history="none", callback=None)
         polishing: dict[str, Any] = dict(options, tol=1e-13, max_iterations=40)
-        method = Method(_least_squares, "")
+        method = _LeastSquares()
         polished = run(self.problem, x, method, "default", False, self.prepared, **polishing)
         options["max_iterations"] = 0
         checked = run(self.problem, polished.x, method, "default", False, self.prepared, **options)

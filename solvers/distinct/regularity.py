@@ -9,6 +9,7 @@ from problems.arrays import Array, largest
 from problems.derivatives.evaluator import Evaluator
 from problems.problem import Problem
 from problems.sampling import scatter
+from solvers.draws import Draws
 from solvers.model import Model
 
 # A point within the tolerance of a continuum is singular only to about that tolerance.
@@ -17,7 +18,7 @@ CONDITION = 1e4
 
 def singular(problem: Problem, evaluator: Evaluator, x: Array, f: Array, tol: float) -> Array:
     """For each solution: is the scaled Jacobian of the rows that F does not pin nearly singular?"""
-    model = Model(problem, evaluator, len(x), on_bug=lambda row, error: None)
+    model = Model(evaluator, np.arange(len(x)), Draws(x, 0))
     loose = (np.abs(f) <= tol) & (problem.lower < problem.upper)
     unit, growth = problem.unit(x) * loose, np.empty(len(x))
     probe = loose * (scatter(problem.n) - 0.4)

@@ -1,7 +1,6 @@
 """`find_all`: many starts, then rounds of deflation until they bring nothing new."""
 
 from dataclasses import dataclass
-from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -14,9 +13,8 @@ from problems.problem import Problem
 from problems.sampling import spread
 from problems.validation import checked_starts
 from solvers.distinct import geometry
-from solvers.distinct.deflation import deflated_newton
-from solvers.equations.reformulation import Box
-from solvers.methods import DEFAULT, Method, named
+from solvers.distinct.deflation import Deflation
+from solvers.methods import DEFAULT, named
 from solvers.options import check
 from solvers.solve import check_problem, run
 
@@ -71,7 +69,7 @@ def find_all(
         if not alone[new].any() or len(known) > POLES or round_ == ROUNDS:
             break
         size = problem.unit(np.abs(known).max(axis=0))
-        deflating = Method(partial(deflated_newton, known, size), "", budget=60)
+        deflating = Deflation(known=known, size=size)
         near = _around(problem, x[new[alone[new]]], size, len(first), rng)
         points = np.vstack([near, _random(problem, len(first) // 2, rng)])
         results = run(problem, points, deflating, "default", False, prepared, **options)
@@ -84,7 +82,7 @@ def find_all(
     distinct, count = np.unique(leader, return_counts=True)
     order = np.argsort(-count, kind="stable")
     x, f = x[distinct[order]], problem.evaluate(x[distinct[order]])
-    residual = Box(problem.lower, problem.upper).residual(x, f)
+    residual = problem.box().residual(x, f)
     return Solutions(x, f, residual, count[order], alone[distinct[order]], runs)
 
 
@@ -113,4 +111,4 @@ def _around(problem: Problem, x: Array, size: Array, count: int, rng: np.random.
     """Starts close to solutions, to catch their neighbours."""
     centres = x[np.arange(count) % len(x)]
     offsets = rng.choice(NEARBY, (count, 1)) * size * rng.normal(size=centres.shape)
-    return Box(problem.lower, problem.upper).reflect(centres + offsets)
+    return problem.box().reflect(centres + offsets)

@@ -1,4 +1,4 @@
-"""The bounds, the natural residual, and the Fischer-Burmeister equations Phi(x) = 0.
+"""The Fischer-Burmeister equations Phi(x) = 0.
 
 phi(a, b) = hypot(a, b) - a - b vanishes exactly when a >= 0, b >= 0 and ab = 0. Then
 
@@ -13,7 +13,8 @@ The penalised form, (1 - w) phi(a, b) - w max(a, 0) max(b, 0), is from Chen, Che
 
 import numpy as np
 
-from problems.arrays import Array, every, largest, some
+from problems.arrays import Array, dot
+from problems.bounds import Box, compact
 
 DISTANT = 1e100
 TINY = 1e-150  # keeps hypot(a, b) off zero, and picks the derivative along a = b at the kink
@@ -51,66 +52,26 @@ def _partials(a: Array, b: Array, weight: Weight | None) -> tuple[Array, Array]:
     return by_a, by_b
 
 
-def _compact(values: Array) -> Weight:
-    """A scalar where all entries agree: NumPy broadcasts a short vector slowly."""
-    return float(values[0]) if every(values == values[0]) else values
-
-
-class Box:
-    """The bounds l <= x <= u.
-
-    Where `equations` is true, F_i = 0 must hold even at a bound, which then only confines x_i.
-    `complementary` is the box of the other bounds.
-    """
-
-    def __init__(self, lower: Array, upper: Array, equations: Array | None = None) -> None:
-        self.lower, self.upper = lower, upper
-        self.has_lower, self.has_upper = np.isfinite(lower), np.isfinite(upper)
-        self.fixed = (lower == upper).nonzero()[0]
-        # None where no variable has such a bound.
-        self.floor = _compact(lower) if some(self.has_lower) else None
-        self.ceiling = _compact(upper) if some(self.has_upper) else None
-        self.complementary, self.equations = self, None
-        if equations is not None and some(equations & (self.has_lower | self.has_upper)):
-            self.equations = equations
-            self.complementary = Box(
-                np.where(equations, -np.inf, lower), np.where(equations, np.inf, upper)
-            )
-
-    def clip(self, x: Array) -> Array:
-        if self.floor is not None:
-            x = np.maximum(x, self.floor)
-        return x if self.ceiling is None else np.minimum(x, self.ceiling)
-
-    def reflect(self, x: Array) -> Array:
-        """Mirror x at the bound that it has crossed, and clip what is still outside."""
-        return self.clip(2 * self.clip(x) - x)
-
-    def violations(self, x: Array, f: Array) -> Array:
-        """The natural residual by row, as clip(F, x - u, x - l).
-
-        The textbook x - clip(x - F, l, u) cancels at large x. NaN where F is not finite.
-        """
-        floor, ceiling = self.complementary.floor, self.complementary.ceiling
-        r = f - f  # so that F = inf does not pass for "positive at the lower bound"
-        r += f if floor is None else np.minimum(f, x - floor)
-        return r if ceiling is None else np.maximum(r, x - ceiling)
-
-    def residual(self, x: Array, f: Array) -> Array:
-        """The largest violation; infinite where F is not finite."""
-        return np.fmin(largest(self.violations(x, f)), np.inf)
-
-
 class Reformulation:
     """Phi and its Newton matrix. `unit`, if given, divides the distances to the bounds."""
 
     def __init__(self, box: Box, penalty: float) -> None:
+        self.box, self.penalty = box, penalty
         box, self.fixed = box.complementary, box.fixed
         self.floor = None if box.floor is None else np.maximum(box.floor, -DISTANT)
         self.ceiling = None if box.ceiling is None else np.minimum(box.ceiling, DISTANT)
         weight = penalty / (1 - penalty)
-        self.floor_weight = _compact(weight * box.has_lower) if penalty else None
-        self.ceiling_weight = _compact(weight * box.has_upper) if penalty else None
+        self.floor_weight = compact(weight * box.has_lower) if penalty else None
+        self.ceiling_weight = compact(weight * box.has_upper) if penalty else None
+
+    def take(self, rows: Array | slice) -> "Reformulation":
+        """For these rows of the box."""
+        return self if self.box.shared else Reformulation(self.box.take(rows), self.penalty)
+
+    def merit(self, x: Array, f: Array) -> Array:
+        """Psi, half the squared norm of Phi."""
+        phi = self.phi(x, f)
+        return 0.5 * dot(phi, phi)
 
     def phi(self, x: Array, f: Array, unit: Array | None = None) -> Array:
         if self.ceiling is not None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array
-from solvers.core.ledger import Runs
-from solvers.linalg.dense import Matrix
+from solvers.linalg.matrix import Matrix
+from solvers.model import Model
 
 
 @dataclass
@@ -15,7 +15,7 @@ class Scaling:
     column_units: Array | None
 
     @staticmethod
-    def at(runs: Runs, kind: str, rows: Array, x: Array, f: Array) -> "Scaling":
+    def at(model: Model, kind: str, rows: Array, x: Array, f: Array) -> "Scaling":
         """Scale at x, where F is f.
 
         "rows" makes each row's largest slope 1. "relative" first measures each variable in units
@@ -23,11 +23,11 @@ class Scaling:
         """
         if kind == "none":
             return Scaling(None, None)
-        weights, units = np.empty_like(runs.starts), None
+        weights, units = np.empty(model.shape), None
         if kind == "relative":
-            units = np.empty_like(runs.starts)
-            units[rows] = runs.job.problem.unit(x)
-        for part, jacobian in runs.model.jacobians(rows, x, f):
+            units = np.empty(model.shape)
+            units[rows] = model.box(rows).unit(x)
+        for part, jacobian in model.jacobians(rows, x, f):
             if units is None:
                 weights[rows[part]] = _inverse(jacobian.row_sizes())
             else:

@@ -11,11 +11,9 @@ from itertools import cycle
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, norm
 from solvers.algorithms.newton import newton
-from solvers.batch import Point
-from solvers.equations.system import System
-from solvers.linalg.dense import norm
+from solvers.steps.system import Point, System
 
 SETTLING = 30  # iterations of plain Newton that end an attempt
 RADII = (1.0, 3.0, 1.0, 10.0)  # from the trap to the start of each attempt, in turn
@@ -31,7 +29,7 @@ class Traps:
 
     @staticmethod
     def at(system: System, point: Point) -> "Traps":
-        x, merit = np.empty_like(system.runs.starts), np.zeros(len(system.runs.starts))
+        x, merit = np.empty(system.model.shape), np.zeros(system.model.shape[0])
         x[point.rows], merit[point.rows] = point.x, point.merit
         return Traps(x, merit, system.options.gamma)
 
@@ -43,7 +41,7 @@ def retry(
     system: System, traps: Traps, rows: Array, phase: str, descend: Callable[[Point], Point]
 ) -> Point:
     """Make attempts until each run has escaped or ended. `descend` returns only live runs."""
-    runs, escaped = system.runs, []
+    model, escaped = system.model, []
 
     def trapped(point: Point) -> Point:
         out = traps.escaped(point)
@@ -51,16 +49,17 @@ def retry(
         return point.take(~out & np.isfinite(point.merit))
 
     for radius in cycle(RADII):
-        direction = runs.draws.normal(rows)
-        direction[:, runs.model.box.fixed] = 0.0
+        direction = model.draws.normal(rows)
+        direction[:, model.bounds.fixed] = 0.0
         direction *= (radius / (norm(direction) + 1e-300))[:, None]
-        x = runs.model.box.reflect(runs.model.box.clip(traps.x[rows]) + direction)
-        point = system.evaluate(rows, x)
+        box = model.box(rows)
+        point = system.evaluate(rows, box.reflect(box.clip(traps.x[rows]) + direction))
         point = trapped(descend(trapped(point.take(system.record(phase, point)))))
         left = newton(system, point, phase, limit=SETTLING, target=traps.escaped)
-        escaped.append(system.evaluate(left.rows[left.reached], left.x[left.reached]))
+        left = left.take(left.reached > 0)
+        escaped.append(system.evaluate(left.rows, left.x))
         free = np.concatenate([part.rows for part in escaped[-3:]])
-        rows = np.setdiff1d(rows[runs.live(rows)], free)
+        rows = np.setdiff1d(rows[system.report.live(rows)], free)
         if not len(rows):
             break
     return Point.join(escaped)

@@ -12,12 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, dot
-from solvers.batch import Point
-from solvers.equations.system import System
+from problems.arrays import Array, dot, norm
 from solvers.escapes.attempts import Traps, retry
-from solvers.linalg.dense import norm
 from solvers.steps.cg import Sample, minimise
+from solvers.steps.system import Point, System
 
 R = 1.0
 RHO = 10.0
@@ -69,7 +67,7 @@ def fill(theta: Theta, system: System, trapped: Point) -> Point:
 
     def descend(point: Point) -> Point:
         last = minimise(objective, objective(point.rows, point.x), reach, visit, ITERATIONS)
-        last = last.take(system.runs.live(last.rows))
+        last = last.take(system.report.live(last.rows))
         return system.point(last.rows, last.x, last.f)
 
     return retry(system, traps, trapped.rows, "filled", descend)

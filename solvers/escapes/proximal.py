@@ -16,10 +16,12 @@ import numpy as np
 
 from problems.arrays import Array
 from solvers.algorithms.newton import newton
-from solvers.batch import Point
+from solvers.core.method import Method
+from solvers.core.report import Report, Starts
 from solvers.equations.scaling import Scaling
-from solvers.equations.system import System
 from solvers.escapes.attempts import Traps
+from solvers.model import Model
+from solvers.steps.system import NewtonOptions, Point, System
 
 ITERATIONS = 5  # of Newton's method for one centre
 LOOSELY = 0.01  # the share of its first merit at which a regularised problem counts as solved
@@ -52,33 +54,42 @@ class Proximal(System):
         return self.original.point(point.rows, point.x, point.f).merit
 
 
+@dataclass(frozen=True, kw_only=True)
+class Flow(NewtonOptions, Method):
+    """The chain of regularised problems from the start itself, with no trap to escape."""
+
+    def run(self, model: Model, starts: Starts, report: Report) -> None:
+        follow(*System.start(model, starts, report, self))
+
+
 def escape(system: System, trapped: Point) -> Point:
     return follow(system, trapped, Traps.at(system, trapped).escaped)
 
 
 def follow(system: System, point: Point, until: Callable[[Point], Array] | None = None) -> Point:
     """Move the centres until each run ends, or meets `until`; return the points that met it."""
-    runs, arrived = system.runs, [point.take(slice(0))]
+    model, arrived = system.model, [point.take(slice(0))]
     options = replace(system.options, **CAUTIOUS)
-    centres, values = np.empty_like(runs.starts), np.empty_like(runs.starts)
+    centres, values = np.empty((2, *model.shape))
     strength, goal = np.full(len(centres), FIRST), np.zeros(len(centres))
-    rows, before = point.rows, runs.k_total.copy()
-    centres[rows], values[rows] = system.inside(point.x), point.f
+    rows = point.rows
+    centres[rows], values[rows] = system.inside(rows, point.x), point.f
     while len(rows):
         x, f = centres[rows], values[rows]
-        scaling = Scaling.at(runs, options.scaling, rows, x, f)
-        inner = Proximal(runs, options, scaling, system.reformulation, system, centres, strength)
+        scaling = Scaling.at(model, options.scaling, rows, x, f)
+        inner = Proximal(
+            model, system.report, options, scaling, system.reformulation, system, centres, strength
+        )
         start = inner.point(rows, x, f)
         goal[rows] = LOOSELY * start.merit
-        before[rows] = runs.k_total[rows]
         left = newton(
             inner, start, "proximal", limit=ITERATIONS, target=lambda p: p.merit <= goal[p.rows]
         )
-        easy = runs.k_total[left.rows] - before[left.rows] <= EASY
+        reached, easy = left.reached > 0, left.reached <= EASY
         strength[left.rows] *= np.where(
-            left.reached, np.where(easy, AFTER_EASY, AFTER_HARD), AFTER_FAILURE
+            reached, np.where(easy, AFTER_EASY, AFTER_HARD), AFTER_FAILURE
         )
-        moved = system.evaluate(left.rows[left.reached], left.x[left.reached])
+        moved = system.evaluate(left.rows[reached], left.x[reached])
         centres[moved.rows], values[moved.rows] = moved.x, moved.f
         rows = left.rows[strength[left.rows] < LARGEST]
         if until is not None:

@@ -13,9 +13,8 @@ import numpy as np
 
 from problems.arrays import Array, dot
 from solvers.algorithms.newton import newton
-from solvers.batch import Point
-from solvers.equations.system import System
 from solvers.escapes.attempts import Traps, retry
+from solvers.steps.system import Point, System
 
 # Few, because the classical m Phi also falls towards infinity, and longer descents drift there.
 ITERATIONS = 10
@@ -43,7 +42,7 @@ class Tunnel(System):
         point.level += 2 * self.pole.log_factor(dot(offset, offset))
         return point
 
-    def pull(self, point: Point) -> Array:
+    def pole_gradient(self, point: Point) -> Array:
         offset = point.x - self.centres[point.rows]
         return 2 * self.pole.derivative(dot(offset, offset))[:, None] * offset
 

@@ -1,11 +1,7 @@
-"""The Newton matrix, as the algorithms see it, and its dense form.
-
-A `Matrix` holds one n x n matrix per row of a batch. Vectors are (B, n). A singular or
-non-finite matrix gives NaN in its own row, and never an exception.
-"""
+"""`Matrix` in dense form: one (B, n, n) array."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any
 
 import numpy as np
 
@@ -13,37 +9,11 @@ import numpy as np
 # is singular, and misreads a (B, n) right-hand side; this one fills that row with NaN.
 from numpy.linalg._umath_linalg import solve1
 
-from problems.arrays import Array, dot, largest
+from problems.arrays import Array, largest
 from problems.calls import is_sparse
 
 # NumPy cannot keep the factors of a stack. Below this size, factorising it again beats a loop.
 KEEP_FACTORS_FROM = 20
-
-
-class Matrix(Protocol):
-    def scaled(self, rows: Array, columns: Array | None = None) -> Self:
-        """diag(rows) A diag(columns), as a new matrix."""
-
-    def add_diagonal(self, diagonal: Array) -> Self:
-        """Add diag(diagonal) in place, to a matrix that `scaled` made."""
-
-    def transposed_times(self, v: Array) -> Array:
-        """A' v."""
-
-    def solve(self, b: Array) -> Array:
-        """The d with A d = b."""
-
-    def factorised(self) -> Callable[[Array], Array]:
-        """`solve`, for several right-hand sides in turn."""
-
-    def damped_solve(self, b: Array, damping: Array, centre: Array | float = 0.0) -> Array:
-        """The d that minimises |A d - b|^2 + sum(damping * (d - centre)^2)."""
-
-    def row_sizes(self, weights: Array | None = None) -> Array:
-        """For each row i, the largest |A_ij| weights_j."""
-
-    def column_sizes(self) -> Array:
-        """For each column j, the largest |A_ij|."""
 
 
 class Dense:
@@ -112,6 +82,5 @@ class Dense:
             else np.abs(self.entries).max(axis=1)
         )
 
-
-def norm(rows: Array) -> Array:
-    return np.sqrt(dot(rows, rows))
+    def plain(self, position: int) -> Array:
+        return self.entries[position].copy()

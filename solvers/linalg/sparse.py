@@ -1,4 +1,4 @@
-"""The Newton matrix in sparse form: one SciPy CSR array per row of the batch.
+"""`Matrix` in sparse form: one SciPy CSR array per row of the batch.
 
 Nothing here forms a dense matrix, nor A'A, which one full row of A would fill.
 """
@@ -81,6 +81,9 @@ class Sparse:
 
     def column_sizes(self) -> Array:
         return np.stack([abs(A).max(axis=0).toarray() for A in self.matrices])
+
+    def plain(self, position: int) -> Any:
+        return self.matrices[position].copy()
 
 
 class _LU:

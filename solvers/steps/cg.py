@@ -13,9 +13,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from problems.arrays import Array, dot
+from problems.arrays import Array, dot, norm
 from solvers.batch import Batch
-from solvers.linalg.dense import norm
 
 DECREASE = 1e-4
 CURVATURE = 0.4  # below 1/2, as conjugate gradients need

@@ -3,16 +3,14 @@
 Each returns the direction d and its relative slope, the derivative along d of the function being
 minimised, divided by that function's value. A row with no direction has a slope of NaN.
 
-For equations m(x) Phi(x) = 0 the Newton matrix is m (H + Phi pull'), with pull = grad(log m).
-Its solution is the ordinary step divided by 1 - pull . d, so a pole needs no new matrix.
+For equations m(x) Phi(x) = 0 the Newton matrix is m (H + Phi g'), with g = grad(log m).
+Its solution is the ordinary step divided by 1 - g . d, so a pole needs no new matrix.
 """
 
 import numpy as np
 
-from problems.arrays import Array, dot, largest
-from solvers.batch import Point
-from solvers.equations.system import System
-from solvers.linalg.dense import norm
+from problems.arrays import Array, dot, largest, norm
+from solvers.steps.system import Point, System
 
 
 def newton_direction(system: System, point: Point) -> tuple[Array, Array]:
@@ -20,9 +18,9 @@ def newton_direction(system: System, point: Point) -> tuple[Array, Array]:
     d, target = np.empty_like(point.x), -point.phi
     for part, matrix in system.matrices(point):
         d[part] = matrix.solve(target[part])
-    pull = system.pull(point)
-    if pull is not None:
-        d /= (1 - dot(pull, d))[:, None]
+    g = system.pole_gradient(point)
+    if g is not None:
+        d /= (1 - dot(g, d))[:, None]
     return d, 0 * dot(d, d) - 2.0
 
 
@@ -44,18 +42,18 @@ def damped_direction(
         d[part] = matrix.damped_solve(-point.phi[part], damping)
         gradient[part] = matrix.transposed_times(point.phi[part])
     slope = dot(gradient, d) / point.merit
-    pull = system.pull(point)
-    if pull is None:
+    g = system.pole_gradient(point)
+    if g is None:
         return d, slope
-    along = dot(pull, d)
+    along = dot(g, d)
     return d / (1 - along)[:, None], (slope + 2 * along) / (1 - along)
 
 
 def gradient_direction(system: System, point: Point) -> tuple[Array, Array]:
     """Minus the gradient."""
     relative = system.gradient(point) / point.merit[:, None]
-    pull = system.pull(point)
-    if pull is not None:
-        relative += 2 * pull
+    g = system.pole_gradient(point)
+    if g is not None:
+        relative += 2 * g
     d = -np.exp(point.level)[:, None] * relative
     return d, dot(relative, d)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from problems.arrays import Array
-from solvers.batch import Point
-from solvers.equations.system import System
+from solvers.steps.system import Point, System
 
 CALL_ENTRIES = 1024  # an evaluation with fewer entries than this costs mostly overhead
 
@@ -26,7 +25,7 @@ def armijo(
         step, pending, t = accepted * 1.0, (~accepted).nonzero()[0], options.beta
     else:
         new, step, t = point.copy(), np.zeros(len(point)), 1.0
-    most = 4 if system.runs.model.evaluator.batched else 1
+    most = 4 if system.model.evaluator.batched else 1
     while len(pending) and t >= options.min_step:
         lengths = [t]
         width = min(most, CALL_ENTRIES // (len(pending) * d.shape[1]))
@@ -43,7 +42,7 @@ def armijo(
         if len(lengths) > 1:  # count what a search with one length per call would have needed
             found, first = np.logical_or.reduce(passed), passed.argmax(axis=0)
             needed = np.where(found, first + 1, len(lengths))
-            system.runs.model.f_evals[point.rows[pending]] += needed
+            system.model.count(point.rows[pending], needed)
             most *= 2
         hits = found.nonzero()[0]
         if len(hits):
@@ -57,6 +56,7 @@ def _trials(system: System, rows: Array, x: Array) -> Point | None:
     """The points x, (lengths, rows, n), in one call. None if several lengths met an exception."""
     if len(x) == 1:
         return system.evaluate(rows, x[0])
-    flat = system.projected(x.reshape(-1, x.shape[2]))
-    f = system.runs.model.speculate(system.inside(flat))
-    return None if f is None else system.point(np.concatenate([rows] * len(x)), flat, f)
+    rows = np.concatenate([rows] * len(x))
+    flat = system.projected(rows, x.reshape(-1, x.shape[2]))
+    f = system.model.speculate(rows, system.inside(rows, flat))
+    return None if f is None else system.point(rows, flat, f)

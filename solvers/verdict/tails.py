@@ -15,11 +15,11 @@ LEVEL = 1e-12  # of a row's peak: what it may still change further out, in its l
 UNDERFLOW = 1e-300  # counts as zero: further down, values and their slopes lose all their digits
 
 
-def sank(model: Model, rows: Array, x: Array, flat: Array, free: Array) -> Array:
+def on_tail(model: Model, rows: Array, x: Array, flat: Array, free: Array) -> Array:
     """Which `flat` rows of F, less their values at x, are tails along the `free` variables."""
     found, level = np.zeros_like(flat), model.values(rows, x)
     for home in (np.zeros(x.shape[1]), model.problem.starts[0]) if len(x) else ():
-        found |= _along(model, rows, np.where(free, model.box.clip(home), x), x, level, flat)
+        found |= _along(model, rows, np.where(free, model.box(rows).clip(home), x), x, level, flat)
     return found
 
 
@@ -27,7 +27,7 @@ def _along(model: Model, rows: Array, home: Array, x: Array, level: Array, flat:
     ray = x - home
 
     def sizes(i: Array, share: Array) -> Array:
-        points = model.box.clip(home[i] + share[:, None] * ray[i])
+        points = model.box(rows[i]).clip(home[i] + share[:, None] * ray[i])
         size = np.nan_to_num(np.abs(model.values(rows[i], points) - level[i]), posinf=0.0)
         return size * (size > UNDERFLOW)
 

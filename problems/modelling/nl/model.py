@@ -17,19 +17,19 @@ from problems.problem import Problem
 
 
 @dataclass(frozen=True)
-class NlModel:
+class Translation:
     file: NlFile
     problem: Problem
     restore: Batched  # from the problem's x to every variable of the file, helpers included
 
 
-def read(path: Path) -> NlModel:
+def read(path: Path) -> Translation:
     """Raises ValueError if the file is malformed or its model is no MCP."""
     try:
         with np.errstate(all="ignore"):
             file = NlFile(path)
             structure = Structure(file)
-            return _Builder(structure, structure.pair()).model(path.stem)
+            return _Builder(structure, structure.pair()).translation(path.stem)
     except ValueError as error:
         raise InputError(f"{path.name}: {error}") from None
 
@@ -49,7 +49,7 @@ class _Builder:
         self.curved -= sides
         self.bodies = ca.densify(self.curved + ca.mtimes(self.linear, self.x))
 
-    def model(self, name: str) -> NlModel:
+    def translation(self, name: str) -> Translation:
         pairing, kept, helpers = self.pairing, self.kept, self.pairing.helpers
         # A helper is whatever cancels the rest of its equality.
         factors = {(j, i): -1 / self.terms[i, j] for j, i in helpers.items()}
@@ -66,27 +66,28 @@ class _Builder:
 
         lower, upper = np.array([(b.lower, b.upper) for b in self.file.bounds])[kept].T
         names = [self.structure.variable_names[j] for j in kept]
+        start, equations = self._start(), np.array([j in pairing.equations for j in kept])
         F, jacobian = self._functions(picks)
+        if equations.any():
+            # An equality has no sign of its own, and the proximal flow x' = -F(x) needs one that
+            # rises with its variable.
+            slopes = jacobian(np.clip(start[None], lower, upper))[0].diagonal()
+            if (falling := equations & (slopes < 0)).any():
+                signs = ca.diag(ca.DM(np.where(falling, -1.0, 1.0)))
+                F, jacobian = self._functions(ca.mtimes(signs, picks))
         problem = Problem(
             F,
-            self._start(),
+            start,
             lower,
             upper,
             jacobian=jacobian,
             names=names,
             name=name,
             vectorized=True,
+            conditions=self._conditions(rows),
+            equations=equations,
         )
-        problem.equations = np.array([j in pairing.equations for j in kept])
-        problem.conditions = self._conditions(rows)
-        if problem.equations.any():
-            # An equality has no sign of its own, and the proximal flow x' = -F(x) needs one that
-            # rises with its variable.
-            slopes = jacobian(np.clip(problem.starts, lower, upper))[0].diagonal()
-            if (falling := problem.equations & (slopes < 0)).any():
-                signs = ca.diag(ca.DM(np.where(falling, -1.0, 1.0)))
-                problem.F, problem.jacobian = self._functions(ca.mtimes(signs, picks))
-        return NlModel(self.file, problem, Batched(self.x, ca.densify(whole)))
+        return Translation(self.file, problem, Batched(self.x, ca.densify(whole)))
 
     def _functions(self, picks: Any) -> tuple[Batched, Derivative]:
         """The linear part is kept out of differentiation, whose cost grows with the longest row."""

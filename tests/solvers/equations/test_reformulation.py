@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from solvers.equations.reformulation import Box, Reformulation, fischer_burmeister
+from problems.bounds import Box
+from solvers.equations.reformulation import Reformulation, fischer_burmeister
 from solvers.linalg.dense import Dense
 
 INF = np.inf

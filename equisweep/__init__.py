@@ -1,0 +1,49 @@
+"""equisweep solves mixed complementarity problems, and sweeps them over starts and parameters.
+
+    import equisweep as eq
+
+Each name is imported when it is first used, so that solving loads no library that only sweeps need.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import _equisweep_names
+
+if TYPE_CHECKING:
+    from problems import Block, InputError, Problem, load
+    from runner import __version__ as __version__
+    from runner import query, report, sweep
+    from solvers import Result, Results, Solutions, find_all, method, solve, solve_many, walk
+
+__all__ = [
+    "Block",
+    "InputError",
+    "Problem",
+    "Result",
+    "Results",
+    "Solutions",
+    "find_all",
+    "load",
+    "method",
+    "query",
+    "report",
+    "solve",
+    "solve_many",
+    "sweep",
+    "walk",
+]
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> Any:
+        if name in __all__ or name == "__version__":
+            for package in ("problems", "solvers", "runner"):
+                _equisweep_names.check(package)
+                if name in (module := import_module(package)).__all__ or package == "runner":
+                    return globals().setdefault(name, getattr(module, name))
+        raise AttributeError(f"module 'equisweep' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,93 @@
+"""Closing a ledger: the best point, status and message of each failed run, and the results."""
+
+from time import perf_counter
+
+import numpy as np
+
+from problems.arrays import Array, finite
+from solvers.core.ledger import Ledger
+from solvers.core.result import STATUS_NAMES, Results, Status
+from solvers.equations.reformulation import Reformulation
+from solvers.verdict import messages
+from solvers.verdict.diagnosis import Cause, diagnose
+
+RETREATS = (0.0, 1e-9, 1e-3, 1.0)  # shares of the way from a best point back to the start
+
+
+def close(ledger: Ledger) -> Results:
+    model, count = ledger.model, len(ledger.x0)
+    solved = ledger.status == Status.SOLVED
+    tol = ledger.terms.tolerances.tol
+    message = np.full(count, f"solved: the residual is at most {tol:g}", dtype=object)
+    if len(failed := np.flatnonzero(~solved & ~model.stale)):
+        ledger.end(failed[~np.isfinite(ledger.residual[failed])], Status.DOMAIN_ERROR)
+        _settle(ledger, failed)
+        message[failed] = _explain(ledger, failed)
+    return Results(
+        status=STATUS_NAMES[ledger.status],
+        message=message,
+        solved=solved,
+        x=ledger.x,
+        f=ledger.f,
+        residual=ledger.residual,
+        merit=np.fmin(Reformulation(model.bounds, 0.0).merit(ledger.x, ledger.f), np.inf),
+        k_semi=ledger.k_semi,
+        k_total=ledger.k_total,
+        j_global=ledger.j_global,
+        f_evals=model.f_evals,
+        jac_evals=model.jac_evals,
+        rung=ledger.solved_by,
+        kept_start=ledger.kept_start,
+        x0=ledger.x0,
+        history=ledger.recorder.finish(count),
+        seconds=ledger.seconds + (perf_counter() - ledger.clock) / max(count, 1),
+        derivatives=model.evaluator.source,
+        problem=model.problem,
+    )
+
+
+def _settle(ledger: Ledger, rows: Array) -> None:
+    """Put the best points of these failed runs within the bounds, with the user's F there.
+
+    That F may be undefined on a bound that clipping reaches, or where its trace has cancelled
+    a 0 / 0. Such a point retreats towards the start.
+    """
+    model, was_finite = ledger.model, np.isfinite(ledger.residual)
+    best = model.bounds.clip(ledger.x).copy()
+    for share in RETREATS:
+        box = model.box(rows)
+        x = box.clip((1 - share) * best[rows] + share * box.clip(ledger.x0[rows]))
+        f = model.own_values(rows, x)
+        ledger.x[rows], ledger.f[rows], ledger.residual[rows] = x, f, box.residual(x, f)
+        if not len(rows := rows[was_finite[rows] & ~finite(f)]):
+            return
+
+
+def _explain(ledger: Ledger, rows: Array) -> list[str]:
+    """Settle the status of these failed runs, and return their messages."""
+    terms, x, f = ledger.terms, ledger.x[rows], ledger.f[rows]
+    searched = (ledger.status[rows] == Status.RUNNING) & (terms.budget > 0)
+    found = diagnose(ledger.model, rows, x, f, terms.tolerances, searched)
+    unbounded = np.array([d.cause in (Cause.UNBOUNDED, Cause.FADES_AWAY) for d in found])
+    ledger.end(rows[searched & unbounded], Status.DIVERGED)
+    ledger.end(rows[ledger.k_total[rows] >= terms.budget], Status.ITERATION_LIMIT)
+    ledger.end(rows, Status.STALLED)
+    openings = {
+        Status.STALLED: "no progress",
+        Status.DIVERGED: "no solution found",
+        Status.ITERATION_LIMIT: f"not solved within {terms.budget} iterations",
+        Status.TIME_LIMIT: f"not solved within the time limit of {terms.time_limit} s",
+        Status.STOPPED: "stopped by the callback",
+    }
+    texts = []
+    for k, (row, diagnosis) in enumerate(zip(rows.tolist(), found, strict=True)):
+        status = Status(ledger.status[row])
+        if status in (Status.MODEL_ERROR, Status.METHOD_ERROR):
+            texts.append(ledger.errors[row])
+        elif diagnosis.cause is Cause.UNDEFINED:
+            error = ledger.model.domain_errors.get(row)
+            texts.append(messages.undefined(ledger.model.problem, f[k], error, terms.budget > 0))
+        else:
+            text = messages.render(ledger.model.problem, diagnosis, x[k], f[k])
+            texts.append(f"{openings.get(status, 'not solved')}: {text}")
+    return texts

@@ -1,0 +1,61 @@
+"""All that a method may tell the ledger, or ask of it. No method can declare a run solved."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from problems.arrays import Array
+from solvers.batch import Batch
+
+
+@dataclass
+class Starts(Batch):
+    """Where a method takes over: points at which F is finite."""
+
+    x: Array
+    f: Array
+
+
+class Report(Protocol):
+    def __call__(
+        self,
+        rows: Array,
+        x: Array,
+        f: Array,
+        step: Array,
+        phase: str = "step",
+        merit: Array | None = None,
+    ) -> Array:
+        """Count an iterate x, where F is f, for each of these runs; return which are still live.
+
+        `step`, `phase` and `merit` are for the history. The merit is by default the paper's Psi.
+        """
+
+    def start(self, starts: Starts, merit: Array | None = None) -> Array:
+        """The same for a method's first points: iteration 0, or a restart."""
+
+    def live(self, rows: Array) -> Array:
+        """Which of these runs may take another iteration."""
+
+    def in_time(self, rows: Array) -> Array:
+        """`live`, after charging these runs with the time since the last report."""
+
+    def escaping(self, rows: Array) -> None:
+        """Count an escape from a trap."""
+
+    def fading(self, rows: Array) -> Array:
+        """Which runs keep meeting the tolerance, and yet come no closer to a true solution."""
+
+    def reset_fading(self, rows: Array) -> None:
+        """These runs go on from other points, so their last iterates say nothing of the next."""
+
+    def failed(self, row: int, message: str) -> None:
+        """End a run in which the method itself broke."""
+
+    def unfinished(self, rows: Array) -> Array:
+        """Which runs a further rung may take, though their last has spent its own budget."""
+
+    def refused(self, rows: Array) -> Array:
+        """Which unfinished runs have met the tolerance, at a point that the judge refused."""
+
+    def next_rung(self, name: str, rows: Array, budget: int, kept_start: bool = True) -> None:
+        """What follows belongs to this rung, which has `budget` iterations after its start."""

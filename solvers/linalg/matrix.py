@@ -1,0 +1,39 @@
+"""The Newton matrix, as methods see it.
+
+A `Matrix` holds one n x n matrix per row of a batch. Vectors are (B, n). A singular or
+non-finite matrix gives NaN in its own row, and never an exception.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+from problems.arrays import Array
+
+
+class Matrix(Protocol):
+    def scaled(self, rows: Array, columns: Array | None = None) -> Self:
+        """diag(rows) A diag(columns), as a new matrix."""
+
+    def add_diagonal(self, diagonal: Array) -> Self:
+        """Add diag(diagonal) in place, to a matrix that `scaled` made."""
+
+    def transposed_times(self, v: Array) -> Array:
+        """A' v."""
+
+    def solve(self, b: Array) -> Array:
+        """The d with A d = b."""
+
+    def factorised(self) -> Callable[[Array], Array]:
+        """`solve`, for several right-hand sides in turn."""
+
+    def damped_solve(self, b: Array, damping: Array, centre: Array | float = 0.0) -> Array:
+        """The d that minimises |A d - b|^2 + sum(damping * (d - centre)^2)."""
+
+    def row_sizes(self, weights: Array | None = None) -> Array:
+        """For each row i, the largest |A_ij| weights_j."""
+
+    def column_sizes(self) -> Array:
+        """For each column j, the largest |A_ij|."""
+
+    def plain(self, position: int) -> Any:
+        """A copy of one matrix, as a NumPy array or a SciPy sparse array."""

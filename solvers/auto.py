@@ -26,9 +26,7 @@ class Rung:
     name: str
     method: Method
     budget: int  # iterations
-    elsewhere: Callable[[Model, Array, Array], Array] | None = (
-        None  # gives another start
-    )
+    elsewhere: Callable[[Model, Array, Array], Array] | None = None  # gives another start
     faded: bool | None = None  # if set, only for runs that have, or have not, met a fading F
 
 

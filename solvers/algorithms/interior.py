@@ -9,6 +9,8 @@ as mu falls to 0, from strictly inside the bounds. Eliminating w and v leaves on
     F'(x) + diag(w / (x - l) + v / (u - x)).
 
 It guesses no active set, so its iteration count hardly grows with the size of the problem.
+
+S. Mehrotra, "On the implementation of a primal-dual interior point method".
 """
 
 from collections.abc import Callable

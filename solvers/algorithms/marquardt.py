@@ -13,7 +13,8 @@ which variable, nor about their signs.
 
 A linearised product shrinks its larger side and hardly grows the other, so prices and quantities
 tend to collapse together towards zero. An anchor stops that: the damping then also pulls towards
-the start, as in Bakushinskii's iteratively regularised Gauss-Newton method.
+the start, as in A. B. Bakushinskii, "The problem of the convergence of the iteratively regularized
+Gauss-Newton method".
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,10 @@
-"""Deflation (Farrell, Croci and Surowiec): a tunneling pole on every known solution s,
+"""Deflation: a tunneling pole on every known solution s,
 
     m(x) = product over s of (1 / |x - s|^2 + 1),
 
 so that Newton's method on m(x) Phi(x) = 0 can converge only to other solutions.
+
+P. E. Farrell, M. Croci and T. M. Surowiec, "Deflation for semismooth equations".
 """
 
 from collections.abc import Iterator

@@ -1,10 +1,12 @@
-"""Filled functions (Ge), as the paper extends them:
+"""Filled functions, as the paper extends them:
 
     P(x) = theta(|x - x*| / rho) / (Psi(x) + r),
 
 for any theta with 0 < theta(t) <= theta(0) = 1. A local minimum x* of Psi is a local maximum of P,
 so descending P leads away from it. We descend log P, since P underflows. P has no minimiser far
 out, so the descent stops once it has crossed a ridge of Psi, or has taken ITERATIONS steps.
+
+R. Ge, "A filled function method for finding a global minimizer of a function of several variables".
 """
 
 from collections.abc import Callable

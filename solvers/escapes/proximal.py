@@ -1,4 +1,4 @@
-"""Proximal-point regularisation (Billups and Ferris, "QPCOMP").
+"""Proximal-point regularisation.
 
 The problem with F(x) + lambda (x - c) in place of F is easy for large lambda. We solve it loosely,
 move the centre c to its solution, and repeat, with a smaller lambda after a success and a larger
@@ -6,6 +6,9 @@ one after a failure. The centres follow the flow x' = -F(x), so Psi may rise on 
 
 The problem is scaled afresh at each centre. Slopes may change by many orders of magnitude along the
 flow, and with the scaling of the start a single lambda would freeze some rows and free others.
+
+S. C. Billups and M. C. Ferris, "QPCOMP: a quadratic programming based solver for mixed
+complementarity problems".
 """
 
 from collections.abc import Callable

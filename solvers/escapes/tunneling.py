@@ -1,9 +1,12 @@
 """Tunneling: put a pole at the trap x*, and solve m(x) Phi(x) = 0 by the same Newton method.
 
-    classical:    m(x) = 1 / |x - x*|           (Levy and Montalvo)
-    exponential:  m(x) = exp(1 / |x - x*|^2)    (Gomez and Barron)
+    classical:    m(x) = 1 / |x - x*|
+    exponential:  m(x) = exp(1 / |x - x*|^2)
 
 Only log m is ever formed, since the exponential overflows near the pole.
+
+A. V. Levy and A. Montalvo, "The tunneling algorithm for the global minimization of functions";
+S. Gomez and C. Barron, "The exponential tunneling method".
 """
 
 from collections.abc import Callable

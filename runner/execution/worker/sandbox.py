@@ -68,7 +68,7 @@ class Sandbox:
         self.scratch = Path(tempfile.mkdtemp(prefix="equisweep-"))
         path = [str(HOME), *(os.path.abspath(entry) for entry in sys.path)]
         code = "import sys; sys.path[:] = sys.argv[2:]; "
-            "from runner.execution.worker import child; child.serve()"
+        code += "from runner.execution.worker import child; child.serve()"
         with (self.scratch / "log").open("ab") as log:
             self.process = subprocess.Popen(
                 [sys.executable, "-c", code, str(self.scratch), *path],

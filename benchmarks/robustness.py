@@ -20,7 +20,7 @@ from problems import Problem, load
 from problems.arrays import Array
 from problems.library import ENTRIES
 from solvers import Results, find_all, solve_many
-from solvers.methods import METHODS
+from solvers.methods import BUILT_IN
 
 
 def confirmed(results: Results) -> Array:
@@ -34,7 +34,7 @@ def listed_starts() -> None:
     for suite in ("hard", "classics"):
         problems = [load(name) for name, entry in ENTRIES.items() if entry.suite == suite]
         runs = sum(len(problem.starts) for problem in problems)
-        for method in METHODS:
+        for method in BUILT_IN:
             failed = sum((~confirmed(solve_many(p, method=method))).sum() for p in problems)
             print(f"  {suite:9} {method:22} {failed:2} of {runs}")
             if method == "auto":

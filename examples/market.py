@@ -6,7 +6,7 @@ equisweep problem=examples/market.py "params.tax=range(0,3,0.25)" out=results/ta
 
 import numpy as np
 
-from problems import Block, Problem
+import equisweep as eq
 
 plants, cities = ["north", "south"], ["ash", "birch", "cedar"]
 capacity = np.array([35.0, 60.0])
@@ -23,8 +23,8 @@ def problem(tax=0.0, elasticity=1.2):
         }
 
     variables = {
-        "flow": Block(plants, cities, lower=0, start=10),
-        "price": Block(cities, lower=0, start=2),
-        "rent": Block(plants, lower=0),
+        "flow": eq.Block(plants, cities, lower=0, start=10),
+        "price": eq.Block(cities, lower=0, start=2),
+        "rent": eq.Block(plants, lower=0),
     }
-    return Problem.from_blocks(conditions, variables)
+    return eq.Problem.from_blocks(conditions, variables)

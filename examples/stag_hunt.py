@@ -7,11 +7,11 @@ equisweep solve examples/stag_hunt.py --all
 equisweep problem=examples/stag_hunt.py "params.stag=range(1.25,6,0.25)" starts=sobol
 """
 
-from problems import Problem
+import equisweep as eq
 
 
 def problem(stag=4.0, hare=2.0):
     def regret(p):  # what hunting the stag loses against hunting a hare
         return [hare - stag * p[1], hare - stag * p[0]]
 
-    return Problem(regret, [0.7, 0.4], lower=0, upper=1, names=["row", "column"])
+    return eq.Problem(regret, [0.7, 0.4], lower=0, upper=1, names=["row", "column"])

@@ -5,7 +5,8 @@ from functools import cache
 from pathlib import Path
 
 _HOME = Path(__file__).resolve().parent.parent
-_OURS = [_HOME / package for package in ("problems", "solvers", "runner")]
+PACKAGES = ("equisweep", "problems", "solvers", "runner")
+_OURS = [_HOME / package for package in PACKAGES]
 _STANDARD = Path(traceback.__file__).resolve().parent
 
 

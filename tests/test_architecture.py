@@ -1,3 +1,5 @@
+"""What the package promises to those who import it. `lint-imports` checks the layers."""
+
 import ast
 import subprocess
 import sys
@@ -5,39 +7,32 @@ import sys
 import pytest
 from helpers import ENVIRONMENT, ROOT
 
+import equisweep as eq
+import problems
+import runner
+import solvers
+
 HEAVY = {"hydra", "omegaconf", "dask", "distributed", "pyarrow", "duckdb", "matplotlib"}
+SOLVE = "import equisweep as eq; assert eq.solve(eq.load('kojshin')).solved"
 
 
-def imports(package):
-    for path in (ROOT / package).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def python(code, **keywords):
+    command = [sys.executable, "-c", code]
+    return subprocess.run(command, capture_output=True, text=True, env=ENVIRONMENT, **keywords)
 
 
-def loaded_by(code):
-    code += "; import sys; print(*sys.modules, file=sys.stderr)"
-    done = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True, env=ENVIRONMENT
-    )
-    return set(done.stderr.split())
-
-
-def test_imports_run_from_runner_to_solvers_to_problems():
-    assert not {name.split(".")[0] for name in imports("problems")} & {*HEAVY, "solvers", "runner"}
-    assert not {name.split(".")[0] for name in imports("solvers")} & {*HEAVY, "runner"}
-
-
-def test_the_solver_knows_no_particular_problem():
-    assert not [n for n in imports("solvers") if n.startswith("problems.library")]
+def test_equisweep_offers_every_public_name():
+    homes = {name: home for home in (problems, solvers, runner) for name in home.__all__}
+    assert sorted(homes) == sorted(eq.__all__)
+    assert all(getattr(eq, name) is getattr(home, name) for name, home in homes.items())
+    with pytest.raises(AttributeError, match="equisweep"):
+        eq.slove  # noqa: B018
 
 
 @pytest.mark.parametrize(
     "code",
     [
-        "import solvers",
+        SOLVE,
         "import runner",
         "from runner.cli import main; main(['list'])",
         "from runner.cli import main; main(['--help'])",
@@ -45,4 +40,42 @@ def test_the_solver_knows_no_particular_problem():
     ],
 )
 def test_light_paths_load_nothing_heavy(code):
-    assert not loaded_by(code) & {*HEAVY, "casadi"}
+    loaded = python(code + "; import sys; print(*sys.modules, file=sys.stderr)", check=True).stderr
+    assert not set(loaded.split()) & {*HEAVY, "casadi"}
+
+
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [
+        ("solvers.py", SOLVE),
+        ("problems.py", SOLVE),
+        ("problems.py", "from solvers import solve"),
+        ("solvers.py", "from runner import sweep"),
+        ("runner.py", "import equisweep as eq; eq.sweep"),
+    ],
+)
+def test_a_users_file_that_hides_one_of_our_packages_is_named(tmp_path, name, code):
+    (tmp_path / name).write_text("raise SystemExit('it ran')")
+    assert f"{tmp_path / name} hides" in python(code, cwd=tmp_path).stderr
+
+
+@pytest.mark.parametrize("first", ["", "eq.solve; "])
+def test_so_is_one_that_a_model_file_imports(tmp_path, first):
+    (tmp_path / "solvers.py").write_text("mine = 1")
+    (tmp_path / "m.py").write_text("from solvers import mine")
+    done = python(f"import equisweep as eq; {first}eq.load({str(tmp_path / 'm.py')!r})")
+    assert f"m.py cannot import {tmp_path / 'solvers.py'}" in done.stderr
+
+
+@pytest.mark.parametrize("package", ["problems", "solvers", "runner"])
+def test_no_package_reads_anothers_private_attributes(package):
+    def private(name):
+        for path in (ROOT / name).rglob("*.py"):
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.Attribute) and node.attr[0] == "_" != node.attr[1:2]:
+                    yield node.attr, getattr(node.value, "id", "") == "self"
+
+    others = {"problems", "solvers", "runner"} - {package}
+    theirs = {name for other in others for name, own in private(other) if own}
+    mine = {name for name, own in private(package) if own}
+    assert not {name for name, own in private(package) if not own} & theirs - mine

@@ -11,7 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from problems.errors import InputError
-from problems.origins import describe, is_library
+from problems.origins import PACKAGES, describe, is_library
 from problems.problem import Problem
 
 
@@ -79,9 +79,26 @@ def execute(path: Path) -> tuple[ModuleType, Surroundings]:
     module.__file__ = str(path)
     sys.modules[module.__name__] = module  # dataclasses look their module up
     importlib.invalidate_caches()
-    with surroundings(), blamed(path.name):
-        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    try:
+        with surroundings(), blamed(path.name):
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+    except InputError as error:
+        if isinstance(error.__cause__, ImportError | AttributeError):
+            _refuse_our_names(
+                path, [name for name in PACKAGES if repr(name) in str(error.__cause__)]
+            )
+        raise
+    _refuse_our_names(path, [name for name in PACKAGES if name in surroundings.modules])
     return module, surroundings
+
+
+def _refuse_our_names(path: Path, imported: list[str]) -> None:
+    for name in imported:
+        if (sibling := path.with_name(f"{name}.py")).is_file():
+            raise InputError(
+                f"{path.name} cannot import {sibling}, which has the name of one of equisweep's "
+                f"own packages; rename it"
+            ) from None
 
 
 def read(path: Path) -> tuple[Problem | Callable[..., Any], Surroundings]:

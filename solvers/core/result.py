@@ -121,6 +121,7 @@ class Results:
             history=History.join([part.history for part in parts]),
             derivatives=parts[0].derivatives,
             problem=parts[0].problem,
+            other_derivatives={},
         )
 
 

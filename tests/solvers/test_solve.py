@@ -3,7 +3,7 @@ import pytest
 
 from problems import Problem, load
 from solvers import solve, solve_many
-from solvers.methods import METHODS
+from solvers.methods import BUILT_IN
 
 FIELDS = [
     "status",
@@ -20,7 +20,7 @@ FIELDS = [
 ]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 @pytest.mark.parametrize("name", ["games_like", "colvdual", "billups"])
 def test_a_row_alone_and_in_a_batch_are_the_same_run(method, name):
     problem = load(name)
@@ -49,7 +49,7 @@ def test_a_bug_ends_one_run_of_many_but_is_raised_by_solve(vectorized):
         solve(problem, [7])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_the_history_has_a_row_per_iterate_and_agrees_with_the_counters(method):
     for result in solve_many(load("games_like"), method=method, history="full"):
         history = result.history
@@ -59,7 +59,7 @@ def test_the_history_has_a_row_per_iterate_and_agrees_with_the_counters(method):
         assert result.residual == (history.residual[-1] if result.solved else min(history.residual))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 @pytest.mark.parametrize("exact", [True, False])
 def test_the_model_is_called_only_inside_the_bounds(method, exact):
     original, seen = load("games_like"), []

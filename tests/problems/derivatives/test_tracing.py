@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from problems import Problem
 from problems.derivatives.differences import colouring
-from problems.derivatives.evaluator import differenced, evaluator
+from problems.derivatives.evaluator import evaluator
 from solvers import solve, solve_many
 
 A = np.arange(16.0).reshape(4, 4) % 5 - 1
@@ -83,10 +83,12 @@ def test_ordinary_code_gets_exact_derivatives(name):
     problem = Problem(TRACEABLE[name], X, lower=0)
     traced = evaluator(problem)
     assert traced.source == "exact, by tracing F"
-    np.testing.assert_allclose(traced.values(X, {}), problem.evaluate(X), rtol=1e-13)
+    np.testing.assert_allclose(traced.values(np.arange(1), X, {}), problem.evaluate(X), rtol=1e-13)
     h = 1e-6 * np.eye(4)
     central = (problem.evaluate(X + h) - problem.evaluate(X - h)).T / 2e-6
-    np.testing.assert_allclose(traced.jacobians(X, None, {})[0], central, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(
+        traced.jacobians(np.arange(1), X, None, {})[0], central, rtol=1e-6, atol=1e-6
+    )
 
 
 def hides_a_branch(x):
@@ -144,10 +146,13 @@ def test_differences_of_a_large_problem_are_sparse(coloured):
     n, calls = 300, []
     band = sparse.diags_array([1.0, 3, 2], offsets=[-1, 0, 1], shape=(n, n)).tocsr()
     problem = Problem(
-        lambda x: (calls.append(1), band @ x**2)[1], np.ones(n), sparsity=band if coloured else None
+        lambda x: (calls.append(1), band @ x**2)[1],
+        np.ones(n),
+        sparsity=band if coloured else None,
+        trace=False,
     )
     x = np.linspace(1, 2, n)[None]
-    (jacobian,) = differenced(problem, "").jacobians(x, problem.evaluate(x), {})
+    (jacobian,) = evaluator(problem).jacobians(np.arange(1), x, problem.evaluate(x), {})
     assert len(calls) == 1 + (3 if coloured else n) and jacobian.nnz == band.nnz
     np.testing.assert_allclose(jacobian.toarray(), band.toarray() * 2 * x, rtol=1e-5)
 

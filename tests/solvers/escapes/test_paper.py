@@ -13,13 +13,16 @@ from problems import Problem, load
 from problems.derivatives.evaluator import evaluator
 from problems.library import ENTRIES
 from solvers import solve, solve_many
-from solvers.algorithms.newton import newton
-from solvers.core.ledger import Job, Runs
-from solvers.core.start import begin
+from solvers.algorithms.newton import Newton, newton
+from solvers.core.ledger import Ledger, Terms
+from solvers.draws import Draws
 from solvers.escapes import filled, tunneling
+from solvers.model import Model
 from solvers.options import resolve
 from solvers.steps import cg
 from solvers.steps.directions import newton_direction
+from solvers.steps.system import System
+from solvers.verdict.judge import Tolerances
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 seeds = st.integers(0, 10**6)
@@ -27,9 +30,11 @@ HARD = [name for name, entry in ENTRIES.items() if entry.suite == "hard"]
 
 
 def started(problem, starts, preset="printed", budget=500):
-    options = resolve(preset, {})
-    job = Job(problem, evaluator(problem), options, budget, 0, "scalars", None, True, {})
-    return begin(Runs(job, np.array(starts, dtype=float)), options)
+    starts, options = np.array(starts, dtype=float), resolve(preset, {})
+    model = Model(evaluator(problem), np.arange(len(starts)), Draws(starts, 0))
+    terms = Terms(Tolerances(options.tol, options.strict), budget, None, "scalars", None, True, {})
+    method, ledger = Newton().configured(options), Ledger(model, terms, starts)
+    return System.start(model, method.begin(model, starts, ledger), ledger, method)
 
 
 def random_problem(seed):
@@ -112,7 +117,7 @@ def test_theorem_3_6_psi_goes_to_zero_or_the_switching_test_ends_the_run():
     ]:
         system, point = started(problem, starts)
         assert sorted(newton(system, point).rows) == trapped
-        history = system.runs.recorder.finish(4)
+        history = system.report.recorder.finish(4)
         assert [i for i in range(4) if history[i].merit[-1] > 1e-10] == trapped
 
 
@@ -120,7 +125,7 @@ def test_theorem_3_6_psi_falls_by_its_share_until_the_switching_test_holds():
     """The step of its proof. Some of these runs creep for thousands of iterations."""
     system, point = started(load("games_like"), np.eye(16)[:8], budget=200)
     newton(system, point)
-    history, options = system.runs.recorder.finish(8), system.options
+    history, options = system.report.recorder.finish(8), system.options
     for run in (history[i] for i in range(8)):
         share = 1 - options.sigma * options.delta * run.step[1:]
         assert len(run) > 1 and (run.merit[1:] <= share * run.merit[:-1] * (1 + 1e-14)).all()

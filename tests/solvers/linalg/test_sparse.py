@@ -9,7 +9,7 @@ from problems import Problem, load
 from solvers import solve
 from solvers.linalg.dense import Dense
 from solvers.linalg.sparse import Sparse
-from solvers.methods import METHODS
+from solvers.methods import BUILT_IN
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -62,7 +62,7 @@ TRAPPED = {
 }
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_no_method_makes_a_dense_matrix(method):
     n = 3000  # one trap in many easy rows, and a full row
 

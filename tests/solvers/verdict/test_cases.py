@@ -9,7 +9,7 @@ from helpers import natural_residual
 
 from problems import Problem, load
 from solvers import solve, solve_many
-from solvers.methods import METHODS
+from solvers.methods import BUILT_IN
 
 INF = np.inf
 UNITS = np.array([1e8, 1, 1e-8])
@@ -228,7 +228,7 @@ def test_no_point_of_a_tail_passes_on_its_way_through_underflow(opaque):
     assert not solve_many(problem, points, max_iterations=0).solved.any()
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_faded_prices_are_not_an_equilibrium(method):
     problem = load("choi")
     starts = problem.starts * np.array([[5], [30], [3000]])

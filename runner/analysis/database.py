@@ -1,21 +1,22 @@
 """One or more results folders as a DuckDB database of views."""
 
-import json
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import duckdb
 import pyarrow as pa
 
-from problems.errors import InputError
+from problems.errors import InputError, InputTypeError
 from runner.analysis import solutions
-from runner.storage import manifest
-from runner.storage.tables import RUNS, history_schema
+from runner.storage import columns
+from runner.storage.manifest import Variables
+from runner.storage.reader import Reader, sweeps_in
 
 Folders = str | PathLike[str] | Iterable[str | PathLike[str]]
 VIEWS = ("runs", "history", "summary", "levels", "solutions", "solution_levels", "reached")
@@ -34,11 +35,8 @@ class Database:
 
     def __init__(self, folders: Folders, memory: str | None = None) -> None:
         self.folders = _variants(folders)
-        # The files first: a manifest is always at least as new as the runs that it describes.
-        parts = {
-            v: sorted((folder / "runs").glob("*.parquet")) for v, folder in self.folders.items()
-        }
-        self.manifests = {v: manifest.read(folder) for v, folder in self.folders.items()}
+        self.readers = {variant: Reader(path) for variant, path in self.folders.items()}
+        self.manifests = {variant: reader.manifest for variant, reader in self.readers.items()}
         self.scratch = tempfile.TemporaryDirectory(prefix="equisweep-")
         settings: dict[str, Any] = {"temp_directory": self.scratch.name}
         settings |= {"autoinstall_known_extensions": False} | (
@@ -47,15 +45,11 @@ class Database:
         self.connection = duckdb.connect(config=settings)
         self.connection.execute("SET enable_progress_bar = false")
         self.made: set[str] = set()
-        self._dataset("runs", RUNS, parts)
-        # History without its runs file is a commit that was cut short.
-        beside = {
-            v: [p.parent.with_name("history") / p.name for p in ps] for v, ps in parts.items()
-        }
-        self._dataset("history", history_schema("scalars"), beside)
-        columns = self.columns("runs")
+        self._dataset("runs")
+        self._dataset("history")
+        names = self.columns("runs")
         self.keys = ", ".join(
-            ["variant", "problem", *(identifier(c) for c in columns if c.startswith("param_"))]
+            ["variant", "problem", *(identifier(c) for c in names if c.startswith("param_"))]
         )
         self.connection.execute(
             f"""CREATE VIEW summary AS
@@ -85,13 +79,9 @@ class Database:
         names = [column[0] for column in cursor.description]
         return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
 
-    def variables(self, variant: str, case: str) -> dict[str, list[Any]]:
+    def variables(self, variant: str, case: str) -> Variables:
         """The names and bounds of a case."""
-        name = Path(self.manifests[variant]["cases"][case]["variables"]).name
-        described: dict[str, list[Any]] = json.loads(
-            (self.folders[variant] / "variables" / name).read_bytes()
-        )
-        return described
+        return self.readers[variant].variables(case)
 
     def prepare(self, sql: str) -> None:
         """Make the views that cost something, if this SQL mentions them."""
@@ -105,11 +95,11 @@ class Database:
         if "solution_levels" in words:
             self._levels("solution_levels", "solutions", "solution, runs, isolated", ["x", "f"])
 
-    def _levels(self, view: str, source: str, columns: str, vectors: list[str]) -> None:
+    def _levels(self, view: str, source: str, scalars: str, vectors: list[str]) -> None:
         """`source` with one row per variable."""
         if not self.made & {"levels", "solution_levels"}:
             cases = [
-                {"variant": variant, "case_id": case} | self.variables(variant, case)
+                {"variant": variant, "case_id": case, **self.variables(variant, case)}
                 for variant, described in self.manifests.items()
                 for case in described["cases"]
             ]
@@ -117,7 +107,7 @@ class Database:
         self.made.add(view)
         self.connection.execute(
             f"""CREATE OR REPLACE VIEW {view} AS
-            SELECT {self.keys}, {columns}, name, lower, upper,
+            SELECT {self.keys}, {scalars}, name, lower, upper,
                 {", ".join(f"{vector}[position] AS {vector}" for vector in vectors)}
             FROM {source} JOIN (
                 SELECT variant, case_id, generate_subscripts(names, 1) AS position,
@@ -127,32 +117,61 @@ class Database:
             ) USING (variant, case_id)"""
         )
 
-    def _dataset(self, name: str, schema: pa.Schema, files: dict[str, list[Path]]) -> None:
-        self.connection.register(f"_no_{name}", schema.empty_table())
-        selects = []
-        for variant, paths in files.items():
-            # Brackets and stars would be wildcards, and a folder named method=x a partition.
-            listed = [re.sub(r"[\[*?]", r"[\g<0>]", str(p.absolute())) for p in paths if p.exists()]
-            source = f"read_parquet([{', '.join(map(literal, listed))}], hive_partitioning = false)"
-            source = source if listed else f"_no_{name}"
-            selects.append(f"SELECT *, {literal(variant)} AS variant FROM {source}")
-        try:
-            self.connection.execute(f"CREATE VIEW {name} AS " + " UNION ALL BY NAME ".join(selects))
-        except duckdb.Error as error:
-            raise InputError(f"cannot read the {name}: {str(error).splitlines()[0]}") from None
+    def _dataset(self, name: str) -> None:
+        """A view of all its files. A column that a file lacks has its declared missing value."""
+        declared = columns.declared(name)
+        self.connection.register(f"_no_{name}", columns.table(declared, {}, 0))
+        self.connection.register(f"_missing_{name}", columns.table(declared, {}, 1))
+        selects = [f"SELECT *, '' AS variant FROM _no_{name}"]
+        for variant, reader in self.readers.items():
+            for schema, files in reader.layouts(name):
+                # Brackets and stars would be wildcards, and a folder named method=x a partition.
+                addresses = [reader.folder.address(f"{name}/{file}") for file in files]
+                listed = ", ".join(literal(re.sub(r"[\[*?]", r"[\g<0>]", a)) for a in addresses)
+                absent = "".join(
+                    f", (SELECT {identifier(c)} FROM _missing_{name}) AS {identifier(c)}"
+                    for c in declared
+                    if c not in schema.names
+                )
+                selects.append(
+                    f"SELECT *{absent}, {literal(variant)} AS variant "
+                    f"FROM read_parquet([{listed}], hive_partitioning = false)"
+                )
+        union = " UNION ALL BY NAME ".join(selects)
+        with reading():
+            self.connection.execute(
+                f"CREATE VIEW {name} AS SELECT * EXCLUDE (variant), variant FROM ({union})"
+            )
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Around SQL of our own: a file that DuckDB cannot read is bad input, and bad SQL is not."""
+    try:
+        yield
+    except (duckdb.ParserException, duckdb.BinderException, duckdb.CatalogException):
+        raise
+    except duckdb.Error as error:
+        raise InputError(f"cannot read the results: {str(error).splitlines()[0]}") from None
+
+
+def paths(folders: Folders) -> list[Path]:
+    several = isinstance(folders, Iterable) and not isinstance(folders, str)
+    names: list[Any] = list(cast(Iterable[Any], folders)) if several else [folders]
+    for name in names:
+        if not isinstance(name, str | PathLike):
+            raise InputTypeError(f"a results folder is named by a path, not {type(name).__name__}")
+    if not names:
+        raise InputError("no results folder is named")
+    return [Path(name).expanduser() for name in names]
 
 
 def _variants(folders: Folders) -> dict[str, Path]:
     """Each folder by the shortest end of its path that tells them apart."""
     found: dict[Path, Path] = {}
-    for name in [folders] if isinstance(folders, str | PathLike) else folders:
-        folder = Path(name).expanduser()
-        jobs = sorted(folder.glob(f"*/{manifest.NAME}"))  # as -m leaves them
-        own = (folder / manifest.NAME).exists() or not jobs
-        for path in [folder] if own else [job.parent for job in jobs]:
+    for folder in paths(folders):
+        for path in sweeps_in(folder):
             found.setdefault(Path(os.path.abspath(path)), path)
-    if not found:
-        raise InputError("no results folder is named")
     depth = 1
     while len({path.parts[-depth:] for path in found}) < len(found):
         depth += 1

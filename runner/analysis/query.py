@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import duckdb
 import pyarrow as pa
 
-from problems.errors import InputError
+from problems.errors import InputError, InputTypeError
 from runner.analysis.database import VIEWS, Database, Folders
 
 
@@ -15,7 +15,7 @@ def query(folders: Folders, sql: str) -> pa.Table:
     """The answer to SQL over one or more results folders, as an Arrow table.
 
     The views are runs, history, summary, levels, solutions, solution_levels and reached. Raises
-    ValueError, listing the columns, if the SQL is wrong.
+    InputError, listing the columns, if the SQL is wrong.
     """
     with answering(folders, sql) as answer:
         return answer.to_arrow_table()
@@ -23,6 +23,8 @@ def query(folders: Folders, sql: str) -> pa.Table:
 
 @contextmanager
 def answering(folders: Folders, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
+    if not isinstance(sql, str):
+        raise InputTypeError(f"the query must be text, not {type(sql).__name__}")
     if not sql.strip(" ;\t\n"):
         raise InputError(f"the query is empty; the views are {', '.join(VIEWS)}")
     with Database(folders) as database:

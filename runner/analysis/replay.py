@@ -11,9 +11,10 @@ from problems.problem import Problem
 from problems.sampling import probes
 from runner.analysis.database import Database
 from runner.config.settings import Settings
-from runner.planning import fingerprint
-from runner.planning.fingerprint import Fingerprint
-from solvers.options import Options
+from runner.storage import fingerprint
+from runner.storage.fingerprint import Fingerprint
+from runner.storage.manifest import solver_options
+from solvers.options import resolve
 
 
 def stored_run(folder: str, run_id: str) -> tuple[Settings, Array, Fingerprint]:
@@ -27,11 +28,9 @@ def stored_run(folder: str, run_id: str) -> tuple[Settings, Array, Fingerprint]:
             raise InputError(f"there is no run with the run_id {run_id} in {folder}")
         manifest = database.manifests[runs[0]["variant"]]
     case, stored = manifest["cases"][runs[0]["case_id"]], manifest["settings"]
-    options = {key[7:]: value for key, value in stored.items() if key.startswith("solver.")}
-    options["time_limit"] = float(options["time_limit"])  # infinity is stored as text
     settings = Settings(
         method=[runs[0]["method"]],
-        solver=Options(**options),
+        solver=resolve("default", solver_options(manifest)),
         params={name: [case["params"][name]] for name in case["set"]},
         seed=stored["seed"],
     )
@@ -44,5 +43,5 @@ def warn_if_changed(problem: Problem, stored: Fingerprint) -> None:
         stored.get(f"F {i}") and fingerprint.at_probe(problem, x)
         for i, x in enumerate(probes(problem))
     ]
-    if part := fingerprint.difference(stored, fingerprint.of(problem, values)):
-        print(f"equisweep: the model has changed in its {part} since the sweep", file=sys.stderr)
+    if aspect := fingerprint.difference(stored, fingerprint.of(problem, values)):
+        print(f"equisweep: the model has changed in its {aspect} since the sweep", file=sys.stderr)

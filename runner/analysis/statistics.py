@@ -20,26 +20,28 @@ def wilson(solved: int, runs: int) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Profile:
-    instances: int  # starts that every solver has run
+    instances: int  # starts that every method has run, in every variant
     curves: dict[tuple[str, str], tuple[Array, Array]]  # by variant and method: ratios and shares
 
 
 def profile(connection: duckdb.DuckDBPyConnection, cost: str) -> Profile:
     """Dolan and More's profile of the column `cost` of `runs`, in which each cost is at least 1.
 
-    A curve gives the share of instances solved within each ratio of the best solver's cost. An
-    instance is one start of one case, and counts only if every solver has run it. A failure has
+    A contender is a method in a variant.
+
+    A curve gives the share of instances solved within each ratio of the best one's cost. An
+    instance is one start of one case, and counts only if every contender has run it. A failure has
     infinite cost, and an instance that nobody solved stays in the count. Ratios are rounded up to
     hundredths.
     """
-    solvers = connection.execute("SELECT DISTINCT variant, method FROM runs").fetchall()
+    contenders = connection.execute("SELECT DISTINCT variant, method FROM runs").fetchall()
     connection.execute(
         f"""CREATE OR REPLACE VIEW _costs AS
         SELECT variant, method, hash(case_id, start, x0) AS instance,
             CASE WHEN solved THEN greatest({cost}, 1) END AS cost FROM runs;
         CREATE OR REPLACE TABLE _best AS
         SELECT instance, min(cost) AS best FROM _costs
-        GROUP BY 1 HAVING count(*) = {len(solvers)}"""
+        GROUP BY 1 HAVING count(*) = {len(contenders)}"""
     )
     ((instances,),) = connection.execute("SELECT count(*) FROM _best").fetchall()
     counts = connection.execute(
@@ -47,7 +49,9 @@ def profile(connection: duckdb.DuckDBPyConnection, cost: str) -> Profile:
         FROM _costs JOIN _best USING (instance) WHERE cost IS NOT NULL GROUP BY ALL ORDER BY ALL"""
     ).fetchall()
     curves = {}
-    for solver in solvers:
-        ratios, runs = np.array([row[2:] for row in counts if row[:2] == solver]).reshape(-1, 2).T
-        curves[solver] = ratios, np.cumsum(runs) / max(instances, 1)
+    for contender in contenders:
+        ratios, runs = (
+            np.array([row[2:] for row in counts if row[:2] == contender]).reshape(-1, 2).T
+        )
+        curves[contender] = ratios, np.cumsum(runs) / max(instances, 1)
     return Profile(instances, curves)

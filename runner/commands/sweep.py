@@ -2,7 +2,6 @@
 
 import shlex
 import sys
-from collections import Counter
 from pathlib import Path
 
 from runner.config import arguments as parsing
@@ -58,23 +57,11 @@ def _take_flag(arguments: list[str], *spellings: str) -> bool:
 
 def _solved(plan: Plan, folder: Path) -> str:
     """Runs solved, by problem and method, of all that the folder holds for these."""
-    import pyarrow.parquet as pq
+    from runner.storage.reader import solved_counts
 
-    solved, runs = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
     problems, methods = list(dict.fromkeys(c.model.name for c in plan.cases)), plan.settings.method
-    for path in (folder / "runs").glob("*.parquet"):
-        with path.open("rb") as file:
-            part = pq.ParquetFile(file).read(["problem", "method", "solved"], use_threads=False)
-        groups = part.group_by(["problem", "method"], use_threads=False)
-        for row in groups.aggregate([("solved", "sum"), ("solved", "count")]).to_pylist():
-            solved[row["problem"], row["method"]] += row["solved_sum"]
-            runs[row["problem"], row["method"]] += row["solved_count"]
-
-    def share(chosen: list[str], method: str) -> str:
-        return "/".join(str(sum(tally[p, method] for p in chosen)) for tally in (solved, runs))
-
-    lines = [(problem, [problem]) for problem in problems]
-    lines += [("total", problems)] if len(problems) > 1 else []
-    rows = [[label, *(share(chosen, method) for method in methods)] for label, chosen in lines]
+    counts = solved_counts(folder, problems)
+    lines = [*problems, None] if len(problems) > 1 else problems
+    rows = [[p or "total", *("{}/{}".format(*counts[p, m]) for m in methods)] for p in lines]
     narrow = len(methods) > 3  # so that all the methods fit in a terminal
     return table(["runs solved", *(m.replace("_", "_\n") if narrow else m for m in methods)], rows)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from problems.errors import InputError
 from problems.sources import model_file
+from runner.surroundings import surrounded
 from solvers.methods import METHODS
 
 
@@ -20,6 +21,7 @@ def load(paths: Iterable[str | PathLike[str]]) -> dict[str, Path]:
         if not path.is_file():
             raise InputError(f"the plug-in {str(name)!r} does not exist")
         before = dict(METHODS)
-        model_file.execute(path)
-        files |= {key: path.resolve() for key in METHODS if METHODS[key] is not before.get(key)}
+        _, surroundings = model_file.execute(path)
+        for key in [key for key in METHODS if METHODS[key] is not before.get(key)]:
+            METHODS[key], files[key] = surrounded(METHODS[key], surroundings), path.resolve()
     return files

@@ -17,9 +17,11 @@ from runner.errors import SweepError
 from runner.execution import remote
 from runner.execution.pacing import Pacer
 from runner.execution.progress import Progress
+from runner.execution.rows import failed
 from runner.planning.plan import Chunk, Plan
-from runner.storage.store import Store
-from runner.storage.tables import Tables, failed
+from runner.storage.columns import Tables
+from runner.storage.keys import Range
+from runner.storage.writer import Writer
 
 # A hang in a chunk of several runs is only a suspicion, so we wait less for it than for a lone run.
 SUSPICION_SECONDS = 10.0
@@ -29,30 +31,35 @@ CENSUS_SECONDS = 1.0
 
 class Dispatcher:
     def __init__(
-        self, cluster: remote.Remote, plan: Plan, store: Store, progress: Progress
+        self,
+        cluster: remote.Remote,
+        plan: Plan,
+        finished: list[Range],
+        writer: Writer,
+        progress: Progress,
     ) -> None:
-        self.cluster, self.plan, self.store, self.progress = cluster, plan, store, progress
-        self.pacer = Pacer(plan.chunks(store.done))
-        self.flying: dict[Future, Chunk] = {}
-        self.landed: SimpleQueue[tuple[Future, Any]] = SimpleQueue()
-        self.failures = Counter[tuple[str, int]]()
-        self.window, self.counted, self.staffed = 0, 0.0, time.monotonic()
+        self.cluster, self.plan, self.writer, self.progress = cluster, plan, writer, progress
+        self.pacer = Pacer(plan.chunks(finished))
+        self.running: dict[Future, Chunk] = {}
+        self.arrived: SimpleQueue[tuple[Future, Any]] = SimpleQueue()
+        self.failures = Counter[Range]()  # of lone runs
+        self.window, self.counted, self.last_seen = 0, 0.0, time.monotonic()
 
     def run(self, check_interrupt: Callable[[], None]) -> None:
         try:
             while self._fill():
                 self._collect(timeout=0.1)
-                self.store.tick()
+                self.writer.tick()
                 self.progress.tick()
                 check_interrupt()
         except (SweepError, KeyboardInterrupt):
-            while not self.landed.empty():  # keep what has arrived
-                future, outcome = self.landed.get()
+            while not self.arrived.empty():  # keep what has arrived
+                future, outcome = self.arrived.get()
                 if isinstance(outcome, tuple) and outcome[0] == "done":
-                    self._keep(self.flying[future], pickle.loads(outcome[1])[0])
+                    self._keep(self.running[future], pickle.loads(outcome[1])[0])
             raise
         finally:
-            for future in self.flying:
+            for future in self.running:
                 future.release()
 
     def _fill(self) -> bool:
@@ -61,30 +68,32 @@ class Dispatcher:
         if (now := time.monotonic()) - self.counted > CENSUS_SECONDS:
             threads = self.cluster.threads()
             self.window, self.counted = 2 * threads + 1, now
-            self.staffed = now if threads else self.staffed
-            if now - self.staffed > 4 * self.plan.settings.cluster.timeout:
-                raise SweepError(f"the cluster has had no workers for {now - self.staffed:.0f} s")
-        while len(self.flying) < self.window and (chunk := self.pacer.take()) is not None:
+            self.last_seen = now if threads else self.last_seen
+            if now - self.last_seen > 4 * self.plan.settings.cluster.timeout:
+                raise SweepError(f"the cluster has had no workers for {now - self.last_seen:.0f} s")
+        while len(self.running) < self.window and (chunk := self.pacer.take()) is not None:
             limit = chunk.solver.time_limit or SUSPICION_SECONDS
             limit = limit if len(chunk) == 1 else min(limit, SUSPICION_SECONDS)
-            future = self.cluster.submit(pickle.dumps(chunk), limit)
-            self.flying[future] = chunk
+            outside = chunk.method.name in self.plan.outside
+            suspect = f"the method {chunk.method.name}, or the model," if outside else ""
+            future = self.cluster.submit(pickle.dumps(chunk), limit, suspect)
+            self.running[future] = chunk
             future.add_done_callback(self._fetch)
-        return bool(self.flying)
+        return bool(self.running)
 
     def _fetch(self, future: Future) -> None:
         """On a thread of Dask's, since fetching can block for as long as a worker is missing."""
         try:
-            self.landed.put((future, future.result()))
+            self.arrived.put((future, future.result()))
         except BaseException as error:
-            self.landed.put((future, error))
+            self.arrived.put((future, error))
 
     def _collect(self, timeout: float) -> None:
         try:
-            future, outcome = self.landed.get(timeout=timeout)
+            future, outcome = self.arrived.get(timeout=timeout)
         except Empty:
             return
-        chunk = self.flying.pop(future)
+        chunk = self.running.pop(future)
         future.release()
         if isinstance(outcome, KilledWorker):
             outcome = "crashed", "every worker that took this run died"
@@ -107,14 +116,15 @@ class Dispatcher:
 
     def _fail(self, chunk: Chunk, kind: str, message: str) -> None:
         if len(chunk) == 1:
-            self.failures[chunk.cell, chunk.first] += 1
-        if len(chunk) > 1 or self.failures[chunk.cell, chunk.first] < TRIES[kind]:
+            self.failures[chunk.range] += 1
+        if len(chunk) > 1 or self.failures[chunk.range] < TRIES[kind]:
             self.pacer.retry(chunk)
         elif kind == "unprepared":
-            raise SweepError(f"a worker cannot load {chunk.model.name}: {message}")
+            method = f" with {chunk.method.name}" * (chunk.method.name in self.plan.outside)
+            raise SweepError(f"a worker cannot load {chunk.model.name}{method}: {message}")
         else:
             self._keep(chunk, failed(chunk, self.plan.starts(chunk), kind, message))
 
     def _keep(self, chunk: Chunk, tables: Tables) -> None:
-        self.store.add(chunk, tables)
+        self.writer.add(chunk.range, tables)
         self.progress.add(tables.runs)

@@ -13,7 +13,12 @@ from runner.config import compose as config
 from runner.errors import SweepError
 from runner.execution.progress import Progress
 from runner.planning.plan import Plan
-from runner.storage import store
+from runner.planning.recheck import recheck
+from runner.planning.resume import outset
+from runner.storage import reader, writer
+from runner.storage.folder import Folder
+from runner.storage.keys import Range
+from runner.storage.writer import Writer
 
 
 def default_folder() -> Path:
@@ -25,20 +30,37 @@ def default_folder() -> Path:
 def execute(plan: Plan, folder: Path, resume: str, client: Any = None, quiet: bool = False) -> None:
     """Add the runs of this plan that the folder lacks. `resume` says how to go on after a stop."""
     try:
-        with (
-            _interrupts() as check,
-            store.opened(folder, plan, config.to_yaml(plan.settings)) as out,
-        ):
-            missing = sum(len(gap) for _, gap in plan.missing(out.done))
-            if missing:
-                _run(plan, out, client, Progress(missing, quiet), check)
+        with _interrupts() as check, _opened(folder, plan) as (out, finished):
+            if missing := sum(len(gap) for _, gap in plan.missing(finished)):
+                _run(plan, finished, out, client, Progress(missing, quiet), check)
     except (SweepError, KeyboardInterrupt) as stop:
         stop.add_note(f"Finished runs are saved in {folder}. To resume: {resume}")
         raise
 
 
+@contextmanager
+def _opened(path: Path, plan: Plan) -> Iterator[tuple[Writer, list[Range]]]:
+    """A writer for the folder, locked and ready for this plan, and the ranges that it holds."""
+    reader.previous(path)  # before we leave a lock file in a stranger's folder
+    folder = Folder(path)
+    with folder.locked():
+        stored = reader.previous(path)
+        agreed = outset(plan, stored)
+        if stored is not None:
+            recheck(plan, stored)
+        files = agreed.files | {"config.yaml": config.to_yaml(plan.settings).encode()}
+        writer.prepare(folder, agreed.manifest, files)
+        with Writer(folder, agreed.manifest) as out:
+            yield out, agreed.finished
+
+
 def _run(
-    plan: Plan, out: store.Store, client: Any, progress: Progress, check: Callable[[], None]
+    plan: Plan,
+    finished: list[Range],
+    out: Writer,
+    client: Any,
+    progress: Progress,
+    check: Callable[[], None],
 ) -> None:
     from runner.execution.cluster import connected  # Dask is slow to import
     from runner.execution.dispatch import Dispatcher
@@ -46,7 +68,8 @@ def _run(
 
     settings = plan.settings.cluster
     with connected(settings) if client is None else nullcontext(client) as client:
-        cluster = Remote(client, same_python=any(c.model.kind == "pickle" for c in plan.cases))
+        parcels = [*(case.model for case in plan.cases), *plan.methods]
+        cluster = Remote(client, same_python=any(parcel.kind == "pickle" for parcel in parcels))
         deadline = time.monotonic() + settings.timeout
         while not cluster.threads():
             if time.monotonic() > deadline:
@@ -58,8 +81,11 @@ def _run(
             check()
         cluster.check_workers()
         try:
+            for method in plan.methods:
+                if method.name in plan.outside:
+                    cluster.check_method(method, check)
             with progress:
-                Dispatcher(cluster, plan, out, progress).run(check)
+                Dispatcher(cluster, plan, finished, out, progress).run(check)
         finally:
             cluster.end()
             out.commit()  # before the cluster takes its time to close

@@ -25,16 +25,16 @@ class Pacer:
         chunk = self.first.popleft() if self.first else next(self.chunks, None)
         if chunk is None:
             return None
-        guess = 16 if chunk.model.kind == "library" else 4
-        size = int(self.sizes.get((chunk.model.name, chunk.method), guess))
+        guess = 16 if chunk.model.kind == chunk.method.kind == "library" else 4
+        size = int(self.sizes.get((chunk.model.name, chunk.method.name), guess))
         if len(chunk) > size:
-            self.first.appendleft(chunk.part(chunk.first + size, chunk.stop))
-            chunk = chunk.part(chunk.first, chunk.first + size)
+            self.first.appendleft(chunk.between(chunk.first + size, chunk.stop))
+            chunk = chunk.between(chunk.first, chunk.first + size)
         return chunk
 
     def observe(self, chunk: Chunk, seconds: float, nbytes: int) -> None:
         room = min(GROWTH, SECONDS / (seconds + 1e-9), BYTES / nbytes)
-        key, fitting = (chunk.model.name, chunk.method), max(1.0, len(chunk) * room)
+        key, fitting = (chunk.model.name, chunk.method.name), max(1.0, len(chunk) * room)
         if room < 0.7 or fitting > self.sizes.get(key, 0):
             self.sizes[key] = fitting
 

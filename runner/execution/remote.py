@@ -6,6 +6,8 @@ below, and plain data. The scheduler then needs no equisweep, and a worker witho
 """
 
 import asyncio
+import pickle
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,6 +17,7 @@ from distributed import Client, Future
 
 from runner.errors import SweepError
 from runner.execution.worker.task import identity
+from runner.planning.parcels import Parcel
 
 _TASK = "__import__('importlib').import_module('runner.execution.worker.task')"
 ANSWER_SECONDS = 30.0  # after which a silent scheduler counts as lost
@@ -28,7 +31,7 @@ class Remote:
         self.expected = list(identity()[: 1 + same_python])
 
     def threads(self) -> int:
-        return sum(self._ask(self.client.scheduler.ncores, ANSWER_SECONDS).values())
+        return sum(self._workers().values())
 
     def check_workers(self) -> None:
         found = self._everywhere(f"{_TASK}.identity()", ANSWER_SECONDS)
@@ -43,11 +46,37 @@ class Remote:
                         f"the worker {address} has {has}, but this machine has {wanted}"
                     )
 
-    def submit(self, payload: bytes, limit: float) -> Future:
-        names = {"arguments": [self.sweep, self.expected, payload, limit]}
+    def check_method(self, method: Parcel, check_interrupt: Callable[[], None]) -> None:
+        """Have each worker load it. One that leaves meanwhile is excused."""
+        payload = pickle.dumps(method)
+        pending = {a: self._submit("load", [payload], workers=[a]) for a in self._workers()}
+        while pending:
+            time.sleep(0.05)
+            check_interrupt()
+            present = self._workers()
+            for address, future in list(pending.items()):
+                if future.status == "finished":
+                    kind, message = future.result()
+                    if kind != "done":
+                        raise SweepError(
+                            f"the worker {address} cannot load the method {method.name}: {message}"
+                        )
+                if future.done() or address not in present:
+                    pending.pop(address).release()
+
+    def submit(self, payload: bytes, limit: float, suspect: str = "") -> Future:
+        return self._submit("run", [payload, limit, suspect])
+
+    def _submit(self, function: str, arguments: list[Any], **placement: Any) -> Future:
+        names = {"arguments": [self.sweep, self.expected, *arguments]}
         # A key is also a cache key, so no two tasks may share one.
         key = f"equisweep-{uuid.uuid4().hex}"
-        return self.client.submit(eval, f"{_TASK}.run(*arguments)", names, key=key)
+        expression = f"{_TASK}.{function}(*arguments)"
+        return self.client.submit(eval, expression, names, key=key, **placement)
+
+    def _workers(self) -> dict[str, int]:
+        """The threads of each, by address."""
+        return dict(self._ask(lambda: self.client.scheduler.ncores(), ANSWER_SECONDS))
 
     def end(self) -> None:
         with suppress(SweepError):

@@ -1,4 +1,4 @@
-"""A model file together with what it needs beside it, for workers that share no disk with us.
+"""A model file or a plug-in, together with what it needs, for workers that share no disk.
 
 What it needs is what it opened while we probed it, and what its source names: modules that it
 imports, and files that it spells out in a string.
@@ -16,45 +16,54 @@ from problems.errors import InputError
 from problems.origins import is_library
 
 MAX_BYTES = 100 * 2**20
-# Libraries open these from C, where we cannot see it, so any that lie beside the model travel too.
+# Libraries open these from C, where we cannot see it, so any that lie beside the file travel too.
 UNSEEN = (".parquet", ".feather", ".arrow", ".h5", ".hdf5", ".nc", ".db", ".sqlite", ".duckdb")
 MAX_UNSEEN_BYTES = 2**22  # each
 
 
-def pack(model: Path, opened: Iterable[str]) -> tuple[bytes, str]:
-    """A zip archive, and the model's name in it."""
-    folder = model.parent
-    # A model may reach one level up, as in ../data, but not into a home or the root folder.
-    reach = folder if folder.parent in (Path.home(), Path(model.anchor)) else folder.parent
-    pending = [model, *map(_source, opened)]
-    if model.suffix == ".py":
-        beside = (path for path in folder.iterdir() if path.suffix in UNSEEN and path.is_file())
-        pending += [path for path in beside if path.stat().st_size <= MAX_UNSEEN_BYTES]
+def pack(main: Path, opened: Iterable[str]) -> tuple[bytes, str]:
+    """A zip archive, and the main file's name in it."""
+    beside = main.parent.iterdir() if main.suffix == ".py" else ()
+    unseen = [path for path in beside if path.suffix in UNSEEN and path.is_file()]
+    small = [str(path) for path in unseen if path.stat().st_size <= MAX_UNSEEN_BYTES]
+    archive, reach = io.BytesIO(), _reach(main)
+    with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as zipped:
+        for path in needed(main, [*opened, *small]):
+            zipped.write(path, path.relative_to(reach))
+    return archive.getvalue(), main.relative_to(reach).as_posix()
+
+
+def needed(main: Path, opened: Iterable[str]) -> set[Path]:
+    """The main file, and those within its reach that it has opened or that its source names."""
+    folder, reach = main.parent, _reach(main)
+    pending = [main, *map(_source, opened)]
     files: set[Path] = set()
     size = 0
     while pending:
         path = pending.pop()
-        if path in files or not (path == model or _may_travel(path, reach)):
+        if path in files or not (path == main or _may_travel(path, reach)):
             continue
         files.add(path)
         size += path.stat().st_size
         if size > MAX_BYTES:
             raise InputError(
-                f"{model.name} and its files, such as {path.name}, exceed {MAX_BYTES >> 20} MB; "
+                f"{main.name} and its files, such as {path.name}, exceed {MAX_BYTES >> 20} MB; "
                 f"keep large data outside {reach}, at an absolute path that the workers can read"
             )
         if path.suffix == ".py":
             pending += _named(path, folder)
-    archive = io.BytesIO()
-    with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as zipped:
-        for path in files:
-            zipped.write(path, path.relative_to(reach))
-    return archive.getvalue(), model.relative_to(reach).as_posix()
+    return files
 
 
 def unpack(archive: bytes, folder: Path) -> None:
     with zipfile.ZipFile(io.BytesIO(archive)) as zipped:
         zipped.extractall(folder)
+
+
+def _reach(main: Path) -> Path:
+    """A file may reach one level up, as in ../data, but not into a home or the root folder."""
+    folder = main.parent
+    return folder if folder.parent in (Path.home(), Path(main.anchor)) else folder.parent
 
 
 def _source(name: str) -> Path:

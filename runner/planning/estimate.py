@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from runner.planning.plan import Plan
-from runner.storage import manifest, store
+from runner.planning.resume import outset
+from runner.storage.reader import previous
 
 ITERATIONS = 30  # assumed for each run
 # Compressed bytes, as measured on the library.
@@ -11,11 +12,10 @@ PER_RUN, PER_ITERATE, PER_NUMBER = 30, 18, 6
 
 
 def dry_run(plan: Plan, folder: Path) -> str:
-    """Writes nothing. Raises ValueError if the sweep would be refused."""
-    if (old := store.previous(folder)) is not None:
-        manifest.extended(old, manifest.describe(plan)[0], plan, folder)
+    """Writes nothing. Raises InputError if the sweep would be refused."""
+    finished = outset(plan, previous(folder)).finished
     runs = chunks = size = 0
-    for case, gap in plan.missing(store.finished(folder)):
+    for case, gap in plan.missing(finished):
         n = case.problem.n
         iterate = {"none": 0, "scalars": PER_ITERATE, "full": PER_ITERATE + PER_NUMBER * n}
         runs += len(gap)

@@ -6,27 +6,26 @@ This also notices an edit that matters far from the start, or at the values of a
 
 from collections.abc import Iterator
 from contextlib import closing, suppress
-from pathlib import Path
+from itertools import islice
 from typing import Any
 
 import numpy as np
-import pyarrow.parquet as pq
 
 from problems.errors import InputError
-from runner.execution.worker.sandbox import Failure, Sandbox
 from runner.planning.plan import Plan
 from runner.planning.survey import PROBE_SECONDS
-from runner.storage.manifest import Manifest
+from runner.sandbox.process import Failure, Sandbox
+from runner.storage.reader import Reader
 
-FILES, RUNS = 4, 8  # that we look at, and the runs of each
+PARTS, RUNS = 4, 8  # that we look at, and the runs of each
 
 
-def recheck(plan: Plan, manifest: Manifest, folder: Path) -> None:
-    """Raises ValueError if it does not."""
+def recheck(plan: Plan, stored: Reader) -> None:
+    """Raises InputError if it does not."""
     models = {case.model.name: case.model for case in plan.cases if case.model.kind != "library"}
-    with closing(Sandbox()) as sandbox:
-        for run in _some_solutions(folder, list(models)):
-            case, model = manifest["cases"][run["case_id"]], models[run["problem"]]
+    with closing(Sandbox("runner.planning.probing")) as sandbox:
+        for run in _some_solutions(stored, list(models)):
+            case, model = stored.manifest["cases"][run["case_id"]], models[run["problem"]]
             params = {  # a default that is no number may not have survived JSON, so leave it be
                 name: value
                 for name, value in case["params"].items()
@@ -36,15 +35,14 @@ def recheck(plan: Plan, manifest: Manifest, folder: Path) -> None:
                 f = sandbox.call("value", model, params, run["x"], PROBE_SECONDS)
                 if not np.allclose(f, run["f"], rtol=1e-6, atol=plan.settings.solver.tol):
                     raise InputError(
-                        f"{folder} holds a different sweep: the model {model.name} has changed "
-                        f"in its F at a stored solution. Choose another out="
+                        f"{stored.folder} holds a different sweep: the model {model.name} has "
+                        f"changed in its F at a stored solution. Choose another out="
                     )
 
 
-def _some_solutions(folder: Path, problems: list[str]) -> Iterator[dict[str, Any]]:
-    for path in sorted((folder / "runs").glob("part-*.parquet"))[:FILES] if problems else ():
-        with path.open("rb") as file:
-            columns = ["problem", "case_id", "solved", "x", "f"]
-            first = next(pq.ParquetFile(file).iter_batches(256, columns=columns))
+def _some_solutions(stored: Reader, problems: list[str]) -> Iterator[dict[str, Any]]:
+    columns = ["problem", "case_id", "solved", "x", "f"]
+    for part in islice((part for part in stored.parts if part.ranges and problems), PARTS):
+        first = next(stored.runs(part.name, columns, 256))
         runs = [run for run in first.to_pylist() if run["solved"] and run["problem"] in problems]
         yield from runs[:: len(runs) // RUNS + 1]

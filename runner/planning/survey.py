@@ -11,19 +11,20 @@ from problems.sources import loading
 from problems.sources.loading import Family
 from runner.config import parameters
 from runner.config.settings import Settings
-from runner.execution.worker.sandbox import Failure, Sandbox
-from runner.planning import fingerprint
-from runner.planning.models import Model
+from runner.planning import methods
+from runner.planning.parcels import Parcel
 from runner.planning.plan import Case, Plan
+from runner.sandbox.process import Failure, Sandbox
 from runner.starts import sequences as starts
 from runner.starts.files import StartTable
+from runner.storage import fingerprint
 
 TIME_LIMIT = 600.0  # seconds for one run of a sweep, unless solver.time_limit is set
 PROBE_SECONDS = 20.0
 
 
 def plan(settings: Settings, sources: list[Any], table: StartTable | None = None) -> Plan:
-    """The plan for these library names, files, problems or functions. Raises ValueError."""
+    """The plan for these library names, files, problems or functions. Raises InputError."""
     if settings.solver.time_limit is None:
         settings = replace(settings, solver=replace(settings.solver, time_limit=TIME_LIMIT))
     families = [loading.family(source) for source in sources]
@@ -34,16 +35,18 @@ def plan(settings: Settings, sources: list[Any], table: StartTable | None = None
     table = table or starts.table(settings.starts)
     cases = []
     for source, family in zip(sources, families, strict=True):
-        with closing(Sandbox()) as sandbox:
-            cases += _Survey(settings, Model.of(source, family), family, sandbox).cases(table)
-    return Plan(settings, cases)
+        with closing(Sandbox("runner.planning.probing")) as sandbox:
+            cases += _Survey(settings, Parcel.of_model(source, family), family, sandbox).cases(
+                table
+            )
+    return Plan(settings, cases, *methods.survey(settings))
 
 
 class _Survey:
-    def __init__(self, settings: Settings, model: Model, family: Family, sandbox: Sandbox) -> None:
+    def __init__(self, settings: Settings, model: Parcel, family: Family, sandbox: Sandbox) -> None:
         self.settings, self.model, self.family, self.sandbox = settings, model, family, sandbox
         self.opened: set[str] = set()
-        self.deadly: set[int] = set()  # probes at which the model crashed or hung
+        self.fatal: set[int] = set()  # probes at which the model crashed or hung
 
     def cases(self, table: StartTable | None) -> list[Case]:
         grid = parameters.grid(self.settings.params, self.family)
@@ -72,16 +75,12 @@ class _Survey:
             return [fingerprint.at_probe(problem, x) for x in points]
         limit = min(self.settings.solver.time_limit or PROBE_SECONDS, PROBE_SECONDS)
         summaries: list[Any] = [None] * len(points)
-        for i in sorted(set(range(len(points))) - self.deadly):
+        for i in sorted(set(range(len(points))) - self.fatal):
             try:
                 summaries[i], opened = self.sandbox.call("probe", self.model, params, i, limit)
                 self.opened |= opened
             except Failure as failure:
-                if (
-                    failure.kind == "model_error"
-                    and i == 0
-                    and "KeyboardInt" not in failure.message
-                ):
+                if failure.kind == "exception" and i == 0:
                     raise InputError(f"{self.model.name}: {failure.message}") from None
-                self.deadly.add(i)
+                self.fatal.add(i)
         return summaries

@@ -9,14 +9,15 @@ from matplotlib.lines import Line2D
 from runner.export import shown
 from runner.reporting import style
 from runner.reporting.equilibria import telling_variables
-from runner.reporting.page import Part, Picture, Report, Text
+from runner.reporting.page import Element, Picture, Report, Text
+from runner.storage.manifest import CaseEntry
 
 FIGURES, PANELS = 6, 4
 ENTRIES = 2_000_000  # numbers fetched for one figure
-Cases = dict[str, dict[str, Any]]
+Cases = dict[str, CaseEntry]
 
 
-def branches(report: Report) -> list[Part]:
+def branches(report: Report) -> list[Element]:
     sweeps = []
     for variant, manifest in report.database.manifests.items():
         models: dict[str, Cases] = defaultdict(dict)
@@ -34,8 +35,8 @@ def branches(report: Report) -> list[Part]:
     pictures = [
         _figure(report, f"parameter-{i + 1}", *sweep) for i, sweep in enumerate(sweeps[:FIGURES])
     ]
-    parts: list[Part] = [picture for picture in pictures if picture]
-    return parts or [Text("Nothing was solved, so there is nothing to plot.")] * bool(sweeps)
+    elements: list[Element] = [picture for picture in pictures if picture]
+    return elements or [Text("Nothing was solved, so there is nothing to plot.")] * bool(sweeps)
 
 
 def _figure(
@@ -63,16 +64,16 @@ def _figure(
     index = {file: [place[v] for v in names] for file, place in places.items()}
     x = np.array([np.take(s["x"], index[cases[s["case_id"]]["variables"]]) for s in found])
     params = [cases[s["case_id"]]["params"] for s in found]
-    along = [p.get(parameter) for p in params]
+    along: list[Any] = [p.get(parameter) for p in params]
     if not all(type(value) in (int, float) for value in along):
         along = [style.label(shown(value), 12) for value in along]
     rest = [tuple(p.get(k) for k in others) for p in params]
-    series = np.array(
+    labels = np.array(
         [", ".join(f"{k}={shown(v)}" for k, v in zip(others, r, strict=True)) for r in rest]
     )
-    kinds = sorted(set(series.tolist()))
+    kinds = sorted(set(labels.tolist()))
     if len(kinds) > len(style.MARKS):
-        kinds, series = [""], np.full(len(series), "")
+        kinds, labels = [""], np.full(len(labels), "")
     isolated = np.array([s["isolated"] for s in found])
 
     chosen = telling_variables(report, names, x)[: max(PANELS, len(report.variables))]
@@ -81,7 +82,7 @@ def _figure(
     for plot, i in zip(plots, chosen, strict=True):
         for kind, mark in zip(kinds, style.MARKS, strict=False):
             for alone, fill in ((True, "full"), (False, "none")):
-                hit = (series == kind) & (isolated == alone)
+                hit = (labels == kind) & (isolated == alone)
                 look: dict[str, Any] = {
                     "linestyle": "",
                     "markersize": 3.5,
@@ -94,7 +95,7 @@ def _figure(
                 entries[style.label(kind)] = Line2D([], [], linestyle="", **mark)
         plot.set(xlabel=style.label(parameter), ylabel=style.label(names[i], 28))
     if entries:
-        style.legend(figure, entries, 3)
+        style.legend(figure, entries.items(), 3)
     model = next(iter(cases.values()))["problem"] + f" ({variant})" * report.compares
     caption = f"Each solution of {model} that was found, against {parameter}."
     caption += f" All values of {', '.join(others)} are drawn together." * bool(

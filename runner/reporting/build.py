@@ -3,16 +3,15 @@
 import json
 import tempfile
 from collections.abc import Iterable
-from os import PathLike
+from contextlib import suppress
 from pathlib import Path
 
-import duckdb
 import jinja2
 import matplotlib.style
 
-from problems.errors import InputError
+from problems.errors import InputError, InputTypeError
 from problems.validation import nearest
-from runner.analysis.database import Database, Folders
+from runner.analysis.database import Database, Folders, paths, reading
 from runner.reporting import style
 from runner.reporting.branches import branches
 from runner.reporting.convergence import convergence
@@ -42,30 +41,36 @@ def report(folders: Folders, runs: Iterable[int] = (), variables: Iterable[str] 
     `runs` are run ids to plot too. `variables` are the names to show first; the first two are the
     axes of the maps.
     """
-    folders = [folders] if isinstance(folders, str | PathLike) else list(folders)
-    with Database(folders, MEMORY) as database:
-        home = Path(folders[0]).expanduser()
+    named, run_ids = paths(folders), _run_ids(runs)
+    names = [variables] if isinstance(variables, str) else list(map(str, variables))
+    with Database(named, MEMORY) as database:
+        home = named[0]
         with tempfile.TemporaryDirectory(dir=home, prefix=".report-") as draft:
-            try:
-                page = _page(Report(database, Path(draft), list(variables), list(map(int, runs))))
-            except duckdb.Error as error:
-                raise InputError(f"cannot read the results: {str(error).splitlines()[0]}") from None
+            with reading():
+                page = _page(Report(database, Path(draft), names, run_ids))
             _replace_files(Path(draft), home / FILES)
             (Path(draft) / "page").write_text(page, "utf-8", errors="replace")
             return (Path(draft) / "page").replace(home / "report.html")
+
+
+def _run_ids(runs: Iterable[int]) -> list[int]:
+    try:
+        return [int(run) for run in runs]
+    except (TypeError, ValueError):
+        raise InputTypeError(f"runs must be a list of run ids, not {runs!r}") from None
 
 
 def _page(content: Report) -> str:
     _check(content)
     with matplotlib.style.context(["default", style.SETTINGS]):
         sections = {"Summary": overview(content)}
-        if content.solvers:
+        if content.contenders:
             sections |= {title: section(content) for title, section in SECTIONS.items()}
     template = Path(__file__).with_name("template.html").read_text("utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(template).render(
         title=", ".join(content.database.folders),
-        sections={title: parts for title, parts in sections.items() if parts},
+        sections={title: elements for title, elements in sections.items() if elements},
         files=FILES,
     )
 
@@ -95,7 +100,7 @@ def _check(content: Report) -> None:
 def _replace_files(draft: Path, folder: Path) -> None:
     folder.mkdir(exist_ok=True)
     names = sorted(path.name for path in draft.iterdir())
-    if (folder / WRITTEN).exists():
+    with suppress(FileNotFoundError, ValueError, TypeError):  # with no list, nothing is removed
         for name in json.loads((folder / WRITTEN).read_bytes()):
             (folder / Path(name).name).unlink(missing_ok=True)
     for name in names:

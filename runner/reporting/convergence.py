@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from runner.reporting import style
-from runner.reporting.page import Part, Picture, Report, Text
+from runner.reporting.page import Element, Picture, Report, Text
 
 # What each run is to show, and which runs qualify. We take the one of median length.
 TELLING = {
@@ -24,10 +24,10 @@ _SHADE = "#e4e4e4"
 FLOOR = 1e-16
 
 
-def convergence(report: Report) -> list[Part]:
+def convergence(report: Report) -> list[Element]:
     database = report.database
     kept = [v for v, m in database.manifests.items() if m["settings"]["history"] != "none"]
-    parts: list[Part] = []
+    elements: list[Element] = []
     telling = {}
     for title, condition in TELLING.items():
         among = f"FROM runs WHERE {condition} AND list_contains($1::TEXT[], variant)"
@@ -38,16 +38,16 @@ def convergence(report: Report) -> list[Part]:
         ):
             telling[title] = run
     if telling:
-        parts.append(_figure(report, "convergence", telling))
+        elements.append(_figure(report, "convergence", telling))
     for run_id in report.run_ids:
         run = database.records(f"SELECT {_COLUMNS} FROM runs WHERE run_id = ?", run_id)[0]
         if run["variant"] in kept:
-            parts.append(_figure(report, f"run-{run_id}", {"requested": run}))
+            elements.append(_figure(report, f"run-{run_id}", {"requested": run}))
     if len(kept) < len(database.manifests):
-        parts.append(
+        elements.append(
             Text("Runs made with history=none have no iterates to plot; replay one to see them.")
         )
-    return [*parts, Text("To plot any run, add --run RUN_ID to equisweep report.")]
+    return [*elements, Text("To plot any run, add --run RUN_ID to equisweep report.")]
 
 
 def _figure(report: Report, name: str, runs: dict[str, dict[str, Any]]) -> Picture:
@@ -55,13 +55,14 @@ def _figure(report: Report, name: str, runs: dict[str, dict[str, Any]]) -> Pictu
     for plot, (title, run) in zip(axes, runs.items(), strict=True):
         _draw(report, plot, run)
         case = style.label(report.case_name(run["variant"], run["case_id"]), 30)
-        plot.set_title(f"{title}: {case}, start {run['start']}\n{run['method']}, {run['status']}")
+        method = style.label(run["method"], 30)
+        plot.set_title(f"{title}: {case}, start {run['start']}\n{method}, {run['status']}")
     entries = {
         "escape or later rung": Patch(color=_SHADE),
         "jump to a new point": Line2D([], [], color=style.GREY, marker="v", linestyle=""),
         "tolerance": Line2D([], [], color=style.GREY, linestyle=":"),
     }
-    style.legend(figure, entries, 3)
+    style.legend(figure, entries.items(), 3)
     ids = ", ".join(f"{run['run_id']} ({title})" for title, run in runs.items())
     return report.picture(name, figure, f"The natural residual at each iterate. Runs: {ids}.")
 
@@ -74,7 +75,7 @@ def _draw(report: Report, plot: Axes, run: dict[str, Any]) -> None:
         [run["run_id"], run["variant"]],
     ).fetchall()
     k, residual, away, step = np.array(rows, dtype=float).reshape(-1, 4).T
-    residual, colour = np.clip(residual, FLOOR, 1e100), style.COLOURS.get(run["method"], style.GREY)
+    residual, colour = np.clip(residual, FLOOR, 1e100), style.colour(report, run["method"])
     for shaded, stretch in groupby(k, lambda i: away[int(i)]):
         if shaded:
             span = list(stretch)

@@ -9,14 +9,14 @@ from problems.arrays import Array
 from runner.export import shown
 from runner.reporting import style
 from runner.reporting.overview import percent
-from runner.reporting.page import Part, Picture, Report, Table, Text, shortened
+from runner.reporting.page import Element, Picture, Report, Table, Text, shortened
 
 CASES, SOLUTIONS, VARIABLES, MAPS = 16, len(style.MARKS), 20, 4
 MAP_POINTS = 1500  # per panel
 MAP_STARTS = 20  # fewer make no map, unless the user chose variables
 
 
-def equilibria(report: Report) -> list[Part]:
+def equilibria(report: Report) -> list[Element]:
     cases = report.database.records(
         """SELECT variant, case_id, found, kept, starts FROM (
             SELECT variant, case_id, count(*) AS found FROM solutions WHERE kept_start_runs > 0
@@ -37,7 +37,7 @@ def equilibria(report: Report) -> list[Part]:
         listed = cases[:4]  # a long parameter sweep, which the next section plots
     else:
         listed = cases[:CASES]
-    parts: list[Part] = [
+    elements: list[Element] = [
         Text(
             "Runs that were solved only after auto abandoned their start are left out here. "
             "Other solutions may exist."
@@ -54,15 +54,17 @@ def equilibria(report: Report) -> list[Part]:
         )
         names = report.database.variables(*key)["names"]
         order = telling_variables(report, names, np.array([solution["x"] for solution in found]))
-        parts += [Text(report.case_name(*key), "heading"), _table(case, found, names, order)]
-        parts += shortened("variables", min(len(names), VARIABLES), len(names), "solution_levels")
-        parts += shortened("solutions", len(found), case["found"], "solutions")
+        elements += [Text(report.case_name(*key), "heading"), _table(case, found, names, order)]
+        elements += shortened(
+            "variables", min(len(names), VARIABLES), len(names), "solution_levels"
+        )
+        elements += shortened("solutions", len(found), case["found"], "solutions")
         varied = len(found) > 1 or found[0]["runs"] < case["kept"] or len(cases) == 1
         asked = bool(set(report.variables) & set(names))
         if maps < MAPS and (asked or (varied and case["starts"] >= MAP_STARTS)):
             maps += 1
-            parts.append(_map(report, f"starts-{maps}", key, found, names, order[:2]))
-    return parts + shortened(
+            elements.append(_map(report, f"starts-{maps}", key, found, names, order[:2]))
+    return elements + shortened(
         "cases, those with the most solutions first", len(listed), len(cases), "solutions"
     )
 
@@ -109,7 +111,7 @@ def _map(
         ) LEFT JOIN reached USING (variant, run_id) ORDER BY run_id""",
         [*key, axes[0] + 1, axes[-1] + 1, MAP_POINTS],
     ).fetchall()
-    methods = [m for v, m in report.solvers if v == key[0] and any(row[0] == m for row in rows)]
+    methods = [m for v, m in report.contenders if v == key[0] and any(row[0] == m for row in rows)]
     kinds: dict[int, tuple[str, dict[str, Any]]] = {
         s["solution"]: (f"solution {s['solution']}", m)
         for s, m in zip(found, style.MARKS, strict=False)
@@ -144,7 +146,7 @@ def _map(
                 and np.median(values) < values.max() / 5
             ):
                 scale("log")
-        plot.set_title(method)
+        plot.set_title(style.label(method, 26))
     figure.supxlabel(f"start: {style.label(names[axes[0]])}", fontsize=9)
     figure.supylabel(
         ("start: " if len(names) > 1 else "end: ") + style.label(names[axes[-1]], 30), fontsize=9

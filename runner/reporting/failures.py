@@ -2,12 +2,12 @@
 
 import shlex
 
-from runner.reporting.page import Part, Report, Text, shortened
+from runner.reporting.page import Element, Report, Text, shortened
 
 GROUPS = 25
 
 
-def failures(report: Report) -> list[Part]:
+def failures(report: Report) -> list[Element]:
     # The solver's diagnosis ends a message, after the rows at fault. An exception is its own cause.
     groups = report.database.records(
         r"""SELECT status, count(*) AS runs, count(*) OVER () AS causes,
@@ -18,22 +18,25 @@ def failures(report: Report) -> list[Part]:
                 '(^|[ (=''])-?[0-9]+\.[0-9]+(e[+-]?[0-9]+)?', '\1#', 'g'
             ) AS cause,
             list(DISTINCT problem) AS problems, list(DISTINCT method) AS methods,
-            arg_min({variant: variant, id: run_id, "case": case_id, message: message}, run_id)
-                AS one
+            arg_min({variant: variant, id: run_id, "case": case_id, method: method,
+                message: message}, run_id) AS one
         FROM runs WHERE NOT solved GROUP BY status, cause ORDER BY runs DESC, cause LIMIT ?""",
         GROUPS,
     )
     if not groups:
         return [Text("Every run was solved.")]
-    parts: list[Part] = []
+    elements: list[Element] = []
     for group in groups:
         one, count = group["one"], f"{group['runs']:,} run" + "s" * (group["runs"] > 1)
         source = report.case(one["variant"], one["case"])["source"]
         folder = str(report.database.folders[one["variant"]].absolute())
-        command = ["equisweep", "solve", source or "MODEL.py", "--replay", folder, str(one["id"])]
+        plugin = report.database.manifests[one["variant"]]["methods"].get(one["method"])
+        keys = [f"plugins={plugin['source'] or 'PLUGIN.py'}"] if plugin else []
+        command = ["equisweep", "solve", source or "MODEL.py", *keys]
+        command += ["--replay", folder, str(one["id"])]
         problems, methods = (", ".join(sorted(group[key])) for key in ("problems", "methods"))
         example = report.case_name(one["variant"], one["case"])
-        parts += [
+        elements += [
             Text(f"{count}, {group['status']}: {group['cause']}", "heading"),
             Text(f"In {problems}, with {methods}. For example, {example}: {one['message']}"),
             Text(
@@ -41,5 +44,7 @@ def failures(report: Report) -> list[Part]:
             ),
         ]
         if not source:
-            parts.append(Text("This model was passed from Python: first define it in MODEL.py."))
-    return parts + shortened("causes", len(groups), groups[0]["causes"], "runs")
+            elements.append(Text("This model was passed from Python: first define it in MODEL.py."))
+        if plugin and not plugin["source"]:
+            elements.append(Text("This method came from a script: first define it in PLUGIN.py."))
+    return elements + shortened("causes", len(groups), groups[0]["causes"], "runs")

@@ -7,22 +7,24 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMe
 from runner.analysis.statistics import wilson
 from runner.export import shown
 from runner.reporting import style
-from runner.reporting.page import Part, Picture, Report, Table, Text, shortened
+from runner.reporting.page import Element, Picture, Report, Table, Text, shortened
 
 PROBLEMS = 60
 
 
-def overview(report: Report) -> list[Part]:
-    parts = [part for variant in report.database.folders for part in _what_was_run(report, variant)]
-    if not report.solvers:
-        return [*parts, Text("No run has finished yet.")]
+def overview(report: Report) -> list[Element]:
+    elements = [
+        element for variant in report.database.folders for element in _what_was_run(report, variant)
+    ]
+    if not report.contenders:
+        return [*elements, Text("No run has finished yet.")]
     rows = report.database.records(
         """SELECT variant, method, count(*) AS runs, count(*) FILTER (solved) AS solved,
             count(*) FILTER (solved AND NOT kept_start) AS abandoned,
             median(k_total) FILTER (solved) AS iterations, coalesce(sum(seconds), 0) AS seconds
         FROM runs GROUP BY ALL"""
     )
-    rows.sort(key=lambda row: report.solvers.index((row["variant"], row["method"])))
+    rows.sort(key=lambda row: report.contenders.index((row["variant"], row["method"])))
     header = [
         "method",
         "runs",
@@ -34,7 +36,7 @@ def overview(report: Report) -> list[Part]:
     ]
     cells = [
         [
-            report.solver_name((row["variant"], row["method"])),
+            report.contender_name((row["variant"], row["method"])),
             f"{row['runs']:,}",
             f"{row['solved']:,}",
             percent(row["solved"] / row["runs"]),
@@ -44,14 +46,14 @@ def overview(report: Report) -> list[Part]:
         ]
         for row in rows
     ]
-    parts.append(Table(header, cells, name="methods"))
+    elements.append(Table(header, cells, name="methods"))
     if not any(row["solved"] for row in rows):
-        parts.append(Text("No run was solved. The last section says why.", "warning"))
+        elements.append(Text("No run was solved. The last section says why.", "warning"))
     if abandoned := sum(row["abandoned"] for row in rows):
-        parts.append(
+        elements.append(
             Text(f"Solved only after auto abandoned the start: {abandoned:,} of the runs.")
         )
-    return [*parts, _shares(report, rows), *_by_problem(report)]
+    return [*elements, _shares(report, rows), *_by_problem(report)]
 
 
 def percent(share: float) -> str:
@@ -62,7 +64,7 @@ def percent(share: float) -> str:
     return text
 
 
-def _what_was_run(report: Report, variant: str) -> list[Part]:
+def _what_was_run(report: Report, variant: str) -> list[Element]:
     manifest = report.database.manifests[variant]
     cases, settings = manifest["cases"].values(), manifest["settings"]
     ((stored,),) = report.database.execute(
@@ -84,11 +86,11 @@ def _what_was_run(report: Report, variant: str) -> list[Part]:
     )
     if any(name.endswith("_like") for name in problems):
         text += " Library problems whose names end in _like are stand-ins for unpublished models."
-    parts: list[Part] = [Text(text)]
+    elements: list[Element] = [Text(text)]
     if stored < planned:
         warning = f"This sweep is unfinished: {stored:,} of {planned:,} planned runs are stored."
-        parts.append(Text(warning, "warning"))
-    return parts
+        elements.append(Text(warning, "warning"))
+    return elements
 
 
 def _shares(report: Report, rows: list[dict[str, Any]]) -> Picture:
@@ -101,7 +103,7 @@ def _shares(report: Report, rows: list[dict[str, Any]]) -> Picture:
         if row["solved"] and row["seconds"]:
             costs.append(1e3 * row["seconds"] / row["solved"])
             right.plot(costs[-1], y, "o", color=colour)
-    names = [style.label(report.solver_name((row["variant"], row["method"]))) for row in rows]
+    names = [style.label(report.contender_name((row["variant"], row["method"]))) for row in rows]
     left.set_yticks(range(len(rows)), names)
     left.set(xlim=(0, 1.02), ylim=(len(rows) - 0.5, -0.5), xlabel="share solved")
     left.xaxis.set_major_formatter(PercentFormatter(1))
@@ -121,7 +123,7 @@ def _shares(report: Report, rows: list[dict[str, Any]]) -> Picture:
     return report.picture("methods", figure, caption)
 
 
-def _by_problem(report: Report) -> list[Part]:
+def _by_problem(report: Report) -> list[Element]:
     found = report.database.execute(
         """SELECT problem, variant, method, format('{:,}/{:,}', count(*) FILTER (solved), count(*))
         FROM runs GROUP BY 1, 2, 3 ORDER BY 1"""
@@ -133,9 +135,12 @@ def _by_problem(report: Report) -> list[Part]:
     if len(problems) < 2:
         return []
     rows = [
-        [p, *(cells.get((p, *solver), "") for solver in report.solvers)]
+        [p, *(cells.get((p, *contender), "") for contender in report.contenders)]
         for p in problems[:PROBLEMS]
     ]
-    header = ["problem", *(report.solver_name(s).replace("_", "_\u200b") for s in report.solvers)]
+    header = [
+        "problem",
+        *(report.contender_name(s).replace("_", "_\u200b") for s in report.contenders),
+    ]
     more = shortened("problems", len(rows), len(problems), "summary")
     return [Text("Runs solved, by problem", "heading"), Table(header, rows, name="problems"), *more]

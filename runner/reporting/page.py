@@ -1,19 +1,19 @@
-"""What the sections of a report share: its parts, its files, and how things are named in it."""
+"""What the sections of a report share: its elements, its files, and how things are named in it."""
 
 import base64
 import io
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from runner.analysis.database import Database
 from runner.export import shown
-from solvers.methods import METHODS
+from runner.storage.manifest import CaseEntry
+from solvers.methods import BUILT_IN
 
-Solver = tuple[str, str]  # a variant and a method
+Contender = tuple[str, str]  # a variant and a method
 
 
 @dataclass
@@ -45,7 +45,7 @@ class Links:
     kind: str = "links"
 
 
-Part = Table | Picture | Text | Links
+Element = Table | Picture | Text | Links
 
 
 @dataclass
@@ -54,23 +54,22 @@ class Report:
     files: Path  # the folder for figures and tables
     variables: list[str]  # that the user asked to see
     run_ids: list[int]
-    solvers: list[Solver] = field(init=False)
+    contenders: list[Contender] = field(init=False)
 
     def __post_init__(self) -> None:
         found = self.database.execute("SELECT DISTINCT variant, method FROM runs").fetchall()
-        variants, methods = list(self.database.folders), [*METHODS, *sorted(m for _, m in found)]
-        self.solvers = sorted(found, key=lambda s: (methods.index(s[1]), variants.index(s[0])))
+        variants, methods = list(self.database.folders), [*BUILT_IN, *sorted(m for _, m in found)]
+        self.contenders = sorted(found, key=lambda s: (methods.index(s[1]), variants.index(s[0])))
 
     @property
     def compares(self) -> bool:
         return len(self.database.folders) > 1
 
-    def solver_name(self, solver: Solver) -> str:
-        return f"{solver[1]} ({solver[0]})" if self.compares else solver[1]
+    def contender_name(self, contender: Contender) -> str:
+        return f"{contender[1]} ({contender[0]})" if self.compares else contender[1]
 
-    def case(self, variant: str, key: str) -> dict[str, Any]:
-        case: dict[str, Any] = self.database.manifests[variant]["cases"][key]
-        return case
+    def case(self, variant: str, key: str) -> CaseEntry:
+        return self.database.manifests[variant]["cases"][key]
 
     def case_name(self, variant: str, key: str, with_variant: bool = True) -> str:
         case = self.case(variant, key)
@@ -92,7 +91,7 @@ class Report:
         return Picture(source, caption, f"{name}.pdf")
 
 
-def shortened(what: str, listed: int, total: int, view: str) -> list[Part]:
+def shortened(what: str, listed: int, total: int, view: str) -> list[Element]:
     if listed >= total:
         return []
     return [

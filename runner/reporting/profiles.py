@@ -5,16 +5,16 @@ from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from runner.analysis.statistics import profile
 from runner.reporting import style
-from runner.reporting.page import Part, Report, Text
+from runner.reporting.page import Element, Report, Text
 
 COSTS = {"k_total": "iterations", "f_evals": "evaluations of F"}
 
 
-def profiles(report: Report) -> list[Part]:
-    if len(report.solvers) < 2:
+def profiles(report: Report) -> list[Element]:
+    if len(report.contenders) < 2:
         return [Text("A profile compares methods or variants, and this sweep has only one.")]
     across = 2 if report.compares else 4
-    figure, axes = style.panels(2, 2, 2.9, 0.2 * -(-len(report.solvers) // across), sharey=True)
+    figure, axes = style.panels(2, 2, 2.9, 0.2 * -(-len(report.contenders) // across), sharey=True)
     entries = {}
     for plot, (cost, words) in zip(axes, COSTS.items(), strict=True):
         found = profile(report.database.connection, cost)
@@ -23,20 +23,20 @@ def profiles(report: Report) -> list[Part]:
                 Text("No start has been run by every method and variant, so none can be paired.")
             ]
         end = 1.2 * max(2.0, *(ratios.max(initial=1) for ratios, _ in found.curves.values()))
-        for solver in report.solvers:
-            ratios, shares = found.curves[solver]
+        for contender in report.contenders:
+            ratios, shares = found.curves[contender]
             x, y = (
                 np.r_[1, ratios, end],
                 np.r_[shares[ratios == 1].sum(), shares, shares.max(initial=0)],
             )
-            (line,) = plot.step(x, y, where="post", **style.line(report, solver))
-            entries[style.label(report.solver_name(solver), 60)] = line
+            (line,) = plot.step(x, y, where="post", **style.line(report, contender))
+            entries[contender] = style.label(report.contender_name(contender), 60), line
         plot.set_xscale("log", base=2)
         plot.set(xlim=(1, end), ylim=(-0.01, 1.02), xlabel=f"{words}, as a multiple of the best")
         plot.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes[0].set_ylabel("share of starts solved")
     axes[0].yaxis.set_major_formatter(PercentFormatter(1))
-    style.legend(figure, entries, across)
+    style.legend(figure, entries.values(), across)
     caption = (
         f"Dolan-Mor\u00e9 profiles over the {found.instances:,} starts that every method has "
         "run. The left edge is how often a method was cheapest, and the right edge how often it "

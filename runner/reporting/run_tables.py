@@ -1,7 +1,7 @@
 """The paper's tables: k_semi, k_total, j_global and the residual of each run of a small sweep."""
 
 from runner import export
-from runner.reporting.page import Links, Part, Report, Table, Text
+from runner.reporting.page import Element, Links, Report, Table, Text
 from runner.terminal import printable
 
 MOST_STARTS = 200
@@ -13,10 +13,10 @@ _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 DASH = "\u2013"
 
 
-def run_tables(report: Report) -> list[Part]:
+def run_tables(report: Report) -> list[Element]:
     database = report.database
     ((runs,),) = database.execute("SELECT count(*) FROM runs").fetchall()
-    if runs > MOST_STARTS * len(report.solvers):
+    if runs > MOST_STARTS * len(report.contenders):
         return [Text(f"Each run is listed only in sweeps of up to {MOST_STARTS} starts in all.")]
     cursor = database.execute(
         f"""SELECT {database.keys}, n, start, method, status, {", ".join(COLUMNS)}, run_id
@@ -36,15 +36,17 @@ def run_tables(report: Report) -> list[Part]:
         ] = cells
 
     tables = []
-    for first in range(0, len(report.solvers), 2):  # two methods fit across a printed page
-        solvers = report.solvers[first : first + 2]
+    for first in range(0, len(report.contenders), 2):  # two methods fit across a printed page
+        contenders = report.contenders[first : first + 2]
         rows = [
-            [*start, *(cell for solver in solvers for cell in found.get(solver, [""] * 4))]
+            [*start, *(cell for contender in contenders for cell in found.get(contender, [""] * 4))]
             for start, found in starts.items()
         ]
-        groups = [("", 3), *((report.solver_name(solver), 4) for solver in solvers)]
+        groups = [("", 3), *((report.contender_name(contender), 4) for contender in contenders)]
         tables.append(
-            Table(["problem", "n", "start", *COLUMNS * len(solvers)], rows, groups, kind="folded")
+            Table(
+                ["problem", "n", "start", *COLUMNS * len(contenders)], rows, groups, kind="folded"
+            )
         )
     preamble = "% Needs \\usepackage{booktabs,longtable}. A dash is a run that was not solved.\n"
     (report.files / "runs.tex").write_text(preamble + "\n".join(map(_latex, tables)), "utf-8")

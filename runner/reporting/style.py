@@ -1,13 +1,15 @@
-"""One look for every figure. Colours are colour-blind safe, and a method keeps its own."""
+"""One look for every figure. A method keeps its colour, and the first 15 are colour-blind safe."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.colors import hsv_to_rgb, to_hex
 from matplotlib.figure import Figure
 
-from runner.reporting.page import Report, Solver
+from runner.reporting.page import Contender, Report
 from runner.terminal import printable
-from solvers.methods import METHODS
+from solvers.methods import BUILT_IN
 
 SETTINGS: Any = {
     "font.size": 9,
@@ -25,7 +27,7 @@ WIDTH = 8.0  # inches
 
 # Okabe and Ito's palette for methods; Tol's muted one, with a marker each, for everything else.
 _PALETTE = ["#000000", "#56B4E9", "#0072B2", "#E69F00", "#CC79A7", "#009E73", "#D55E00"]
-COLOURS = dict(zip(METHODS, _PALETTE, strict=False))
+_OWN = dict(zip(BUILT_IN, _PALETTE, strict=False))
 GREY = "#888888"
 _OTHERS = ["#332288", "#CC6677", "#117733", "#DDCC77", "#882255", "#44AA99", "#999933", "#AA4499"]
 MARKS: list[dict[str, Any]] = [
@@ -34,16 +36,29 @@ MARKS: list[dict[str, Any]] = [
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))]
 
 
-def line(report: Report, solver: Solver) -> dict[str, Any]:
+def colour(report: Report, method: str) -> str:
+    """Ours have the same in every report. Others take the next that is free in this one."""
+    if method in _OWN:
+        return _OWN[method]
+    place = sorted({name for _, name in report.contenders} - _OWN.keys()).index(method)
+    if place < len(_OTHERS):
+        return _OTHERS[place]
+    # Steps of the golden angle keep any number of hues apart.
+    return to_hex(tuple(hsv_to_rgb((place * 0.381966 % 1, 0.8, 0.5 + place * 0.754878 % 1 * 0.4))))
+
+
+def line(report: Report, contender: Contender) -> dict[str, Any]:
     """A colour for the method, and dashes for the variant."""
-    dashes = _DASHES[list(report.database.folders).index(solver[0]) % len(_DASHES)]
-    return {"color": COLOURS.get(solver[1], GREY), "linestyle": dashes}
+    dashes = _DASHES[list(report.database.folders).index(contender[0]) % len(_DASHES)]
+    return {"color": colour(report, contender[1]), "linestyle": dashes}
 
 
 def label(text: str, most: int = 40) -> str:
     """A user's text as it is, never as mathematics, and short enough to fit."""
     text = printable(text)
-    return (text if len(text) <= most else text[: most - 1] + "\u2026").replace("$", r"\$")
+    if len(text) > most:  # names of a family often differ only at their ends
+        text = text[: most - most // 3 - 1] + "\u2026" + text[-(most // 3) :]
+    return text.replace("$", r"\$")
 
 
 def panels(
@@ -61,5 +76,6 @@ def panels(
     return figure, axes[:count]
 
 
-def legend(figure: Figure, entries: dict[str, Any], across: int) -> None:
-    figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=across)
+def legend(figure: Figure, entries: Iterable[tuple[str, Any]], across: int) -> None:
+    labels, handles = zip(*entries, strict=True)
+    figure.legend(handles, labels, loc="outside lower center", ncols=across)

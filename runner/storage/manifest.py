@@ -1,136 +1,130 @@
-"""manifest.json: what a results folder holds, and whether a sweep may add to it."""
+"""manifest.json: what a results folder holds, and how older formats become today's."""
 
-import hashlib
 import json
-import platform
-from dataclasses import asdict
-from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
-from typing import Any
+import math
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from typing import Any, Literal, NotRequired, TypedDict, cast
 
-import numpy as np
-
-from problems.arrays import Array
 from problems.errors import InputError
-from problems.problem import Problem
 from runner import __version__
 from runner.config import parameters
-from runner.planning import fingerprint
-from runner.planning.plan import Plan, digest
+from runner.config.settings import Settings
+from runner.storage.fingerprint import Fingerprint
+from runner.storage.keys import FIRST_DEFAULTS
+from runner.storage.shapes import misfit
+from solvers import options
 
 FORMAT = "equisweep-results"
 FORMAT_VERSION = 1
 NAME = "manifest.json"
-PACKAGES = ("numpy", "scipy", "casadi", "pyarrow", "dask", "distributed", "hydra-core")
-
-Manifest = dict[str, Any]
 
 
-def read(folder: Path) -> Manifest:
-    """Raises ValueError unless this is a results folder in a format that we know."""
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder")
+class CaseEntry(TypedDict):
+    problem: str
+    params: dict[str, Any]  # all that the model declares
+    set: list[str]  # the parameters that the user set
+    source: str  # a library name or a path; empty for a model passed from Python
+    n: int
+    unit: float  # the typical size of a variable
+    variables: str  # the file of its names and bounds
+    fingerprint: Fingerprint
+    planned: dict[str, int]  # starts, by method
+    starts: NotRequired[tuple[int, str]]  # the number and hash of those from a file
+
+
+class MethodEntry(TypedDict):
+    source: str  # the plug-in's path; empty for a method registered by the calling script
+    code: str  # a hash of that file, or of the function
+    files: dict[str, str]  # a hash of each other file that it uses, by relative path
+
+
+class Manifest(TypedDict):
+    format: str
+    format_version: int
+    versions: dict[str, str]  # of the packages that began the folder
+    settings: dict[str, Any]  # that all its runs share, by their keys on the command line
+    parameters: dict[str, Literal["bool", "int", "float", "text"]]
+    cases: dict[str, CaseEntry]
+    methods: dict[str, MethodEntry]  # those from outside
+
+
+class Variables(TypedDict):
+    """Null is an infinite bound, which JSON cannot spell."""
+
+    names: list[str]
+    lower: list[float | None]
+    upper: list[float | None]
+
+
+class _Required(TypedDict):
+    """What readers look up in the manifest's open-ended entries."""
+
+    equisweep: str
+    starts: str
+    seed: int
+    history: str
+
+
+def _upgrade_format_1(found: dict[str, Any]) -> dict[str, Any]:
+    return found | {"methods": found.get("methods", {})}
+
+
+# Each gives a manifest of its format the shape of the next; the last, the shape of `Manifest`.
+UPGRADES: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _upgrade_format_1}
+
+
+def parse(content: bytes, folder: str) -> Manifest:
+    """The manifest in today's shape, with every option. Raises InputError if it is not one."""
     try:
-        manifest = json.loads((folder / NAME).read_bytes())
-    except FileNotFoundError:
-        manifest = None
-    except ValueError as error:
-        raise InputError(f"{folder / NAME} is damaged, or not equisweep's: {error}") from None
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        found = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{NAME} in {folder} is damaged, or not equisweep's: {error}") from None
+    if not isinstance(found, dict) or found.get("format") != FORMAT:
         raise InputError(f"{folder} is not an equisweep results folder")
-    found = manifest.get("format_version")
-    if not isinstance(found, int) or found > FORMAT_VERSION:
+    version = found.get("format_version")
+    if not isinstance(version, int) or version not in UPGRADES:
         raise InputError(
-            f"{folder} has results format version {found}, and equisweep {__version__} reads "
+            f"{folder} has results format version {version}, and equisweep {__version__} reads "
             f"versions up to {FORMAT_VERSION}; install a newer equisweep"
         )
-    return manifest
+    for step in range(version, FORMAT_VERSION + 1):
+        found = UPGRADES[step](found)
+    if where := misfit(found, Manifest) or _inconsistency(cast(Manifest, found)):
+        raise InputError(f"{NAME} in {folder} is damaged: {where} is missing or wrong")
+    lacking = {f"solver.{name}": value for name, value in FIRST_DEFAULTS.items()}
+    return cast(Manifest, found | {"settings": lacking | found["settings"]})
 
 
-def describe(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
-    """The manifest of a new folder, and the files of variable names and bounds that it names."""
-    settings, files, cases = plan.settings, {}, {}
-    for case in plan.cases:
-        variables = _variables(case.problem)
-        name = f"variables/{digest(variables)}.json"
-        files[name] = json.dumps(variables).encode()
-        cases[case.key] = {
-            "problem": case.model.name,
-            "params": case.values,
-            "set": list(case.params),
-            "source": case.model.origin,
-            "n": case.problem.n,
-            "unit": float(np.clip(np.median(case.problem.scale), 1e-9, 1)),
-            "variables": name,
-            "fingerprint": case.fingerprint,
-            "planned": dict.fromkeys(settings.method, case.count),
-        }
-        if case.given is not None:
-            cases[case.key]["starts"] = [case.count, _hash(case.given)]
-    fixed = {f"solver.{name}": value for name, value in asdict(settings.solver).items()}
-    fixed |= {"starts": settings.starts.kind, "starts.spread": settings.starts.spread}
-    fixed |= {"seed": settings.seed, "history": settings.history}
-    manifest = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "versions": versions(),
-        "settings": {
-            key: str(value) if value == np.inf else value
-            for key, value in parameters.plain(fixed).items()
-        },
-        "parameters": parameters.kinds([case.values for case in plan.cases]),
-        "cases": cases,
+def shared_settings(settings: Settings) -> dict[str, Any]:
+    """What every run of a folder has in common, as the manifest holds it."""
+    shared = {f"solver.{name}": value for name, value in asdict(settings.solver).items()}
+    shared |= {"starts": settings.starts.kind, "starts.spread": settings.starts.spread}
+    shared |= {"seed": settings.seed, "history": settings.history}
+    return {key: "inf" if v == math.inf else v for key, v in parameters.plain(shared).items()}
+
+
+def solver_options(manifest: Manifest) -> dict[str, Any]:
+    """The stored options by name."""
+    return {
+        key.removeprefix("solver."): math.inf if value == "inf" else value
+        for key, value in manifest["settings"].items()
+        if key.startswith("solver.")
     }
-    return manifest, files
 
 
-def extended(old: Manifest, new: Manifest, plan: Plan, folder: Path) -> Manifest:
-    """Both plans together. Raises ValueError, naming the difference, if they do not fit."""
-    differences = [
-        f"{key} was {value} and is now {new['settings'].get(key)}"
-        for key, value in old["settings"].items()
-        if new["settings"].get(key) != value
-    ]
-    cases = old["cases"] | new["cases"]
-    for case in plan.cases:
-        if (key := case.key) not in old["cases"]:
-            continue
-        before, after = old["cases"][key], new["cases"][key]
-        if case.given is not None and "starts" in before:  # a file of starts may only grow
-            if _hash(case.given[: before["starts"][0]]) != before["starts"][1]:
-                differences.append("the starts in the file have changed")
-            before = before | {"starts": after["starts"]}
-        if part := fingerprint.difference(before["fingerprint"], after["fingerprint"]):
-            differences.append(f"the model {after['problem']} has changed in its {part}")
-        planned = before["planned"] | {
-            method: max(count, before["planned"].get(method, 0))
-            for method, count in after["planned"].items()
-        }
-        cases[key] = before | {"planned": planned, "source": after["source"]}
-    if differences:
-        listed = "; ".join(dict.fromkeys(differences))
-        raise InputError(f"{folder} holds a different sweep: {listed}. Choose another out=")
-    kinds = parameters.kinds([case["params"] for case in cases.values()], old["parameters"])
-    return old | {"parameters": kinds, "cases": cases}
-
-
-def versions() -> dict[str, str]:
-    found = {"equisweep": __version__, "python": platform.python_version()}
-    for package in PACKAGES:
+def _inconsistency(manifest: Manifest) -> str | None:
+    """The first entry that has the right type and still cannot be."""
+    if where := misfit(manifest["settings"] | manifest["versions"], _Required):
+        return where
+    known = {field.name for field in fields(options.Options)}
+    for name, value in solver_options(manifest).items():
         try:
-            found[package] = version(package)
-        except PackageNotFoundError:
-            continue
-    return found
-
-
-def _hash(starts: Array) -> str:
-    return hashlib.sha256((starts + 0.0).astype("<f8").tobytes()).hexdigest()[:16]
-
-
-def _variables(problem: Problem) -> dict[str, list[Any]]:
-    """Null is an infinite bound, which JSON cannot spell."""
-    lower, upper = (
-        np.where(np.isfinite(b), b, np.array(None)) for b in (problem.lower, problem.upper)
-    )
-    return {"names": list(problem.names), "lower": lower.tolist(), "upper": upper.tolist()}
+            if name in known:
+                options.check(name, value)
+        except InputError:
+            return f"/settings/solver.{name}"
+    for key, case in manifest["cases"].items():
+        if not set(case["set"]) <= case["params"].keys() <= manifest["parameters"].keys():
+            return f"/cases/{key}/params"
+    return None if manifest["cases"] else "/cases"

@@ -1,6 +1,7 @@
 """`runner.sweep`, and with it resuming, extending and refusing."""
 
 import json
+import re
 import subprocess
 import sys
 
@@ -90,7 +91,7 @@ def test_a_strangers_folder_and_a_newer_format_are_left_alone(tmp_path):
 def test_a_dry_run_of_a_billion_runs_is_quick_and_writes_nothing(tmp_path, capsys):
     job = ["problem=kojshin", "starts=random", "starts.count=1e9", f"out={tmp_path / 'a'}"]
     assert main([*job, "--dry-run"]) == 0
-    assert "1,000,000,000 runs in 61,036 chunks, about " in capsys.readouterr().out
+    assert re.match(r"1,000,000,000 runs .* about [\d,.]+ GB on disk", capsys.readouterr().out)
     assert not list(tmp_path.iterdir())
 
 

@@ -11,7 +11,7 @@ from helpers import ROOT, rows
 
 from problems import Problem
 from runner import query, sweep
-from runner.analysis.solutions import cluster
+from runner.analysis.solutions import chained
 from runner.analysis.statistics import profile, wilson
 from runner.cli import main
 
@@ -42,9 +42,9 @@ def test_wilsons_interval():
     np.testing.assert_allclose(wilson(0, 20), [0, 0.1611], atol=1e-4)
 
 
-def test_points_within_the_grain_are_one_cluster():
+def test_points_within_the_grain_are_one_group():
     points = np.array([[0, 0], [5, 0], [0.9, -0.9], [5, 1.1]])
-    assert cluster(points, 1.0).tolist() == [0, 1, 0, 2]
+    assert chained(points, 1.0).tolist() == [0, 1, 0, 2]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import subprocess
+from collections import Counter
 
 import pandas as pd
 import pytest
@@ -15,8 +16,7 @@ from problems import Problem
 from runner import report, sweep
 from runner.cli import main
 from runner.reporting.run_tables import tex
-from runner.reporting.style import COLOURS
-from solvers.methods import METHODS
+from solvers.methods import METHODS, method
 
 # The report runs no script, so a page around it tells us what the browser made of it.
 VIEWER = """<iframe src="report.html" width="1000" height="700" onload="
@@ -63,8 +63,8 @@ def test_a_browser_shows_the_figures_and_the_right_numbers(folder, tmp_path):
     assert all(path.read_bytes().startswith(b"%PDF") for path in pdfs) and seen["bottom"] < 700
     runs = pd.read_parquet(folder / "runs")
     assert [row[0] for row in seen["rows"]] == ["semismooth", "auto"]
-    for method, count, solved, share, _, iterations, _ in seen["rows"]:
-        own = runs[runs.method == method]
+    for name, count, solved, share, _, iterations, _ in seen["rows"]:
+        own = runs[runs.method == name]
         assert (int(count), int(solved), share) == (
             120,
             own.solved.sum(),
@@ -75,10 +75,17 @@ def test_a_browser_shows_the_figures_and_the_right_numbers(folder, tmp_path):
     assert sorted(map(int, seen["solutions"][0].split()[1:])) == sorted((third > 1).value_counts())
 
 
-def test_each_method_has_its_own_colour_throughout(folder):
-    assert len({COLOURS[method] for method in METHODS}) == len(METHODS)
-    for drawing in drawings(report(folder))[:3]:
-        assert COLOURS["auto"].lower() in drawing and COLOURS["proximal"].lower() not in drawing
+def test_any_number_of_outside_methods_are_told_apart(client, tmp_path, request):
+    names = [f"own_{i}" for i in range(10)]
+    for name in names:
+        method(name)(lambda problem, x0: [2.0])
+        request.addfinalizer(lambda name=name: METHODS.pop(name))
+    problem = Problem(lambda x: x - 2, [1.0])
+    page = report(sweep(problem, ["auto", *names], out=tmp_path, client=client))
+    (profiles,) = [drawing for drawing in drawings(page) if "multiple of the best" in drawing]
+    legend = profiles[profiles.index('id="legend') :]
+    assert re.findall(r"<!-- (.*?) -->", legend) == ["auto", *names]
+    assert len(set(re.findall(r"stroke: (#\w+)", legend))) == len(names) + 1
 
 
 def test_the_replay_command_repeats_the_failure(folder, tmp_path, monkeypatch, capsys):
@@ -139,4 +146,5 @@ def test_a_parameter_sweep_shows_all_branches(client, tmp_path):
     game, params = ROOT / "examples/stag_hunt.py", {"stag": [1.5, 3, 4]}
     page = report(sweep(game, starts=30, params=params, out=tmp_path, client=client))
     (drawing,) = [d for d in drawings(page) if "<!-- stag -->" in d]
-    assert drawing.count("fill: #332288") == 2 * (1 + 3 + 3)
+    marks = Counter(re.findall(r'<use xlink:href="(#\w+)"[^>]*fill: ', drawing))
+    assert list(marks.values()) == [2 * (1 + 3 + 3)]  # two variables of each solution

@@ -9,15 +9,19 @@ import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
+from pkgutil import resolve_name
 
 from problems.origins import describe
-from runner.execution.worker import jobs, watchdog
+from runner.sandbox import watchdog
 
 PR_SET_PDEATHSIG = 1
 
+scratch = Path()  # a folder that lasts as long as this process
+
 
 def serve() -> None:
-    jobs.scratch = Path(sys.argv[1])
+    global scratch
+    scratch = Path(sys.argv[1])
     # The model may print, or read its input, without touching our pipes.
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     nothing = os.open(os.devnull, os.O_RDWR)
@@ -33,10 +37,11 @@ def serve() -> None:
                 function, arguments = pickle.load(requests)
             os.ftruncate(2, 0)
             try:
-                reply = True, getattr(jobs, function)(*arguments)
+                reply: tuple[str, object] = "", resolve_name(function)(*arguments)
             except BaseException as error:
-                reply = False, describe(error)
+                kind = "interrupt" if isinstance(error, KeyboardInterrupt) else "exception"
+                reply = kind, describe(error)
             pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
             replies.flush()
-    shutil.rmtree(jobs.scratch, ignore_errors=True)
+    shutil.rmtree(scratch, ignore_errors=True)
     os._exit(0)  # the model may have left threads behind

@@ -10,9 +10,10 @@ import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-HOME = Path(__file__).resolve().parents[3]
+HOME = Path(__file__).resolve().parents[2]
+PACKAGES = ("equisweep", "problems", "solvers", "runner")
 ONE_THREAD = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -24,36 +25,43 @@ ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str
 TIMEOUT = "Timeout ("  # how faulthandler, and our watchdog, begin their last words
 
 
-class Failure(Exception):
-    """A call did not return. `kind` is "crashed", "time_limit" or "model_error"."""
+Kind = Literal["crashed", "time_limit", "exception", "interrupt"]
 
-    def __init__(self, kind: str, message: str) -> None:
+
+class Failure(Exception):
+    """A call did not return. An "interrupt" is a KeyboardInterrupt that the code itself raised."""
+
+    def __init__(self, kind: Kind, message: str) -> None:
         super().__init__(kind, message)
         self.kind, self.message = kind, message
 
 
 class Sandbox:
-    """Starts its process when first needed, and again after a death."""
+    """Calls the functions of one module, which only its process imports.
 
-    def __init__(self) -> None:
+    That process starts when first needed, and again after a death.
+    """
+
+    def __init__(self, module: str) -> None:
+        self.module = module
         self.process: subprocess.Popen[bytes] | None = None
         self.scratch = Path()
         self.closed = False
 
-    def call(self, function: str, *arguments: Any) -> Any:
-        """Call a function of `runner.execution.worker.jobs`, by name. Raises Failure."""
+    def call(self, function: str, *arguments: Any, suspect: str = "") -> Any:
+        """Raises Failure. A crash or a hang is blamed on the `suspect`, or else on the model."""
         if self.process is None or self.process.poll() is not None:
             self._start()
         assert self.process and self.process.stdin and self.process.stdout
         process, requests, replies = self.process, self.process.stdin, self.process.stdout
         try:
-            pickle.dump((function, arguments), requests, pickle.HIGHEST_PROTOCOL)
+            pickle.dump((f"{self.module}:{function}", arguments), requests, pickle.HIGHEST_PROTOCOL)
             requests.flush()
-            returned, value = pickle.load(replies)
+            failure, value = pickle.load(replies)
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-            raise self._autopsy(process) from None
-        if not returned:
-            raise Failure("model_error", value)
+            raise self._cause_of_death(process, suspect) from None
+        if failure:
+            raise Failure(failure, value)
         return value
 
     def close(self) -> None:
@@ -67,8 +75,10 @@ class Sandbox:
             raise Failure("crashed", "the sweep has ended")
         self.scratch = Path(tempfile.mkdtemp(prefix="equisweep-"))
         path = [str(HOME), *(os.path.abspath(entry) for entry in sys.path)]
-        code = "import sys; sys.path[:] = sys.argv[2:]; "
-        code += "from runner.execution.worker import child; child.serve()"
+        code = (
+            "import sys; sys.path[:] = sys.argv[2:]; "
+            "from runner.sandbox import child; child.serve()"
+        )
         with (self.scratch / "log").open("ab") as log:
             self.process = subprocess.Popen(
                 [sys.executable, "-c", code, str(self.scratch), *path],
@@ -92,7 +102,7 @@ class Sandbox:
                     pipe.close()  # type: ignore[union-attr]
             shutil.rmtree(self.scratch, ignore_errors=True)
 
-    def _autopsy(self, process: "subprocess.Popen[bytes]") -> Failure:
+    def _cause_of_death(self, process: "subprocess.Popen[bytes]", suspect: str) -> Failure:
         words = ""
         with suppress(subprocess.TimeoutExpired, OSError):
             process.wait(5)
@@ -103,7 +113,10 @@ class Sandbox:
         where = " ({}, line {})".format(*frames[0]) if frames else ""
         self._stop()
         if TIMEOUT in words:
-            return Failure("time_limit", f"a call of F did not return within the time limit{where}")
+            suspect = suspect or "a call of F"
+            return Failure("time_limit", f"{suspect} did not return within the time limit{where}")
         code = process.returncode
         cause = f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
-        return Failure("crashed", f"the model crashed its process with {cause}{where}")
+        return Failure(
+            "crashed", f"{suspect or 'the model'} crashed its process with {cause}{where}"
+        )

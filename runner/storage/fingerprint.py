@@ -16,7 +16,7 @@ Fingerprint = dict[str, list[float] | None]  # None for a probe at which the mod
 
 
 def summary(values: Array) -> list[float]:
-    """Sums that feel a relative change in any entry, unless it is mere rounding."""
+    """Sums that show a relative change in any entry, unless it is mere rounding."""
     flat = np.ravel(values)
     size = np.abs(flat[np.isfinite(flat)]).max(initial=1e-290)
     squeezed = np.nan_to_num(np.arcsinh(flat / size * 1e6), nan=20.0, posinf=21.0, neginf=-21.0)
@@ -37,9 +37,11 @@ def at_probe(problem: Problem, x: Array) -> list[float]:
 
 
 def difference(old: Fingerprint, new: Fingerprint) -> str | None:
-    """Which part differs: "names", "bounds", "starts" or "F"."""
-    for part, before in old.items():
-        after = new.get(part)
-        if before is not None and after is not None and not np.allclose(before, after, 0, 1e-7):
-            return part.split()[0]
+    """Which aspect differs: "names", "bounds", "starts" or "F"."""
+    for aspect, before in old.items():
+        after = new.get(aspect)
+        if before is None or after is None:
+            continue
+        if len(before) != len(after) or not np.allclose(before, after, 0, 1e-7):
+            return aspect.split()[0]
     return None

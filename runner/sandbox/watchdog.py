@@ -1,8 +1,11 @@
-"""Ends the sandbox's process when one call of the model's code does not return.
+"""Ends the sandbox's process when one call of a user's code does not return.
 
 A thread looks at the main thread's stack a few times a second, which costs the solver nothing per
 call. If it keeps finding the same call, it ends the process. C code that holds the GIL would starve
 that thread, so the thread also keeps postponing a faulthandler timer, which needs no GIL.
+
+An outside method calls back into our code, which stops it at the time limit with an exception. It
+may swallow that, so the outermost frame of the user's is watched too, with a little more patience.
 """
 
 import faulthandler
@@ -14,7 +17,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from runner.execution.worker.sandbox import TIMEOUT
+from problems.origins import is_library
+from runner.sandbox.process import PACKAGES, TIMEOUT
 
 TICK = 0.1
 SHORTEST = 1.0  # a shorter limit would mistake a busy machine for a hang
@@ -54,34 +58,55 @@ def idle() -> Iterator[None]:
         _idle_since = None
 
 
+class _Streak:
+    """For how long the same thing has been seen at every tick."""
+
+    def __init__(self) -> None:
+        self.seen: object = None
+        self.ticks = 0
+
+    def seconds(self, found: object) -> float:
+        self.ticks = self.ticks + 1 if found is not None and found == self.seen else 0
+        self.seen = found
+        return self.ticks * TICK
+
+
 def _watch(parent: int) -> None:
-    seen, ticks = None, 0
+    inner, outer = _Streak(), _Streak()
     while True:
         time.sleep(TICK)
         since = _idle_since
         if os.getppid() != parent or (since is not None and time.monotonic() - since > IDLE):
             os._exit(0)
         with _lock:
-            call = None if _limit is None else _current_call()
-            seen, ticks = call, ticks + 1 if call is not None and call == seen else 0
+            stack = [] if _limit is None else _stack()
+            stuck = max(inner.seconds(_last_call(stack)), outer.seconds(_entry(stack)) - GRACE)
             if _limit is not None:
-                if ticks * TICK >= _limit:
+                if stuck >= _limit:
                     os.write(2, TIMEOUT.encode())
                     faulthandler.dump_traceback()
                     os._exit(1)
                 faulthandler.dump_traceback_later(_limit + GRACE, exit=True)
 
 
-def _current_call() -> tuple[FrameType, FrameType | None] | None:
-    """The innermost frame of ours, and the one that it called. None during an import of ours."""
-    frame, callee = sys._current_frames().get(threading.main_thread().ident or 0), None
+def _stack() -> list[FrameType]:
+    """The main thread's frames, innermost first, without the command that started the process."""
+    frame, frames = sys._current_frames().get(threading.main_thread().ident or 0), []
     while frame is not None:
-        if str(frame.f_globals.get("__package__")).split(".")[0] in (
-            "problems",
-            "solvers",
-            "runner",
-        ):
+        frames.append(frame)
+        frame = frame.f_back
+    return frames[:-1]
+
+
+def _last_call(stack: list[FrameType]) -> tuple[FrameType, FrameType | None] | None:
+    """The innermost frame of ours, and the one that it called. None during an import of ours."""
+    for frame, callee in zip(stack, [None, *stack], strict=False):
+        if str(frame.f_globals.get("__package__")).split(".")[0] in PACKAGES:
             importing = callee is not None and "importlib" in callee.f_code.co_filename
             return None if importing else (frame, callee)
-        frame, callee = frame.f_back, frame
     return None
+
+
+def _entry(stack: list[FrameType]) -> FrameType | None:
+    """The outermost frame of the user's."""
+    return next((f for f in reversed(stack) if not is_library(f.f_code.co_filename)), None)

@@ -1,0 +1,91 @@
+"""Hashes that tell whether an outside method has changed.
+
+A model is known by its values. A method has none to compare, so it is known by its code and data.
+Comments, layout and where the code lies do not count. A pickle will not do for this: it holds
+paths, line numbers and random ids.
+"""
+
+import ast
+import hashlib
+import inspect
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from problems.origins import is_library
+from runner.storage.keys import digest
+
+# What Python adds to a module or a class, and which says nothing of what it does.
+_INCIDENTAL = {"__builtins__", "__cached__", "__dict__", "__doc__", "__file__", "__firstlineno__"}
+_INCIDENTAL |= {"__loader__", "__module__", "__path__", "__slotnames__", "__spec__", "__weakref__"}
+_INCIDENTAL |= {"__warningregistry__", "_abc_impl"}
+
+
+def of_file(path: Path) -> str:
+    content = path.read_bytes()
+    if path.suffix == ".py":
+        with suppress(SyntaxError, ValueError, RecursionError):  # a file that is never run
+            content = ast.unparse(ast.parse(content)).encode()
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def of_object(value: Any) -> str:
+    """Of a function, say, with the user's functions and values that it refers to."""
+    return digest(_described(value, {}))
+
+
+def _described(value: Any, seen: dict[int, Any]) -> Any:
+    if value is None or isinstance(value, str | int | float | complex):
+        return repr(value)
+    if isinstance(value, bytes | bytearray):
+        return hashlib.sha256(value).hexdigest()
+    if isinstance(value, tuple):
+        return [_described(entry, seen) for entry in value]
+    if isinstance(value, set | frozenset):
+        return sorted(digest(_described(entry, seen.copy())) for entry in value)
+    if id(value) in seen:
+        return seen[id(value)][0]
+    seen[id(value)] = len(seen), value  # held, so that no other object takes its id
+    return _described(_contents(value), seen)
+
+
+def _contents(value: Any) -> Any:
+    if type(value) is list:
+        return tuple(value)
+    if type(value) is dict:
+        return tuple(value.items())
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_consts, value.co_names, value.co_exceptiontable
+    if isinstance(value, FunctionType):
+        closure = inspect.getclosurevars(value).nonlocals
+        if is_library(value.__code__.co_filename):
+            return value.__name__, closure, getattr(value, "__wrapped__", None)
+        names = sorted(set(_names(value.__code__)) & value.__globals__.keys() - _INCIDENTAL)
+        used = {name: value.__globals__[name] for name in names}
+        return value.__code__, value.__defaults__, value.__kwdefaults__, closure, used
+    if isinstance(value, ModuleType | type):
+        module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
+        file = getattr(module, "__file__", None)
+        if getattr(module, "__name__", "") != "__main__" and is_library(file):
+            return value.__name__
+        members = {name: v for name, v in vars(value).items() if name not in _INCIDENTAL}
+        return getattr(value, "__bases__", ()), members
+    if isinstance(value, property):
+        return value.fget
+    try:
+        recipe = value.__reduce_ex__(4)
+    except TypeError:  # such as a static method
+        recipe = type(value).__name__
+    if isinstance(recipe, str):
+        return recipe, getattr(value, "__wrapped__", None)
+    return tuple(tuple(entry) if isinstance(entry, Iterator) else entry for entry in recipe)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)

@@ -1,0 +1,1 @@
+"""A child process for users' code, which may crash or hang."""

@@ -40,7 +40,7 @@ def load(method: Parcel) -> tuple[set[str], set[str]]:
 def rehearse(method: Parcel, limit: float) -> tuple[set[str], set[str]]:
     """As `load`, after a run on a small problem, to see the files that it opens only then."""
     problem = unpacking.problem(Parcel("billups", "library", "billups"), {})
-    with watching(limit):
+    with watching(limit, calls_back=True):
         run(
             problem,
             problem.starts[:1],

@@ -27,6 +27,7 @@ IDLE = 120.0  # seconds without a call after which we take the sweep for dead
 
 _lock = threading.Lock()
 _limit: float | None = None
+_calls_back = False
 _idle_since: float | None = None
 
 
@@ -35,10 +36,11 @@ def start() -> None:
 
 
 @contextmanager
-def watching(limit: float) -> Iterator[None]:
-    global _limit
+def watching(limit: float, calls_back: bool = False) -> Iterator[None]:
+    """With `calls_back`, the limit also holds for a call that keeps calling our code."""
+    global _limit, _calls_back
     with _lock:
-        _limit = min(max(limit, SHORTEST), 1e9)
+        _limit, _calls_back = min(max(limit, SHORTEST), 1e9), calls_back
         faulthandler.dump_traceback_later(_limit + GRACE, exit=True)
     try:
         yield
@@ -80,7 +82,8 @@ def _watch(parent: int) -> None:
             os._exit(0)
         with _lock:
             stack = [] if _limit is None else _stack()
-            stuck = max(inner.seconds(_last_call(stack)), outer.seconds(_entry(stack)) - GRACE)
+            entry = _entry(stack) if _calls_back else None
+            stuck = max(inner.seconds(_last_call(stack)), outer.seconds(entry) - GRACE)
             if _limit is not None:
                 if stuck >= _limit:
                     os.write(2, TIMEOUT.encode())

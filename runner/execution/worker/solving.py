@@ -10,6 +10,7 @@ from problems.derivatives.evaluator import evaluator
 from runner.execution.rows import tabulate
 from runner.planning import unpacking
 from runner.sandbox.watchdog import watching
+from solvers.algorithms.outside import Outside
 from solvers.distinct.regularity import singular
 from solvers.solve import run
 
@@ -35,6 +36,7 @@ def solve(limit: float) -> bytes:
     options = asdict(chunk.solver) | {"seed": chunk.seed, "history": chunk.history}
     with watching(limit):
         prepared = _evaluator(problem)
+    with watching(limit, calls_back=isinstance(method, Outside)):
         began = time.perf_counter()
         results = run(problem, x0, method, "default", False, prepared, **options)
         flat, solved = results.solved.copy(), results.solved

@@ -13,7 +13,8 @@ import equisweep as eq
 from problems.errors import InputError
 from runner.cli import main
 from runner.errors import SweepError
-from solvers.methods import METHODS
+from solvers.escapes.attempts import Traps, retry
+from solvers.methods import METHODS, escaping
 
 PLUGIN = """
 import numpy as np
@@ -124,6 +125,16 @@ def test_a_method_of_the_script_reaches_the_workers_and_its_edit_is_refused(clie
     assert swept(6.0, 1) == [True] and swept(6.0, 2) == [True] * 2
     with pytest.raises(InputError, match="the method fixed has changed"):
         swept(7.0, 3)
+
+
+def test_an_escape_of_the_script_is_swept_and_resumed(client, tmp_path):
+    def shake(system, trapped):
+        return retry(system, Traps.at(system, trapped), trapped.rows, "shake", descend=lambda p: p)
+
+    METHODS["shake"] = escaping(shake, "random restarts near the trap")
+    for count in (1, 2):
+        runs = rows(eq.sweep("billups", "shake", count=count, out=tmp_path, client=client))
+        assert runs["solved"].to_pylist() == [True] * count
 
 
 def test_a_method_that_workers_cannot_load_is_refused_before_any_row(plugin, client, tmp_path):

@@ -15,6 +15,7 @@ from typing import Any
 
 from distributed import Client, Future
 
+from problems.errors import InputTypeError
 from runner.errors import SweepError
 from runner.execution.worker.task import identity
 from runner.planning.parcels import Parcel
@@ -27,6 +28,8 @@ class Remote:
     """One sweep's use of a cluster."""
 
     def __init__(self, client: Client, same_python: bool) -> None:
+        if not isinstance(client, Client):
+            raise InputTypeError(f"client must be a Dask Client, not {type(client).__name__}")
         self.client, self.sweep = client, uuid.uuid4().hex
         self.expected = list(identity()[: 1 + same_python])
 

@@ -88,6 +88,11 @@ def test_a_strangers_folder_and_a_newer_format_are_left_alone(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"thesis.tex", "manifest.json"}
 
 
+def test_a_client_of_another_type_is_bad_input(tmp_path):
+    with pytest.raises(TypeError, match="client must be a Dask Client, not int"):
+        sweep("billups", out=tmp_path, client=4)
+
+
 def test_a_dry_run_of_a_billion_runs_is_quick_and_writes_nothing(tmp_path, capsys):
     job = ["problem=kojshin", "starts=random", "starts.count=1e9", f"out={tmp_path / 'a'}"]
     assert main([*job, "--dry-run"]) == 0

@@ -1,6 +1,6 @@
 """The command line's sweep, from Python."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike, fspath
@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any, cast
 
 from problems.errors import InputError, InputTypeError
-from runner.config import compose as config
+from runner.config import choices, syntax
+from runner.config.plugins import load as load_plugins
+from runner.config.settings import Cluster, Settings
 from runner.execution.execute import default_folder, execute
 from runner.planning import estimate, survey
 from runner.starts.files import StartTable
@@ -27,7 +29,7 @@ def sweep(
     seed: int = 0,
     history: str = "scalars",
     preset: str = "default",
-    plugins: str | PathLike[str] | Sequence[str | PathLike[str]] = (),
+    plugins: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
     client: Any = None,
     workers: int | None = None,
     dry_run: bool = False,
@@ -39,11 +41,12 @@ def sweep(
     `problem` is a Problem, a function of parameters that returns one, a library name or suite, a
     model file, or a list of these. `starts` is a number of random starts; "listed", "random" or
     "sobol", with `count` and `spread`; a file; or an array with a start per row. `params` maps each
-    parameter to a value or a list. `client` is your own Dask Client, which stays open; without one,
-    a local cluster of `workers` serves. Other keywords are solver options.
+    parameter to a value or a list. `plugins` are Python files that register methods. `client` is
+    your own Dask Client, which stays open; without one, a local cluster of `workers` serves. Other
+    keywords are solver options.
 
-    Calling it again with the same `out` resumes or extends the sweep. Raises ValueError or
-    TypeError for bad input, and RuntimeError if the cluster or the disk fails.
+    Calling it again with the same `out` resumes or extends the sweep. Raises InputError, a
+    ValueError, for bad input, and RuntimeError if the cluster or the disk fails.
     """
     sources = list(problem) if isinstance(problem, list | tuple) else [problem]
     named = [fspath(source) for source in sources if isinstance(source, str | PathLike)]
@@ -57,16 +60,18 @@ def sweep(
         starts, count = "random", cast(int, starts)
     elif not isinstance(starts, str | PathLike):
         starts, table = "given.npy", StartTable(Path("the array of starts"), starts)
-    choices = {"method": method, "starts": fspath(starts)} | ({"problem": named} if named else {})
-    files = [plugins] if isinstance(plugins, str | PathLike) else plugins
-    settings = config.composed(choices, {"plugins": list(map(fspath, files))})
-    spread = settings.starts.spread if spread is None else spread
-    settings = replace(
-        settings,
-        problem=settings.problem if named else [],
-        starts=replace(settings.starts, count=count, spread=spread),
+    files = [fspath(file) for file in _several("plugins", plugins or [])]
+    load_plugins(files)
+    chosen = choices.starts(fspath(starts))
+    settings = Settings(
+        problem=choices.problems(named) if named else [],
+        method=choices.methods(
+            syntax.names(method) if isinstance(method, str) else _several("method", method)
+        ),
+        plugins=files,
+        starts=replace(chosen, count=count, spread=chosen.spread if spread is None else spread),
         solver=resolve(preset, options),
-        cluster=replace(settings.cluster, workers=workers),
+        cluster=Cluster(workers=workers),
         params=dict(params or {}),
         seed=seed,
         history=history,
@@ -80,3 +85,11 @@ def sweep(
     else:
         execute(plan, folder, f"call sweep again with out={str(folder)!r}", client, quiet)
     return folder
+
+
+def _several(key: str, given: Any) -> list[Any]:
+    """One name or path, or several, as a list."""
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if not all(isinstance(name, str | PathLike) for name in names):
+        raise InputTypeError(f"{key} must be a name or a list of names, not {given!r}")
+    return names

@@ -2,13 +2,14 @@
 
 import os
 import sys
+import traceback
 from importlib import import_module
 
+from problems.errors import InputError
+from problems.origins import is_library
 from runner import __version__
+from runner.commands import COMMANDS
 from runner.errors import SweepError
-
-# Their modules in runner.commands. Anything else is a sweep.
-COMMANDS = {"solve": "solve", "list": "listing", "query": "query", "report": "report"}
 
 HELP = """\
 equisweep: solve mixed complementarity problems, from many starts and with several methods.
@@ -18,13 +19,14 @@ usage:
   equisweep solve MODEL [key=value]    solve one model once, and print the answer
   equisweep query DIR... SQL           query results, as a table, CSV or JSON
   equisweep report DIR...              write report.html, with figures and tables
-  equisweep list                       show the problems, suites and methods
+  equisweep list [plugins=FILE]        show the problems, suites and methods
   equisweep STUB -AMPL                 what Pyomo, AMPL and JuMP call
 
 main keys, with their defaults:
   problem=hard        a library problem, a suite, a .py or .nl file, or a list: [kojshin,market.py]
   params.NAME=...     a parameter of the model: a value, a list [0,0.1] or range(0,1,0.1)
-  method=auto         a method, a list, paper or all
+  method=auto         a method, a list, paper, or all that are built in
+  plugins=FILE        Python files that add methods with @eq.method("name")
   starts=listed       or random or sobol, with starts.count=100 and seed=0; or a file
   solver=default      or printed; single settings as solver.tol=1e-8
   history=scalars     or none, or full to store x at every iterate
@@ -32,12 +34,17 @@ main keys, with their defaults:
   out=DIR             the results folder (results/<date-time>); the same DIR again resumes
   experiment=FILE     a YAML file with any of these keys; the command line wins
 
+A value means the same here and in a file. Quote text that looks like a number: "params.v='1.10'".
+A range leaves out its end. One key may use another: 'out=results/r${seed}'.
+
 flags:
-  --cfg job           print every key with its value, and stop
-  --dry-run           print the number of runs and chunks and the disk space, and stop
-  -m, --multirun      one sweep per combination of comma-separated values, each in a subfolder
-  -h, --help          show this text
-  -v, --version       show the version
+  -c, --cfg job            print every key with its value, and stop
+  --dry-run                print the number of runs and chunks and the disk space, and stop
+  -m, --multirun           one sweep per combination of comma-separated values
+  -cd, --config-dir DIR    a folder with your own configs and options, such as solver/tight.yaml
+  -cn, --config-name NAME  start from NAME.yaml in that folder (config.yaml, if it has one)
+  -h, --help               show this text
+  -v, --version            show the version
 
 example:
   equisweep problem=[billups,colvdual] method=all starts=random starts.count=1000 out=results/a
@@ -45,7 +52,7 @@ example:
 
 
 def main(arguments: list[str] | None = None) -> int:
-    """Exit codes: 0 done, 1 not solved or stopped, 2 bad input, 130 interrupted."""
+    """Exit codes: 0 done, 1 not solved or stopped, 2 bad input, 70 our bug, 130 interrupted."""
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
         code = _dispatch(arguments)
@@ -58,8 +65,17 @@ def main(arguments: list[str] | None = None) -> int:
         return _fail(stop, "interrupted", 130)
     except SweepError as error:
         return _fail(error, str(error), 1)
-    except (ValueError, TypeError, OSError) as error:
+    except InputError as error:
         return _fail(error, str(error), 2)
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            if error.filename is None:  # such as a full disk
+                return _fail(error, str(error), 1)
+            if not is_library(str(error.filename)):
+                return _fail(error, str(error), 2)
+        traceback.print_exc()
+        print("equisweep: this is a bug in equisweep, not in your input", file=sys.stderr)
+        return 70
 
 
 def _dispatch(arguments: list[str]) -> int:

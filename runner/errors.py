@@ -1,4 +1,4 @@
-"""Failures that end a command with one line and no traceback. Bad input is a plain ValueError."""
+"""Failures that are no fault of the input, yet end a command with one line and no traceback."""
 
 
 class SweepError(RuntimeError):

@@ -1,8 +1,14 @@
-"""Plain aligned tables. Cells are text, never markup, and are never cut short."""
+"""Aligned tables. Entries are text, never markup, and are never cut short or wrapped."""
 
+import io
 from collections.abc import Iterable, Sequence
 
-from rich.cells import cell_len
+from rich.box import Box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+_RULE_UNDER_HEADER = Box("    \n    \n -  \n" + "    \n" * 5, ascii=True)
 
 
 def printable(text: str) -> str:
@@ -12,15 +18,13 @@ def printable(text: str) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int] = (0,)) -> str:
     """The columns in `left` are aligned left, and the others right. A header may have two lines."""
-    tops, _, bottoms = zip(*(title.rpartition("\n") for title in header), strict=True)
-    heading = [tops, bottoms] if any(tops) else [bottoms]
-    lines = [[printable(cell) for cell in row] for row in [*heading, *rows]]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(len(heading), ["-" * width for width in widths])
+    grid = Table(box=_RULE_UNDER_HEADER, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     on_left = set(left)
-
-    def padded(i: int, cell: str) -> str:
-        gap = " " * (widths[i] - cell_len(cell))
-        return cell + gap if i in on_left else gap + cell
-
-    return "\n".join("  ".join(map(padded, range(len(line)), line)).rstrip() for line in lines)
+    for i, title in enumerate(header):
+        heading = Text("\n".join(map(printable, title.rsplit("\n", 1))))
+        grid.add_column(heading, justify="left" if i in on_left else "right", no_wrap=True)
+    for row in rows:
+        grid.add_row(*(Text(printable(entry)) for entry in row))
+    page = io.StringIO()
+    Console(file=page, width=2**30, height=1, color_system=None, force_jupyter=False).print(grid)
+    return "\n".join(line.rstrip() for line in page.getvalue().splitlines())

@@ -11,13 +11,15 @@ from problems.errors import InputError
 from problems.modelling.nl.model import Translation, read
 from problems.validation import nearest
 from runner import __version__
+from runner.config import plugins, syntax
 from runner.terminal import printable
 from solvers import Result, solve
 from solvers.options import Options
 
 # PATH's names for our options.
 ALIASES = {"convergence_tolerance": "tol", "major_iteration_limit": "max_iterations"}
-KNOWN = ["method", "preset", "seed", "output", *ALIASES, *(field.name for field in fields(Options))]
+KNOWN = ["method", "plugins", "preset", "seed", "output", *ALIASES]
+KNOWN += [field.name for field in fields(Options)]
 WORDS = {"yes": True, "true": True, "on": True, "no": False, "false": False, "off": False}
 # Only 0 to 199 pass for solved. Pyomo raises on 500 and up, and would hide our message.
 CODES = {"solved": 0, "stalled": 200, "diverged": 201, "domain_error": 202}
@@ -37,6 +39,7 @@ def main(arguments: list[str]) -> int:
 
     options, warnings = _options(words[1:])
     talk = bool(options.pop("output", True))
+    plugins.load(syntax.names(options.pop("plugins", "")))
     model = read(path)
     result = solve(model.problem, history="none", **options)
     lines = [printable(line) for line in [*_message(model, result), *warnings]]
@@ -60,7 +63,7 @@ def _options(words: list[str]) -> tuple[dict[str, Any], list[str]]:
             key, equals, text = word.partition("=")
             key, text = key.lower(), text if equals else next(source, "")  # or "key value"
             if key in KNOWN:
-                options[ALIASES.get(key, key)] = _value(text)
+                options[ALIASES.get(key, key)] = text if key == "plugins" else _value(text)
             elif key != "wantsol":
                 hint = nearest(key, KNOWN)
                 warnings[key] = (

@@ -1,15 +1,22 @@
 """`equisweep list`: the problems, suites and methods."""
 
-from argparse import ArgumentParser
-
 from problems import load
+from problems.errors import InputError
 from problems.library import ENTRIES
+from runner.commands.flags import Parser
+from runner.config import plugins, syntax
+from runner.config.arguments import pairs
 from runner.terminal import table
 from solvers.methods import DEFAULT, METHODS
 
 
 def main(arguments: list[str]) -> int:
-    ArgumentParser("equisweep list", description="Show the library.").parse_args(arguments)
+    parser = Parser("equisweep list", description="Show the problems, suites and methods.")
+    parser.add_argument("keys", nargs="*", metavar="plugins=FILE", help="show its methods too")
+    given = pairs(parser.parse_args(arguments).keys)
+    if others := given.keys() - {"plugins"}:
+        raise InputError(f"list takes no key but plugins, not {min(others)!r}")
+    plugins.load(syntax.names(given.get("plugins", "")))
     rows, suites = [], dict[str, list[int]]()
     for entry in ENTRIES.values():
         problem = load(entry.name)
@@ -25,6 +32,6 @@ def main(arguments: list[str]) -> int:
     rows = [[suite, str(len(counts)), str(sum(counts))] for suite, counts in suites.items()]
     print(table(["suite", "problems", "runs"], rows), end="\n\n")
     rows = [[name, m.about + " (the default)" * (name == DEFAULT)] for name, m in METHODS.items()]
-    rows += [["paper", "the first five, which are Kanzow's"], ["all", "every method"]]
+    rows += [["paper", "the first five, which are Kanzow's"], ["all", "every built-in method"]]
     print(table(["method", "about"], rows, (0, 1)))
     return 0

@@ -1,19 +1,19 @@
 """`equisweep query DIR... SQL`."""
 
 import sys
-from argparse import ArgumentParser
 from itertools import chain, islice
 
 from runner import export
 from runner.analysis.database import VIEWS
 from runner.analysis.query import answering
+from runner.commands.flags import Parser
 
 TABLE_ROWS = 1000
 
 
 def main(arguments: list[str]) -> int:
     about = f"Run DuckDB SQL over the views {', '.join(VIEWS)}."
-    parser = ArgumentParser("equisweep query", description=about)
+    parser = Parser("equisweep query", description=about)
     parser.add_argument("folders", nargs="+", metavar="DIR", help="results folders")
     parser.add_argument("sql", metavar="SQL")
     parser.add_argument("--format", choices=export.FORMATS, default="table")

@@ -1,12 +1,11 @@
 """`equisweep report DIR...`."""
 
-from argparse import ArgumentParser
-
+from runner.commands.flags import Parser
 from runner.reporting.build import FILES, report
 
 
 def main(arguments: list[str]) -> int:
-    parser = ArgumentParser("equisweep report", description="Write report.html in the first DIR.")
+    parser = Parser("equisweep report", description="Write report.html in the first DIR.")
     parser.add_argument("folders", nargs="+", metavar="DIR", help="results folders, to compare")
     parser.add_argument(
         "--run",

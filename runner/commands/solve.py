@@ -1,7 +1,8 @@
 """`equisweep solve MODEL`: one solve in this process, with the answer by name."""
 
 import sys
-from argparse import ArgumentParser, Namespace
+import traceback
+from argparse import Namespace
 from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
@@ -11,11 +12,13 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
-from problems.origins import describe
+from problems.origins import describe, is_library
 from problems.problem import Problem
 from problems.sources import loading
 from runner import export
-from runner.config import parameters
+from runner.commands.flags import Parser
+from runner.config import choices, parameters, plugins, syntax
+from runner.config.arguments import pairs
 from runner.config.settings import MAX_STARTS, Settings
 from runner.starts import sequences as starts
 from runner.terminal import printable
@@ -27,8 +30,8 @@ HEADER = ["name", "lower", "level", "upper", "F", "bound"]
 SHOWN = 40  # rows of a table on the terminal
 
 
-def _parser() -> ArgumentParser:
-    parser = ArgumentParser(
+def _parser() -> Parser:
+    parser = Parser(
         "equisweep solve",
         description="Solve a model once. Exits 0 if solved, 1 if not, and 2 for bad input.",
     )
@@ -42,6 +45,7 @@ def _parser() -> ArgumentParser:
     parser.add_argument("--output", type=Path, metavar="FILE", help="write it as .csv or .json")
     parser.add_argument("--history", type=Path, metavar="FILE", help="write every iterate, with x")
     parser.add_argument("--replay", nargs=2, metavar=("DIR", "RUN_ID"), help="repeat a stored run")
+    parser.add_config_flags()
     return parser
 
 
@@ -57,7 +61,7 @@ def main(arguments: list[str]) -> int:
     # With CSV or JSON, standard output holds the table alone.
     out, notes = sys.stdout, sys.stdout if flags.format == "table" else sys.stderr
     with redirect_stdout(notes):
-        problem, settings, x0 = _job(flags)
+        problem, settings, x0 = _inputs(flags)
         options = asdict(settings.solver) | {"method": settings.method[0], "seed": settings.seed}
         options["callback"] = _log if flags.log else None
         try:
@@ -66,40 +70,43 @@ def main(arguments: list[str]) -> int:
             else:
                 solved, header, rows = _one(problem, x0, options, flags.history)
         except (Exception, SystemExit) as error:
-            if isinstance(error, ValueError | BrokenPipeError):
+            frames = traceback.extract_tb(error.__traceback__)
+            ours = all(is_library(frame.filename) for frame in frames)
+            if ours or isinstance(error, InputError | BrokenPipeError):
                 raise
             raise InputError(f"the model raised {describe(error)}") from None
     _emit(flags, header, rows, out)
     return 0 if solved else 1
 
 
-def _job(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
+def _inputs(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
     model = flags.model.removeprefix("problem=")
+    given = pairs(flags.keys)
     if not flags.replay:
-        settings = _settings(flags.keys)
+        settings = _settings(given, flags.config_dir, flags.config_name)
         problem = _problem(model, settings)
         return problem, settings, _starts(problem, settings, flags)
-    if flags.keys or flags.all or flags.start:
+    plugins.load(syntax.names(given.pop("plugins", "")))
+    if given or flags.all or flags.start or flags.config_dir or flags.config_name:
         raise InputError("--replay takes the start and every setting from the stored run")
     from runner.analysis import replay  # DuckDB is slow to import
 
     settings, x0, fingerprint = replay.stored_run(*flags.replay)
+    choices.methods(settings.method)  # names plugins= if the run's method came from one
     problem = _problem(model, settings)
     replay.warn_if_changed(problem, fingerprint)
     return problem, settings, x0
 
 
-def _settings(keys: list[str]) -> Settings:
-    if not keys:  # Hydra would double the time of a small solve
+def _settings(given: dict[str, str], config_dir: str | None, config_name: str | None) -> Settings:
+    if not (given or config_dir or config_name):  # Hydra would double the time of a small solve
         return Settings(method=[DEFAULT])
-    from runner.config import arguments
-    from runner.config import compose as config
+    from runner.config.compose import settings_from
 
-    given = arguments.pairs(keys)
     for key in given:
         if key in ("out", "problem") or key.startswith("cluster"):
             raise InputError(f"{key} is a key of sweeps; solve takes a MODEL and --output FILE")
-    return config.settings_from(given)
+    return settings_from(given, config_dir, config_name)
 
 
 def _problem(model: str, settings: Settings) -> Problem:

@@ -1,11 +1,17 @@
 """`equisweep key=value ...`: run a sweep, or several with -m."""
 
+import os
 import shlex
 import sys
+from argparse import Namespace
 from pathlib import Path
 
-from runner.config import arguments as parsing
-from runner.config import compose as config
+from runner.commands import COMMANDS
+from runner.commands.flags import Parser
+from runner.config import multirun
+from runner.config.arguments import pairs
+from runner.config.compose import settings_from
+from runner.config.printing import to_yaml
 from runner.planning import survey
 from runner.planning.plan import Plan
 from runner.terminal import table
@@ -13,34 +19,34 @@ from runner.terminal import table
 
 def main(arguments: list[str]) -> int:
     typed = [argument for argument in arguments if argument != "out=null"]
-    arguments = [word for a in arguments for word in (a.split("=") if a[:6] == "--cfg=" else [a])]
-    several = _take_flag(arguments, "-m", "--multirun")
-    _take_flag(arguments, "--resolve")  # what --cfg prints is always resolved
-    dry = _take_flag(arguments, "--dry-run")
-    show = _take_flag(arguments, "--cfg", "-c")
-    if show:
-        _take_flag(arguments, "job", "all")
-    given = parsing.pairs(arguments)
-    jobs = parsing.multirun(given) if several else {"": given}
-    settings = {name: config.settings_from(job) for name, job in jobs.items()}
-    if show:
-        print("---\n".join(map(config.to_yaml, settings.values())), end="")
+    flags, given = _parse(arguments)
+    sweeps = multirun.sweeps(given) if flags.multirun else {"": given}
+    settings = {
+        name: settings_from(keys, flags.config_dir, flags.config_name)
+        for name, keys in sweeps.items()
+    }
+    if flags.cfg:
+        print("---\n".join(map(to_yaml, settings.values())), end="")
         return 0
-    plans = {name: survey.plan(job, job.problem) for name, job in settings.items()}
+    plans = {name: survey.plan(one, one.problem) for name, one in settings.items()}
+    outs = {one.out for one in settings.values()} - {None}
+    # As with out=r${seed}: then no sweep needs a subfolder, unless it has one already.
+    apart = len(outs) == len(plans) and (len(plans) > 1 or "${" in given.get("out", ""))
 
     from runner.execution import execute  # Arrow is slow to import
     from runner.planning import estimate
 
     default = execute.default_folder()
     for name, plan in plans.items():
-        folder = Path(plan.settings.out or default).expanduser() / name
+        out = Path(os.path.expanduser(plan.settings.out or default))
+        folder = out if apart and not (out / name).is_dir() else out / name
         chosen = plan.settings.starts
         if chosen.kind == "listed" and (chosen.count or 0) > max(case.count for case in plan.cases):
             print(
                 "note: fewer starts are listed than starts.count; add starts=random",
                 file=sys.stderr,
             )
-        if dry or plan.settings.dry_run:
+        if flags.dry_run or plan.settings.dry_run:
             print(estimate.dry_run(plan, folder))
             continue
         again = typed if plan.settings.out else [*typed, f"out={default}"]
@@ -49,10 +55,18 @@ def main(arguments: list[str]) -> int:
     return 0
 
 
-def _take_flag(arguments: list[str], *spellings: str) -> bool:
-    count = len(arguments)
-    arguments[:] = [argument for argument in arguments if argument not in spellings]
-    return len(arguments) < count
+def _parse(arguments: list[str]) -> tuple[Namespace, dict[str, str]]:
+    """The flags, which runner.cli describes, and the keys."""
+    parser = Parser("equisweep", add_help=False, allow_abbrev=False)
+    parser.add_argument("--multirun", "-m", action="store_true")
+    parser.add_argument("--dry-run", action="store_true")
+    parser.add_argument("--cfg", "-c", nargs="?", const="job", action="append", default=[])
+    parser.add_argument("--resolve", action="store_true")  # what --cfg prints is always resolved
+    parser.add_config_flags()
+    flags, words = parser.parse_known_args(arguments)
+    if flags.cfg:  # its word is optional, so it may have taken a key
+        words = [word for word in [*words, *flags.cfg] if word not in ("job", "all")]
+    return flags, pairs(words, COMMANDS)
 
 
 def _solved(plan: Plan, folder: Path) -> str:

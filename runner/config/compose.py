@@ -3,191 +3,177 @@
 We do not use `@hydra.main`: it writes files of its own, and fails on Python 3.14.
 """
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
 
-import yaml
-from hydra import compose, initialize_config_dir
-from hydra.core.config_store import ConfigStore
+from hydra import compose, initialize
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from problems.errors import InputError
-from problems.library import ENTRIES
-from problems.sources.loading import is_file_name
 from problems.validation import nearest
-from runner.config import arguments, experiment, plugins
-from runner.config.parameters import plain
+from runner.config import choices, plugins, source, syntax, values
+from runner.config.parameters import Written
 from runner.config.settings import Settings
-from solvers.methods import METHODS
-from solvers.options import PRESETS, Options
-
-CONF = Path(__file__).resolve().parents[2] / "conf"  # by path: a user's conf.py may shadow it
-SUITES = list(dict.fromkeys(entry.suite for entry in ENTRIES.values()))
-KEYS = list(experiment.flattened(asdict(Settings())))
+from runner.config.source import GROUPS, SEVERAL, packed
+from solvers.options import PRESETS
 
 
-@dataclass
-class Schema(Settings):
-    """Hydra merges dictionaries but replaces lists, so the groups' options collect here."""
+def _keys(content: dict[Any, Any]) -> list[str]:
+    """Nested keys as dotted ones, two levels deep."""
+    return [
+        f"{key}{inner}"
+        for key, value in content.items()
+        for inner in ([f".{name}" for name in value] if isinstance(value, dict) else [""])
+    ]
 
-    chosen: dict[str, Any] = field(default_factory=dict)
+
+KEYS = _keys(asdict(Settings()))
 
 
-def settings_from(given: dict[str, str]) -> Settings:
-    """The settings that these arguments select, checked."""
+def settings_from(
+    given: dict[str, str], config_dir: str | None = None, config_name: str | None = None
+) -> Settings:
+    """The settings that these arguments select, checked. Loads the plug-ins that they name."""
     given = dict(given)
-    choices: dict[str, Any] = {}
-    values: dict[str, Any] = {}
-    if "experiment" in given:
-        choices, values = experiment.read(arguments.unquoted(given.pop("experiment")))
-        for key, value in values.items():
-            if key.startswith("params.") and str(value).startswith("range("):
-                values[key] = _value(key, value)
-    for key, text in given.items():
-        if key in experiment.GROUPS:
-            choices[key] = text
-            if key == "solver":  # a preset named here beats the file's values of its settings
-                preset = {f"solver.{name}" for changes in PRESETS.values() for name in changes}
-                values = {k: v for k, v in values.items() if k not in preset or k in given}
-            if key == "starts":
-                values = {
-                    k: v
-                    for k, v in values.items()
-                    if k not in ("starts.kind", "starts.file") or k in given
-                }
-        elif key == "plugins":
-            values[key] = arguments.names(text)
-        elif key in arguments.TEXT_KEYS:
-            values[key] = None if text == "null" else _literal(arguments.unquoted(text))
-        else:
-            values[key] = _value(key, text)
-    settings = composed(choices, values)
+    files, folders = _files(given, config_dir, config_name)
+    chosen = {
+        key: source.option(key, text, folders) if key in GROUPS else text
+        for key, text in given.items()
+        if key in GROUPS or (key not in KEYS and choices.options(key, folders))
+    }
+    changes = {key: _value(key, text) for key, text in given.items() if key not in chosen}
+    try:
+        config = _composed(files, folders, chosen)
+        if files and (ours := {key: chosen[key] for key in ("solver", "starts") if key in chosen}):
+            _prefer(config, _composed([], folders, ours), ours)
+        settings = _settings(config, changes)
+    except OmegaConfBaseException as error:
+        where = f" for {source.readable(error.full_key)}" if error.full_key else ""
+        raise InputError(f"bad value{where}: {str(error).splitlines()[0]}") from None
+    plugins.load(settings.plugins)
+    settings.problem = choices.problems(settings.problem)
+    settings.method = choices.methods(settings.method)
     settings.check()
     return settings
 
 
-def composed(choices: dict[str, Any], values: dict[str, Any]) -> Settings:
-    """The chosen option of each group, with `values` set by their dotted keys on top."""
-    choices, values, files = dict(choices), dict(values), []
-    values["plugins"] = _entries(values.get("plugins") or [])
-    plugins.load(values["plugins"])
-    if "problem" in choices:  # model files are no options of the group
-        named = _entries(choices["problem"])
-        files = [name for name in named if is_file_name(name)]
-        choices["problem"] = [name for name in named if name not in files]
-    starts = arguments.unquoted(str(choices.get("starts", "listed")))
-    if starts not in options("starts") and (Path(starts).suffix or arguments.is_file(starts)):
-        values |= {"starts.kind": "file", "starts.file": _literal(starts)}
-        del choices["starts"]
-    overrides = [
-        "problem=[]"
-        if group == "problem" and files and not choice
-        else f"{group}={_option(group, choice)}"
-        for group, choice in choices.items()
-    ]
-    for key in values:
-        if key not in KEYS and not key.startswith(("params.", "cluster.factory.")):
-            raise InputError(f"unknown key {key!r}; {_hint(key)}")
-    with _hydra():
-        config = compose("config", overrides)
-    OmegaConf.set_struct(config.params, False)
-    OmegaConf.set_struct(config.cluster.factory, False)
-    try:
-        for key, value in values.items():
-            if isinstance(value, float) and value.is_integer() and not key.startswith("params."):
-                value = int(value)  # so that starts.count=1e6 is a count
-            OmegaConf.update(config, key, value, merge=key == "cluster.factory")
-        fields = vars(cast(Schema, OmegaConf.to_object(config)))
-    except OmegaConfBaseException as error:
-        key = error.full_key or key
-        raise InputError(f"bad value for {key}: {str(error).splitlines()[0]}") from None
-    for group, chosen in fields.pop("chosen").items():
-        fields[group] = list(chosen)
-    fields["problem"] += dict.fromkeys(files)
-    return Settings(**fields)
-
-
-def options(group: str) -> list[str]:
-    """The valid choices of a group."""
-    registered = {"problem": [*SUITES, *ENTRIES], "method": ["all", *METHODS]}.get(group, [])
-    return [*sorted(path.stem for path in (CONF / group).glob("*.yaml")), *registered]
-
-
-def to_yaml(settings: Settings) -> str:
-    """The settings as an experiment file."""
-    return yaml.safe_dump(plain(asdict(settings)), sort_keys=False, allow_unicode=True)
-
-
-def _literal(text: str) -> str:
-    """Text in which OmegaConf sees no ${interpolation}."""
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+def _files(
+    given: dict[str, str], config_dir: str | None, config_name: str | None
+) -> tuple[list[Path], list[Path]]:
+    """The user's top files, and the folders of their groups. Takes `experiment` from `given`."""
+    folder = Path(os.path.expanduser(config_dir or "."))
+    if not folder.is_dir():
+        raise InputError(f"the config folder {config_dir!r} does not exist")
+    files = []
+    if config_dir or config_name:
+        name = config_name or "config"
+        files = [f for f in (folder / f"{name}.yaml", folder / name) if os.path.isfile(f)][:1]
+        if config_name and not files:
+            hint = nearest(name, choices.options("", [folder]))
+            raise InputError(f"there is no config {name!r} in {folder}; {hint}")
+    folders = [folder] if config_dir or config_name else []
+    name = syntax.unquoted(given.get("experiment", ""))
+    if "experiment" in given and name not in choices.options("experiment", folders):
+        if not syntax.is_file(name):
+            raise InputError(f"the experiment file {name!r} does not exist")
+        del given["experiment"]
+        files.append(Path(name).expanduser())
+    return files, list(dict.fromkeys([*folders, *(file.parent for file in files)]))
 
 
 def _value(key: str, text: str) -> Any:
-    found = arguments.values(key, text)
-    if len(found) == 1 and not text.startswith("range("):
-        return found[0]
-    if not key.startswith("params.") and key in KEYS:
+    _check_key(key)
+    if key == "plugins":
+        return [] if text == "null" else list(map(syntax.read_path, syntax.names(text)))
+    if key.count(".") > values.MAX_DEPTH:
+        raise InputError(f"{key[:80]} is nested more than {values.MAX_DEPTH} levels deep")
+    value = values.read(key, text)
+    if key in KEYS and isinstance(values.expanded(value), list):
         raise InputError(f"{key} takes one value; add -m to run one sweep for each of {text}")
-    return found
+    return value
 
 
-def _entries(choice: Any) -> list[str]:
-    return arguments.names(choice) if isinstance(choice, str) else list(choice)
+def _check_key(key: str) -> None:
+    if key not in KEYS and not key.startswith(("params.", "cluster.factory.")):
+        longer = [f"did you mean {known!r}?" for known in KEYS if known.endswith(f".{key}")]
+        hint = longer[0] if longer else nearest(key, [*KEYS, *GROUPS, "experiment"])
+        raise InputError(f"unknown key {key!r}; {hint}")
 
 
-def _option(group: str, choice: Any) -> str:
-    chosen = _entries(choice)
-    several = group in ("problem", "method")
-    if not chosen:
-        raise InputError(f"no {group} is named; {nearest('', options(group))}")
-    if len(chosen) > 1 and not several:
-        raise InputError(f"{group} takes one value; add -m to run one sweep for each")
-    for name in chosen:
-        if name not in options(group):
-            raise InputError(f"unknown {group} {name!r}; {nearest(str(name), options(group))}")
-    return f"[{','.join(dict.fromkeys(chosen))}]" if several else chosen[0]
-
-
-def _hint(key: str) -> str:
-    for known in KEYS:
-        if known.endswith(f".{key}"):
-            return f"did you mean {known!r}?"
-    return nearest(key, [*KEYS, *experiment.GROUPS, "experiment"])
-
-
-@contextmanager
-def _hydra() -> Iterator[None]:
-    """Hydra with our groups, leaving the caller's own Hydra application as it was."""
-    store, outer = ConfigStore.instance(), GlobalHydra.instance().hydra
-    stored, store.repo = store.repo, {"hydra": store.repo["hydra"], **_builtin(store)}
-    store.store("equisweep_schema", Schema)
-    for name, changes in PRESETS.items():
-        store.store(f"preset_{name}", Options(**changes), group="solver")
-    sets: dict[str, dict[str, list[str]]] = {
-        "problem": {name: [name] for name in ENTRIES}
-        | {suite: [e.name for e in ENTRIES.values() if e.suite == suite] for suite in SUITES},
-        "method": {name: [name] for name in METHODS} | {"all": list(METHODS)},
-    }
-    for group, members in sets.items():
-        for name, chosen in members.items():
-            store.store(name, dict.fromkeys(chosen, True), group=group, package=f"chosen.{group}")
+def _composed(files: list[Path], folders: list[Path], chosen: dict[str, Any]) -> DictConfig:
+    """Our config.yaml and then the user's files, with these options of their groups."""
+    top = packed({"defaults": [packed(str(f)) for f in [choices.CONF / "config.yaml", *files]]})
+    overrides = [f"hydra.searchpath=['equisweep://{packed(list(map(str, folders)))}']"]
+    for group, option in chosen.items():
+        listed = isinstance(option, list)
+        overrides.append(f"{group}=[{','.join(option)}]" if listed else f"{group}={option}")
+    Plugins.instance().register(source.Source)
+    outer = GlobalHydra.instance().hydra  # the caller may be a Hydra application itself
     GlobalHydra.instance().clear()
     try:
-        with initialize_config_dir(str(CONF), version_base="1.3"):
-            yield
-    except HydraException as error:
-        raise InputError(str(error.__cause__ or error).strip().splitlines()[0]) from None
+        with initialize(config_path=None, version_base="1.3"):
+            config = compose(top, overrides)
+    except RecursionError:
+        raise InputError("the defaults lists include one another in a circle") from None
+    except (HydraException, ValueError) as error:  # Hydra's ValueError is a bad defaults list
+        message = source.readable(str(error) or str(error.__cause__)).strip()
+        for group in chosen:
+            if f"Could not override '{group}'" in message:  # no defaults list has this group
+                added = {f"+{key}" if key == group else key: v for key, v in chosen.items()}
+                return _composed(files, folders, added)
+        raise InputError(" ".join(message.partition("Config search path")[0].split())) from None
     finally:
-        GlobalHydra.instance().hydra, store.repo = outer, stored
+        GlobalHydra.instance().hydra = outer
+    OmegaConf.set_struct(config, False)
+    return config
 
 
-def _builtin(store: ConfigStore) -> dict[str, Any]:
-    return {name: node for name, node in store.repo.items() if name.startswith("_")}
+def _prefer(config: DictConfig, plain: DictConfig, groups: dict[str, Any]) -> None:
+    """An option named on the command line beats the files' values of what it decides."""
+    decided = {"starts": ["kind", "file"], "solver": [k for p in PRESETS.values() for k in p]}
+    for group in groups:
+        for key in decided[group]:
+            config[group].pop(key, None)
+        config[group].merge_with(plain[group])
+
+
+def _settings(composed: DictConfig, changes: dict[str, Any]) -> Settings:
+    """With the command line's values on top, interpolated, and typed by the schema."""
+    written = cast(dict[str, Any], OmegaConf.to_container(composed))
+    chosen = written.pop("chosen", {})
+    names = {group: list(chosen.get(group, {}).values()) for group in SEVERAL}
+    for key in _keys(written):
+        _check_key(key)
+    config = cast(DictConfig, OmegaConf.merge(asdict(Settings()), written, {"chosen": names}))
+    for group in SEVERAL:  # what ${problem} and ${method} give
+        config[group] = "+".join(n if "${" in n else Path(n).stem for n in names[group])
+    for key, value in changes.items():
+        try:
+            OmegaConf.update(config, key, value, merge=key == "cluster.factory")
+        except (ValueError, TypeError, IndexError) as error:  # such as a name within a list
+            raise InputError(f"cannot set {key}: {str(error).splitlines()[0]}") from None
+    resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    fields = cast(dict[str, Any], resolved)
+    fields |= fields.pop("chosen")
+    # These have no schema. The others are resolved, and must not be so a second time.
+    params, factory = fields.pop("params"), fields["cluster"].pop("factory") or {}
+    if not isinstance(factory, dict):
+        raise InputError("cluster.factory takes keys, such as cluster.factory._target_=...")
+    typed = OmegaConf.merge(OmegaConf.structured(Settings), _escaped(fields))
+    settings = cast(Settings, OmegaConf.to_object(typed))
+    settings.params, settings.cluster.factory = Written(params), factory
+    return settings
+
+
+def _escaped(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _escaped(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return list(map(_escaped, value))
+    return syntax.escaped(value) if isinstance(value, str) else value

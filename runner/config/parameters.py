@@ -12,6 +12,11 @@ from problems.sources.loading import Family
 from problems.validation import nearest
 
 MAX_CASES = 100_000  # combinations of values, for one model
+_TRUTH = dict.fromkeys(["true", "yes", "on"], True) | dict.fromkeys(["false", "no", "off"], False)
+
+
+class Written(dict[str, Any]):
+    """Parameters from the command line or a file, where only their spelling gave them a type."""
 
 
 def check_known(params: dict[str, Any], families: list[Family]) -> None:
@@ -24,14 +29,31 @@ def check_known(params: dict[str, Any], families: list[Family]) -> None:
 
 def grid(params: dict[str, Any], family: Family) -> list[dict[str, Any]]:
     """Every combination of the values given for this model's parameters."""
-    axes = {
-        name: _axis(name, params[name], default)
-        for name, default in family.parameters.items()
-        if name in params
-    }
+    defaults = {name: default for name, default in family.parameters.items() if name in params}
+    if isinstance(params, Written):
+        params = {name: _as_meant(name, params[name], defaults[name]) for name in defaults}
+    axes = {name: _axis(name, params[name], default) for name, default in defaults.items()}
     if (count := math.prod(map(len, axes.values()))) > MAX_CASES:
         raise InputError(f"the parameters make {count:,} combinations; the limit is {MAX_CASES:,}")
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+
+
+def _as_meant(name: str, value: Any, default: Any) -> Any:
+    """Text must not turn into a number, as 1.10 would, nor "no" stay text, which is true."""
+    if isinstance(default, list | tuple) and len(set(map(type, default))) == 1:
+        default = default[0]
+    if isinstance(value, list):
+        return [_as_meant(name, entry, default) for entry in value]
+    if isinstance(default, str) and isinstance(value, int | float):
+        raise InputError(
+            f"params.{name} is text, as its default is, but was read as {json.dumps(value)}; "
+            f"quote it: \"params.{name}='...'\", or {name}: '...' in a file"
+        )
+    if isinstance(default, bool) and isinstance(value, str):
+        if value.lower() not in _TRUTH:
+            raise InputError(f"params.{name} must be true or false, not {value!r}")
+        return _TRUTH[value.lower()]
+    return value
 
 
 def _axis(name: str, given: Any, default: Any) -> list[Any]:
@@ -40,6 +62,8 @@ def _axis(name: str, given: Any, default: Any) -> list[Any]:
     several = isinstance(given, sequences)
     if several and isinstance(default, sequences):
         several = all(isinstance(entry, sequences) for entry in given)
+    if several and len(given) > MAX_CASES:
+        raise InputError(f"params.{name} has {len(given):,} values; the limit is {MAX_CASES:,}")
     values = {}
     for value in given if several else [given]:
         value = value.item() if isinstance(value, np.generic) else value

@@ -1,7 +1,7 @@
 """Plug-ins: a user's Python files that register methods with `@eq.method`."""
 
+import os
 from collections.abc import Iterable
-from os import PathLike
 from pathlib import Path
 
 from problems.errors import InputError
@@ -10,15 +10,15 @@ from runner.surroundings import surrounded
 from solvers.methods import METHODS
 
 
-def load(paths: Iterable[str | PathLike[str]]) -> dict[str, Path]:
+def load(paths: Iterable[str | os.PathLike[str]]) -> dict[str, Path]:
     """Run each file, and return the file of each method that they added or replaced.
 
     Calling it again runs them again. Raises InputError with the user's own line.
     """
     files: dict[str, Path] = {}
     for name in paths:
-        path = Path(name).expanduser()
-        if not path.is_file():
+        path = Path(os.path.expanduser(name))
+        if not os.path.isfile(path):
             raise InputError(f"the plug-in {str(name)!r} does not exist")
         before = dict(METHODS)
         _, surroundings = model_file.execute(path)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, field
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from problems.errors import InputError
@@ -49,7 +49,7 @@ class Settings:
     dry_run: bool = False
 
     def check(self) -> None:
-        """Raise ValueError or TypeError for a value out of range."""
+        """Raise InputError for a value out of range."""
         for name, value in asdict(self.solver).items():
             options.check(name, value, prefix="solver.")
         options.check("seed", self.seed)
@@ -61,7 +61,7 @@ class Settings:
             raise InputError("to take the starts from a file, write starts=FILE")
         _check_count("starts.count", self.starts.count, MAX_STARTS)
         _check_count("cluster.workers", self.cluster.workers, MAX_WORKERS)
-        if not 0 < self.starts.spread <= 100:
+        if not (isinstance(self.starts.spread, Real) and 0 < float(self.starts.spread) <= 100):
             raise InputError(f"starts.spread must be from 0 to 100, not {self.starts.spread}")
         if not 0 < self.cluster.timeout < math.inf:
             raise InputError(f"cluster.timeout must be positive, not {self.cluster.timeout}")

@@ -14,8 +14,6 @@ import dask
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.security import Security
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 
 from problems.errors import InputError
 from runner.config.settings import Cluster
@@ -61,6 +59,9 @@ def create(settings: Cluster, security: Security | None = None) -> Any:
         )
     if "_target_" not in settings.factory:
         raise InputError("cluster.factory needs a _target_, such as dask_jobqueue.SLURMCluster")
+    from hydra.errors import InstantiationException  # only this path needs Hydra
+    from hydra.utils import instantiate
+
     target = str(settings.factory["_target_"])
     defaults = LOOPBACK if target.endswith(".LocalCluster") else {}
     try:

@@ -9,7 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from runner.config import compose as config
+from runner.config.printing import to_yaml
 from runner.errors import SweepError
 from runner.execution.progress import Progress
 from runner.planning.plan import Plan
@@ -48,7 +48,7 @@ def _opened(path: Path, plan: Plan) -> Iterator[tuple[Writer, list[Range]]]:
         agreed = outset(plan, stored)
         if stored is not None:
             recheck(plan, stored)
-        files = agreed.files | {"config.yaml": config.to_yaml(plan.settings).encode()}
+        files = agreed.files | {"config.yaml": to_yaml(plan.settings).encode()}
         writer.prepare(folder, agreed.manifest, files)
         with Writer(folder, agreed.manifest) as out:
             yield out, agreed.finished

@@ -1,6 +1,5 @@
 """A table of numbers from CSV text, however a spreadsheet or a person saved it."""
 
-import codecs
 import csv
 import io
 import re
@@ -14,17 +13,6 @@ _GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
 _NUMERIC = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+([eE][+-]?\d+)?|[+-]?(inf|infinity|nan)", re.I)
 
 Line = tuple[int, list[str]]  # its number in the file, and its cells
-
-
-def decode(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    if b"\0" in content or content.startswith(b"PK\x03\x04"):
-        raise InputError("it is not a text file; save it as CSV")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
 
 
 def split(text: str, n: int) -> list[Line]:

@@ -12,6 +12,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.errors import InputError
 from problems.validation import checked_starts, nearest, numbers
+from runner.config.decoding import read_text
 from runner.starts import csv_numbers
 
 MAX_BYTES = 2**28
@@ -30,10 +31,10 @@ class StartTable:
             try:
                 reader = readers.get(self.path.suffix.lower(), self._csv)
                 starts = reader(names) if self.array is None else self.array
-                if not np.size(starts):
+                if not numbers(starts, "each start").size:
                     raise InputError("it holds no starts")
                 self._read[names] = checked_starts(starts, names, "each start")
-            except (ValueError, TypeError, EOFError, OSError) as error:
+            except (InputError, OSError) as error:
                 raise InputError(f"cannot read the starts in {self.path}: {error}") from None
         return self._read[names]
 
@@ -44,15 +45,23 @@ class StartTable:
             raise InputError(f"it is not a whole .npy file of numbers ({error})") from None
         if array.dtype.names:
             header = array.dtype.names
-            return np.column_stack([array[header[i]] for i in self._match(header, names)])
+            return np.column_stack(
+                [
+                    numbers(array[header[i]], f"column {header[i]!r}")
+                    for i in self._match(header, names)
+                ]
+            )
         return array.reshape(-1, 1) if len(names) == 1 and array.ndim == 1 else array
 
     def _parquet(self, names: Sequence[str]) -> Array:
         import pyarrow as pa
         import pyarrow.parquet as pq
 
-        with self.path.open("rb") as file:
-            table = pq.ParquetFile(file).read()
+        try:
+            with self.path.open("rb") as file:
+                table = pq.ParquetFile(file).read()
+        except pa.ArrowException as error:
+            raise InputError(f"it is not a whole Parquet file ({error})") from None
         header = table.column_names
         vectors = [c.name for c in table.schema if pa.types.is_nested(c.type)]
         if vectors:  # one list per row, as in our own runs
@@ -65,7 +74,7 @@ class StartTable:
         )
 
     def _csv(self, names: Sequence[str]) -> Array:
-        lines = csv_numbers.split(csv_numbers.decode(self.path.read_bytes()), len(names))
+        lines = csv_numbers.split(read_text(self.path), len(names))
         known = set(map(_folded, names))
         first = next(
             (i for i, line in enumerate(lines) if csv_numbers.is_data(line[1])), len(lines)

@@ -1,5 +1,6 @@
 """The starts of a sweep. Start number i is the same whatever the count, chunk or method."""
 
+import os
 import warnings
 from pathlib import Path
 
@@ -18,7 +19,7 @@ MAX_SOBOL_VARIABLES = 21_201  # SciPy's limit
 
 def table(starts: Starts) -> StartTable | None:
     """The file of starts, if that is where they come from."""
-    return None if starts.kind != "file" else read(Path(str(starts.file)).expanduser())
+    return None if starts.kind != "file" else read(Path(os.path.expanduser(str(starts.file))))
 
 
 def count(starts: Starts, problem: Problem) -> int:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 from hydra import compose, initialize
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
@@ -20,7 +21,7 @@ from problems.validation import nearest
 from runner.config import choices, plugins, source, syntax, values
 from runner.config.parameters import Written
 from runner.config.settings import Settings
-from runner.config.source import GROUPS, SEVERAL, packed
+from runner.config.source import GROUPS, SEVERAL, alias
 from solvers.options import PRESETS
 
 
@@ -108,8 +109,9 @@ def _check_key(key: str) -> None:
 
 def _composed(files: list[Path], folders: list[Path], chosen: dict[str, Any]) -> DictConfig:
     """Our config.yaml and then the user's files, with these options of their groups."""
-    top = packed({"defaults": [packed(str(f)) for f in [choices.CONF / "config.yaml", *files]]})
-    overrides = [f"hydra.searchpath=['equisweep://{packed(list(map(str, folders)))}']"]
+    parts = [alias(str(file)) for file in [choices.CONF / "config.yaml", *files]]
+    ConfigStore.instance().store("equisweep_top", {"defaults": [*parts, "_self_"]})
+    overrides = [f"hydra.searchpath=['equisweep://{alias(list(map(str, folders)))}']"]
     for group, option in chosen.items():
         listed = isinstance(option, list)
         overrides.append(f"{group}=[{','.join(option)}]" if listed else f"{group}={option}")
@@ -118,7 +120,7 @@ def _composed(files: list[Path], folders: list[Path], chosen: dict[str, Any]) ->
     GlobalHydra.instance().clear()
     try:
         with initialize(config_path=None, version_base="1.3"):
-            config = compose(top, overrides)
+            config = compose("equisweep_top", overrides)
     except RecursionError:
         raise InputError("the defaults lists include one another in a circle") from None
     except (HydraException, ValueError) as error:  # Hydra's ValueError is a bad defaults list

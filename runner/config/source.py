@@ -2,9 +2,10 @@
 
 Hydra follows the `defaults` lists and merges. We only parse the files, and turn a choice such as
 `method: [a, b]` into the override that Hydra wants. Hydra knows a config by a plain name, so a path
-or a made-up config travels in its name, as hexadecimal JSON.
+or a made-up config gets an alias.
 """
 
+import hashlib
 import json
 import os
 import re
@@ -24,22 +25,19 @@ from solvers.options import PRESETS
 
 GROUPS = ("problem", "method", "starts", "solver", "cluster")
 SEVERAL = ("problem", "method")  # Hydra replaces lists, so their names collect under `chosen`
-_PACKED = re.compile(r"packed_([0-9a-f]+)")
+_ALIASES: dict[str, Any] = {}
 
 
-def packed(content: Any) -> str:
-    """A name that stands for a path, a list of folders, or a whole config."""
-    return "packed_" + json.dumps(content).encode().hex()
+def alias(content: Any) -> str:
+    """A plain name that stands for a path, a list of folders, or a whole config."""
+    name = "alias_" + hashlib.sha256(json.dumps(content).encode()).hexdigest()[:16]
+    _ALIASES[name] = content
+    return name
 
 
 def readable(message: str) -> str:
-    """One of Hydra's messages, with paths in place of our names for them."""
-    return _PACKED.sub(lambda match: str(_unpacked(match[0])), message)
-
-
-def _unpacked(name: str) -> Any:
-    match = _PACKED.fullmatch(name)
-    return json.loads(bytes.fromhex(match[1])) if match else None
+    """One of Hydra's messages, with paths in place of their aliases."""
+    return re.sub(r"alias_\w{16}", lambda match: str(_ALIASES.get(match[0], match[0])), message)
 
 
 def option(group: str, choice: Any, folders: list[Path], beside: Path | None = None) -> Any:
@@ -60,7 +58,7 @@ def option(group: str, choice: Any, folders: list[Path], beside: Path | None = N
         return names[0]
     if group == "starts":
         file = syntax.read_path(str(choices.starts(names[0]).file))
-        return packed({"starts": {"kind": "file", "file": file}})
+        return alias({"starts": {"kind": "file", "file": file}})
     raise InputError(f"unknown {group} {names[0]!r}; {nearest(names[0], known)}")
 
 
@@ -72,7 +70,7 @@ def located(name: Any, beside: Path | None) -> str:
 
 
 def _chosen(group: str, name: str) -> str:
-    return packed({"chosen": {group: {packed(name): syntax.read_path(name)}}})
+    return alias({"chosen": {group: {alias(name): syntax.read_path(name)}}})
 
 
 class Source(ConfigSource):
@@ -80,7 +78,7 @@ class Source(ConfigSource):
 
     def __init__(self, provider: str, path: str) -> None:
         super().__init__(provider, path)
-        self.folders = [Path(folder) for folder in _unpacked(self.path)]
+        self.folders = [Path(folder) for folder in _ALIASES[self.path]]
 
     @staticmethod
     def scheme() -> str:
@@ -109,13 +107,13 @@ class Source(ConfigSource):
     def _find(self, config_path: str) -> Any:
         """The file of this config, or its content, or None."""
         group, _, name = config_path.removesuffix(".yaml").rpartition("/")
-        if (content := _unpacked(name)) is not None:
+        if (content := _ALIASES.get(name)) is not None:
             return Path(content) if isinstance(content, str) else content
         for folder in [*self.folders, CONF]:
             if os.path.isfile(file := folder / group / f"{name}.yaml"):
                 return file
         if group in SEVERAL:  # checked later, when the plug-ins are known
-            return _unpacked(_chosen(group, name))
+            return _ALIASES[_chosen(group, name)]
         presets = {f"preset_{preset}": changes for preset, changes in PRESETS.items()}
         return {"solver": presets[name]} if group == "solver" and name in presets else None
 
@@ -166,7 +164,7 @@ class Source(ConfigSource):
         if not group and ("/" not in entry or entry.startswith(".")):
             for beside in (file.parent / f"{entry}.yaml", file.parent / entry):
                 if os.path.isfile(beside) and (entry != "config" or beside != file):
-                    return [packed(os.path.normpath(beside))]
+                    return [alias(os.path.normpath(beside))]
         if entry in ("config", "/config") and not group:
             return []  # ours, which every file extends
         return [entry]
@@ -175,7 +173,7 @@ class Source(ConfigSource):
         """Entries of a defaults list that make this choice. As for values, the last one wins."""
         chosen = option(key, choice, self.folders, file.parent)
         if key != group:
-            return ["/" + packed({"defaults": [{f"override /{key}": chosen}]})]
+            return ["/" + alias({"defaults": [{f"override /{key}": chosen}]})]
         return chosen if isinstance(chosen, list) else [chosen]  # an option made of others
 
     def list(self, config_path: str, results_filter: ObjectType | None) -> Any:

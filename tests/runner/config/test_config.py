@@ -1,14 +1,10 @@
-import contextlib
-
 import pytest
 from helpers import PAPER
-from hypothesis import given
-from hypothesis import strategies as st
 
 from runner.cli import main
-from runner.config import arguments
+from runner.config import arguments, multirun
 from runner.config import compose as config
-from solvers.methods import DEFAULT, METHODS
+from solvers.methods import BUILT_IN, DEFAULT
 from solvers.options import resolve
 
 
@@ -24,7 +20,7 @@ def test_the_defaults():
 @pytest.mark.parametrize(
     ("text", "methods"),
     [
-        ("all", list(METHODS)),
+        ("all", list(BUILT_IN)),
         ("paper", PAPER),
         ("[paper,semismooth]", PAPER),
         ("[filled_rational, semismooth]", ["filled_rational", "semismooth"]),
@@ -48,6 +44,20 @@ def test_a_path_stays_text(out):
     ("argument", "words"),
     [
         ("method=tunel", "did you mean 'tunneling_"),
+        ("method=hybr", "plugins=FILE"),
+        ("plugins=none.py", "does not exist"),
+        ("out=r${sed}", "did you mean 'seed'"),
+        ("seed=${seed}", "seed"),
+        ("params.a=${none}", "'none' not found"),
+        ("params.a={b:1,c:{b:1},b:2}", "has the key b twice"),
+        ("params.a=" + "[" * 5000 + "]" * 5000, "more than 20 levels"),
+        ("params.a=range(1e15)", "more than 100,000 values"),
+        ("params.a=shuffle(range(1000000000000000))", "more than 100,000 values"),
+        ("params.a=range(0,1,0)", "step that is not 0"),
+        ("params.a=glob(*)", "no definite values"),
+        ("--config-dir=none", "does not exist"),
+        ("--config-name=none", "no config 'none'"),
+        ("-cn", "expected one argument"),
         ("method=[]", "no method is named"),
         ("problem=[billups,colvdul]", "did you mean 'colvdual'"),
         ("solver.tool=1", "did you mean 'solver.tol'"),
@@ -64,6 +74,7 @@ def test_a_path_stays_text(out):
         ("lst", "did you mean 'list'"),
         ("--fast", "unknown flag"),
     ],
+    ids=lambda text: text[:40],
 )
 def test_a_mistake_gets_one_line(argument, words, capsys):
     assert main([argument]) == 2
@@ -93,15 +104,32 @@ def test_the_printed_config_is_an_experiment_file(tmp_path, capsys):
     assert settings(f"experiment={tmp_path / 'e.yaml'}", "solver=default").solver.strict
 
 
-def test_multirun_makes_one_job_per_combination():
-    jobs = arguments.multirun({"method": "[a,b],c", "seed": "range(2)", "out": "x,y"})
-    assert list(jobs.values()) == [
+def test_multirun_makes_one_sweep_per_combination():
+    sweeps = multirun.sweeps({"method": "[a,b],c", "seed": "range(2)", "out": "x,y"})
+    assert list(sweeps.values()) == [
         {"method": method, "seed": seed, "out": "x,y"} for method in ("[a,b]", "c") for seed in "01"
     ]
-    assert not any("=" in name for name in jobs)
+    assert not any("=" in name for name in sweeps)
 
 
-@given(st.text("[](){},'\"\\$ a1.e-", max_size=12))
-def test_any_value_is_read_or_refused(text):
-    with contextlib.suppress(ValueError):
-        assert isinstance(arguments.values("key", text), list)
+def test_multirun_past_its_limit_is_refused(capsys):
+    assert main(["-m", "seed=range(1000)", "params.a=range(1000)"]) == 2
+    assert "1,000,000 sweeps" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["--cfg seed=3", "seed=3 -c job", "--cfg=job seed=3", "--cfg --resolve all seed=3 -m"],
+)
+def test_flags_stand_anywhere(words, capsys):
+    assert main(words.split()) == 0
+    assert "\nseed: 3\n" in capsys.readouterr().out
+
+
+def test_one_key_may_use_another(tmp_path, monkeypatch):
+    monkeypatch.setenv("STUDY", "s")
+    keys = ["seed=3", "method=paper", "out=${oc.env:STUDY}/${method}${seed}", "params.a=${seed}"]
+    chosen = settings(*keys, "starts=from${seed}.csv")
+    assert (chosen.out, chosen.params, chosen.starts.file) == ("s/paper3", {"a": 3}, "from3.csv")
+    (tmp_path / "r${seed}").mkdir()
+    assert settings(f"out={tmp_path}/r${{seed}}").out == f"{tmp_path}/r${{seed}}"

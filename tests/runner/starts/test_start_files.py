@@ -1,11 +1,10 @@
-import contextlib
-
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from problems.errors import InputError
 from runner.starts.files import read
 
 NAMES = ("price", "flow[a,b]")
@@ -63,7 +62,7 @@ def test_one_variable_with_decimal_commas(tmp_path):
     ],
 )
 def test_a_bad_or_ambiguous_file_names_the_cause(tmp_path, content, words):
-    with pytest.raises(ValueError, match=words):
+    with pytest.raises(InputError, match=words):
         starts(tmp_path, content)
 
 
@@ -76,7 +75,7 @@ def test_parquet_and_npy(tmp_path):
     for name in ("a.parquet", "b.parquet", "c.npy"):
         assert read(tmp_path / name).rows(NAMES).tolist() == EXPECTED
         (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-9])
-        with pytest.raises(ValueError, match=name):
+        with pytest.raises(InputError, match=name):
             read(tmp_path / name).rows(NAMES)
 
 
@@ -93,7 +92,22 @@ def test_numbers_survive_any_dialect(tmp_path, rows, dialect):
 
 
 @reusing
-@given(st.text('price1.,; \t"\n#-[e', max_size=30))
-def test_any_text_is_read_or_refused(tmp_path, text):
-    with contextlib.suppress(ValueError):
-        assert np.shape(starts(tmp_path, text))[1] == 2
+@given(st.text('price1.,; \t"\n#-[e', max_size=8), st.integers(0, 1))
+def test_a_damaged_value_is_refused_or_leaves_the_other_rows_as_they_are(tmp_path, text, column):
+    damaged = ";".join(text if i == column else "5" for i in range(2))
+    try:
+        found = starts(tmp_path, f"price;flow[a,b]\n1;2\n3;4\n{damaged}\n6;7\n8;9\n")
+    except InputError as error:
+        assert "line " in str(error)
+    else:
+        assert found[:2] + found[-2:] == [[1, 2], [3, 4], [6, 7], [8, 9]]
+
+
+@reusing
+@given(
+    st.text("aäéßøŠ€", min_size=1, max_size=3),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+)
+def test_a_tiny_file_matches_its_names_in_any_encoding(tmp_path, name, encoding):
+    text = "\ufeff" * (encoding == "utf-16-be") + f"y;x{name}\n1;2"
+    assert starts(tmp_path, text.encode(encoding), (f"x{name}", "y")) == [[2, 1]]

@@ -51,7 +51,7 @@ def settings_from(
     changes = {key: _value(key, text) for key, text in given.items() if key not in chosen}
     try:
         config = _composed(files, folders, chosen)
-        if files and (ours := {key: chosen[key] for key in ("solver", "starts") if key in chosen}):
+        if files and (ours := {key: chosen[key] for key in chosen.keys() & {"solver", "starts"}}):
             _prefer(config, _composed([], folders, ours), ours)
         settings = _settings(config, changes)
     except OmegaConfBaseException as error:

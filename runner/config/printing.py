@@ -24,7 +24,7 @@ class _Dumper(yaml.SafeDumper):
         """Text such as 'range(3)' needs its tag !!str, or it would be read as a range."""
         if kind is yaml.ScalarNode and value.startswith("range("):
             return None
-        return super().resolve(kind, value, implicit)  # type: ignore[no-untyped-call]
+        return super().resolve(kind, value, implicit)
 
 
 _Dumper.add_representer(str, _Dumper.represent_str)

@@ -37,9 +37,16 @@ def read(key: str, text: str) -> Any:
     if key in syntax.PATH_KEYS:
         return None if text in ("null", "~") else syntax.read_path(syntax.unquoted(text))
     value = json.loads(text) if _NUMBER.fullmatch(text) else _parsed(key, text)
-    if isinstance(value, float) and value.is_integer() and not key.startswith("params."):
-        return int(value)  # so that starts.count=1e6 is a count
-    return value
+    return value if key.startswith("params.") else _counts(value)
+
+
+def _counts(value: Any) -> Any:
+    """With whole numbers as integers, so that starts.count=1e6 is a count."""
+    if isinstance(value, list):
+        return list(map(_counts, value))
+    if isinstance(value, dict):
+        return {name: _counts(entry) for name, entry in value.items()}
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def expanded(value: Any) -> Any:
@@ -97,8 +104,10 @@ def _plain(value: Any) -> Any:
         _count(*ends)
         # Written out only at the end: OmegaConf takes seconds to copy a long list.
         return f"${{equisweep.range:{','.join(map(repr, ends))}}}"
-    if isinstance(value, ChoiceSweep | list):
-        return [_plain(entry) for entry in getattr(value, "list", value)]
+    if isinstance(value, ChoiceSweep):
+        value = value.list
+    if isinstance(value, list):
+        return list(map(_plain, value))
     if isinstance(value, dict):
         return {_plain(name): _plain(entry) for name, entry in value.items()}
     if value is None or isinstance(value, int | float):

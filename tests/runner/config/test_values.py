@@ -42,9 +42,10 @@ def test_values_mean_the_same_typed_in_a_file_and_printed(tmp_path, group):
     texts = {f"k{i}": text for i, text in enumerate(MEANINGS)}
     typed = settings_from({f"{group}.{key}": text for key, text in texts.items()})
     filed = from_file(tmp_path, f"{group}:\n" + "".join(f"  {k}: {v}\n" for k, v in texts.items()))
-    for chosen in (typed, filed, from_file(tmp_path, to_yaml(typed))):
-        found = chosen.params if group == "params" else chosen.cluster.factory
-        assert repr(list(found.values())) == repr(list(MEANINGS.values()))
+    found = typed.params if group == "params" else typed.cluster.factory
+    assert repr(list(found.values())) == repr(list(MEANINGS.values()))
+    assert repr(filed) == repr(typed)
+    assert from_file(tmp_path, to_yaml(typed)) == typed
 
 
 WORDS = st.from_regex(r"[+-]?[0-9_.ex]{1,5}|[a-zA-Zé]{1,3}|\d\d:\d\d", fullmatch=True)

@@ -129,6 +129,8 @@ class Source(ConfigSource):
             raise InputError("its first line must be # @package _global_")
         if "hydra" in content:
             raise InputError("the key hydra has no effect here; name the results folder with out")
+        if any(key.partition(".")[0] == "chosen" for key in content) and not package:
+            raise InputError("unknown key 'chosen'")
         entries = content.pop("defaults", None) or []
         if not isinstance(entries, list):
             raise InputError("defaults must be a list")

@@ -100,7 +100,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, str):
         return re.sub(r"%(\d+)%", lambda match: chr(int(match[1])), value)
     if isinstance(value, RangeSweep):
-        ends = value.start, value.stop, value.step
+        ends: list[Any] = [value.start, value.stop, value.step]
+        # Hydra's sort() moves the ends by a step, and leaves its rounding in them.
+        ends = [float(f"{end:.15g}") if isinstance(end, float) else end for end in ends]
         _count(*ends)
         # Written out only at the end: OmegaConf takes seconds to copy a long list.
         return f"${{equisweep.range:{','.join(map(repr, ends))}}}"

@@ -1,5 +1,6 @@
 """The command line: picks the command, and turns its errors into one line and an exit code."""
 
+import io
 import os
 import sys
 import traceback
@@ -54,6 +55,9 @@ example:
 def main(arguments: list[str] | None = None) -> int:
     """Exit codes: 0 done, 1 not solved or stopped, 2 bad input, 70 our bug, 130 interrupted."""
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):  # no locale may refuse a user's names
+        encoding = None if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         code = _dispatch(arguments)
         sys.stdout.flush()

@@ -63,3 +63,9 @@ def test_the_python_api_needs_no_hydra(tmp_path):
         "assert not {'hydra', 'omegaconf'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path, env=ENVIRONMENT)
+
+
+def test_piped_output_is_utf8_in_any_locale(equisweep):
+    environment = ENVIRONMENT | {"PYTHONIOENCODING": "ascii"}
+    done = equisweep("--cfg", "params.city=ü", env=environment, encoding="utf-8")
+    assert "city: 'ü'" in done.stdout

@@ -5,15 +5,24 @@ from typing import Any
 
 import numpy as np
 
-# The routine behind np.linalg.solve. The public wrapper raises for the whole stack if one matrix
-# is singular, and misreads a (B, n) right-hand side; this one fills that row with NaN.
-from numpy.linalg._umath_linalg import solve1
-
 from problems.arrays import Array, largest
 from problems.calls import is_sparse
 
 # NumPy cannot keep the factors of a stack. Below this size, factorising it again beats a loop.
 KEEP_FACTORS_FROM = 20
+
+
+def solve_regular(A: Array, b: Array) -> Array:
+    """The solutions for a stack, with NaN for each singular matrix, by NumPy's public functions."""
+    regular, d = np.linalg.slogdet(A).sign != 0, np.full(b.shape, np.nan)
+    d[regular] = np.linalg.solve(A[regular], b[regular, :, None])[:, :, 0]
+    return d
+
+
+try:  # The routine behind np.linalg.solve does that with one factorisation, but it is private.
+    from numpy.linalg._umath_linalg import solve1
+except ImportError:
+    solve1 = solve_regular
 
 
 class Dense:

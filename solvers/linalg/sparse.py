@@ -1,6 +1,9 @@
 """`Matrix` in sparse form: one SciPy CSR array per row of the batch.
 
 Nothing here forms a dense matrix, nor A'A, which one full row of A would fill.
+
+SuperLU writes out of bounds on a matrix that is singular by its pattern alone, and so can kill the
+process. It never sees one.
 """
 
 from collections.abc import Callable
@@ -10,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 from problems.arrays import Array
@@ -21,7 +25,7 @@ DIAGONAL_PIVOTS = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 class Sparse:
     def __init__(self, matrices: list[Any]) -> None:
-        self.matrices = matrices
+        self.matrices = [_canonical(A) for A in matrices]
 
     @staticmethod
     def of(matrices: list[Any], n: int) -> "Sparse":
@@ -86,6 +90,14 @@ class Sparse:
         return self.matrices[position].copy()
 
 
+def _canonical(A: Any) -> Any:
+    """Sorted and without duplicates. SciPy would see to that in place, in arrays that we share."""
+    if not A.has_canonical_format:
+        A = A.copy()
+        A.sum_duplicates()
+    return A
+
+
 class _LU:
     """In a symmetric order with diagonal pivots, which fills least, as long as that is accurate."""
 
@@ -94,8 +106,7 @@ class _LU:
         self.lu: Any = None
         self.order: Array | None = None  # and None again once we pivot
         if A.diagonal().all():
-            pattern = (np.asarray(part, np.int32).tobytes() for part in (A.indptr, A.indices))
-            self.order, places = _minimum_degree(*pattern)
+            self.order, places = _minimum_degree(*_pattern(A))
             self.ordered = sparse.csr_array(
                 (A.data[places.data], places.indices, places.indptr), A.shape
             )
@@ -108,7 +119,8 @@ class _LU:
         return abs(self.ordered)
 
     def _pivot(self) -> None:
-        self.order, self.lu = None, _factors(self.given, "COLAMD")
+        self.order = None
+        self.lu = _factors(self.given, "COLAMD") if _has_transversal(self.given) else None
 
     def solve(self, b: Array) -> Array:
         if self.order is not None:
@@ -132,12 +144,35 @@ def _factors(A: Any, order: str, **settings: Any) -> Any:
     return None
 
 
+def _pattern(A: Any) -> tuple[bytes, bytes]:
+    """As a key for a cache, since iterations mostly share their pattern."""
+    return np.asarray(A.indptr, np.int32).tobytes(), np.asarray(A.indices, np.int32).tobytes()
+
+
+def _has_transversal(A: Any) -> bool:
+    """Whether some order of the rows leaves no zero on the diagonal. If not, A is singular."""
+    if A.diagonal().all():
+        return True
+    if not A.data.all():
+        A = A.copy()
+        A.eliminate_zeros()
+    return _has_full_rank(*_pattern(A))
+
+
+@lru_cache(maxsize=2)
+def _has_full_rank(pointers: bytes, columns: bytes) -> bool:
+    indptr, indices = (np.frombuffer(part, np.int32) for part in (pointers, columns))
+    n = len(indptr) - 1
+    pattern = sparse.csr_array((np.ones(len(indices)), indices, indptr), (n, n), copy=True)
+    return bool(structural_rank(pattern) == n)
+
+
 @lru_cache(maxsize=2)
 def _minimum_degree(pointers: bytes, columns: bytes) -> tuple[Array, Any]:
     """An order for this pattern, and the pattern in that order with each entry's old place.
 
-    Ordering is a fifth of a factorisation, and iterations mostly share their pattern. SciPy gives
-    the order only with factors, so we ask for incomplete ones that keep nothing.
+    Ordering is a fifth of a factorisation. SciPy gives the order only with factors, so we ask for
+    incomplete ones that keep nothing, of a matrix whose heavy diagonal keeps it regular.
     """
     indptr, indices = (np.frombuffer(part, np.int32) for part in (pointers, columns))
     n = len(indptr) - 1

@@ -1,8 +1,10 @@
+import subprocess
+import sys
 import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import natural_residual
+from helpers import ENVIRONMENT, natural_residual
 from scipy import sparse
 
 from problems import Problem, load
@@ -96,3 +98,32 @@ def test_a_large_model_in_sliced_numpy_is_traced_and_solved():
     problem = Problem(F, np.zeros(10_000), 0, 0.5)
     result = solve(problem)
     assert result.derivatives.startswith("exact") and natural_residual(problem, result.x) <= 1e-6
+
+
+SINGULAR = """
+import numpy as np
+from scipy import sparse
+from solvers.linalg.sparse import Sparse
+rng, n = np.random.default_rng(0), 300
+for k in range(60):  # 2 to 61 rows crowd into one column fewer; stored zeros may hide it
+    A = (rng.random((n, n)) < 0.01) * rng.normal(size=(n, n)) + np.eye(n)[rng.permutation(n)]
+    A[: k + 2, k + 1 :] = 0
+    A = (A.T if k % 2 else A)[rng.permutation(n)]
+    i, j = np.nonzero((A != 0) | (np.eye(n, dtype=bool) & (k % 3 == 0)))
+    stored = sparse.csr_array((A[i, j], (i, j)), (n, n))
+    assert np.isnan(Sparse([stored]).solve(np.ones((1, n)))).all()
+"""
+
+
+def test_a_structurally_singular_matrix_gives_nan_and_no_crash():
+    spoilt_heap = ENVIRONMENT | {"MALLOC_PERTURB_": "165"}
+    subprocess.run([sys.executable, "-c", SINGULAR], env=spoilt_heap, check=True)
+
+
+def test_duplicates_are_summed_and_the_given_matrix_is_left_alone():
+    parts = [1.0, 1, 1, 3, 5, -5], [1, 0, 0, 1, 0, 0], [0, 3, 6]
+    A = sparse.csr_array(parts)
+    matrix, ones = Sparse.of([A], 2), np.ones((1, 2))
+    np.testing.assert_allclose(matrix.solve(3 * ones), ones)
+    assert matrix.row_sizes().tolist() == [[2, 3]] and matrix.column_sizes().tolist() == [[2, 3]]
+    assert (A.data.tolist(), A.indices.tolist(), A.indptr.tolist()) == parts

@@ -23,7 +23,8 @@ KNOWN += [field.name for field in fields(Options)]
 WORDS = {"yes": True, "true": True, "on": True, "no": False, "false": False, "off": False}
 # Only 0 to 199 pass for solved. Pyomo raises on 500 and up, and would hide our message.
 CODES = {"solved": 0, "stalled": 200, "diverged": 201, "domain_error": 202}
-CODES |= {"iteration_limit": 400, "time_limit": 401}
+CODES |= {"method_error": 203, "model_error": 204}
+CODES |= {"iteration_limit": 400, "time_limit": 401, "stopped": 402}
 
 
 def main(arguments: list[str]) -> int:

@@ -45,9 +45,10 @@ class _Builder:
         self.terms = {(i, j): value for i, j, value in zip(*file.terms, strict=True) if value}
         self.linear = _matrix(self.terms, file.m, file.n)[:, self.kept]
         sides = np.array([row.lower if row.kind == EQUAL else 0.0 for row in file.rows])
-        self.curved = expressions(file.graph, self.whole, [file.bodies[i] for i in range(file.m)])
+        nodes = [file.bodies[i] for i in range(file.m)]
+        self.curved, undefined = expressions(file.graph, self.whole, nodes)
         self.curved -= sides
-        self.bodies = ca.densify(self.curved + ca.mtimes(self.linear, self.x))
+        self.bodies = ca.densify(self.curved + ca.mtimes(self.linear, self.x) + undefined)
 
     def translation(self, name: str) -> Translation:
         pairing, kept, helpers = self.pairing, self.kept, self.pairing.helpers

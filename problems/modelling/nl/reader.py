@@ -11,6 +11,7 @@ from problems.modelling.nl.scanner import BinaryScanner, NlError, Scanner, TextS
 MAX_BYTES = 100 * 2**20
 MAX_SIZE = 1_000_000  # variables, and rows
 RANGE, AT_MOST, AT_LEAST, FREE, EQUAL, COMPLEMENTS = "012345"
+SOS_SUFFIXES = ("sosno", "ref", "sos", "sosref")  # the modeller's sets, and those that AMPL makes
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,10 @@ class NlFile:
             self._define()
         elif letter == "J":
             row = self._once(letter, self._index(self.m, "row"))
-            for variable, coefficient in self._pairs(scanner.integer(), self.n):
+            terms = self._pairs(scanner.integer(), self.n)
+            if len(dict(terms)) < len(terms):
+                raise NlError(f"the segment J{row} lists a variable twice")
+            for variable, coefficient in terms:
                 for column, value in zip(self.terms, (row, variable, coefficient), strict=True):
                     column.append(value)  # type: ignore[attr-defined]
         elif letter == "G":
@@ -112,7 +116,7 @@ class NlFile:
             self._skip(letter)
 
     def _skip(self, letter: str) -> None:
-        """Starting duals, column counts and suffixes, none of which we need."""
+        """Starting duals, column counts and suffixes, unless they restrict the answer."""
         scanner = self._scanner
         if letter == "d":
             self._pairs(scanner.integer(), self.m)
@@ -121,11 +125,16 @@ class NlFile:
                 scanner.item()
                 scanner.integer()
         elif letter == "S":
-            kind, count, _name = scanner.integer(), scanner.integer(), scanner.name()
+            kind, count, name = scanner.integer(), scanner.integer(), scanner.name()
             for _ in range(count):
                 scanner.item()
                 scanner.integer()
-                (scanner.real if kind & 4 else scanner.integer)()
+                value = (scanner.real if kind & 4 else scanner.integer)()
+                if value and name in SOS_SUFFIXES:
+                    raise NlError(
+                        f"the model has special ordered sets (SOS, in the suffix {name}), "
+                        "which are not supported"
+                    )
         else:
             raise NlError(f"expected a segment, and found {letter!r}")
 

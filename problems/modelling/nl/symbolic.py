@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from problems.derivatives.tracing.tape import Tape
+from problems.modelling.nl.domain import faults_of
 from problems.modelling.nl.graph import Graph
 
 
@@ -40,17 +41,23 @@ OPERATORS: dict[int, Callable[..., Any]] = {
 }
 
 
-def expressions(graph: Graph, x: Any, nodes: list[int]) -> Any:
-    """The column of these nodes' expressions, given that of the variables."""
+def expressions(graph: Graph, x: Any, nodes: list[int]) -> tuple[Any, Any]:
+    """The column of these nodes' expressions, given that of the variables, and one to add to it.
+
+    The second is NaN where the node is undefined, and 0 elsewhere.
+    """
     tape, numbers = Tape(), np.zeros(len(graph.opcodes), dtype=int)
     numbers[: graph.n] = tape.add(x, (graph.n,))
     numbers[list(graph.constants.values())] = tape.constants(np.array(list(graph.constants)))
+    faults = np.zeros_like(numbers)
     opcodes, operands = np.array(graph.opcodes), np.array(graph.operands).reshape(-1, 3)
     inner = np.flatnonzero(opcodes >= 0)
     kind = np.array(graph.depths)[inner] * 128 + opcodes[inner]
     order = np.argsort(kind, kind="stable")
     for group in np.split(inner[order], np.flatnonzero(np.diff(kind[order])) + 1):
         if len(group):
-            columns = [tape.column(numbers[each]) for each in operands[group].T if each[0] >= 0]
-            numbers[group] = tape.add(OPERATORS[opcodes[group[0]]](*columns), (len(group),))
-    return tape.column(numbers[nodes])
+            opcode, used = opcodes[group[0]], [each for each in operands[group].T if each[0] >= 0]
+            columns = [tape.column(numbers[each]) for each in used]
+            numbers[group] = tape.add(OPERATORS[opcode](*columns), (len(group),))
+            faults[group] = faults_of(tape, opcode, columns, faults[np.array(used)])
+    return tape.column(numbers[nodes]), ca.if_else(tape.column(faults[nodes]), np.nan, 0)

@@ -5,7 +5,9 @@ import struct
 from pathlib import Path
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
+from pyomo.mpec import Complementarity, complements
 
 from benchmarks import pyomo_models
 from problems import load
@@ -213,3 +215,63 @@ def test_a_public_file_has_its_known_solution(shared, name, x):
 def test_a_public_file_is_refused_with_its_reason(shared, name, reason):
     with pytest.raises(InputError, match=reason):
         load(shared / f"nl/public/{name}.nl")
+
+
+# An expression, a point where it is undefined, and its value at 1.
+PARTIAL = [
+    ("o5 o39 v0 n2", -1, 1),
+    ("o77 o5 v0 n0.5", -1, 1),
+    ("o44 o43 v0", -1, 1),
+    ("o44 o43 v0", 0, 1),
+    ("o3 v0 v0", 0, 1),
+    ("o3 n1 o3 n1 v0", 0, 1),
+    ("o2 v0 o76 v0 n-1", 0, 1),
+    ("o2 n0 o42 v0", -1, 0),
+    ("o1 o43 v0 o43 v0", -1, 0),
+    ("o5 o43 v0 n0", -1, 1),
+    ("o2 n0 o54 3 o51 v0 o53 v0 v0", 2, 0),
+    ("o2 n0 o52 v0", 0.5, 0),
+    ("o2 n0 o47 o3 v0 n2", 2, 0),
+    ("o2 n0 o4 n1 v0", 0, 0),
+    ("o12 2 o43 v0 n3", -1, 3),
+    ("o11 2 n3 o1 o44 o2 n2 v0 o44 v0", 1000, 3),  # inf - inf
+    ("o22 o39 v0 n3", -1, 1),
+    ("o35 o29 o43 v0 n5 n1 n2", -1, 2),
+    ("o35 o22 v0 n5 o77 o39 v0 n2", -1, 1),
+    ("o21 o22 v0 n5 o22 o43 v0 n5", -1, 1),
+    ("o0 v0 o2 n0 v1", -1, 1),  # v1 is sqrt(v0)
+]
+
+
+@pytest.mark.parametrize(("tokens", "outside", "value"), PARTIAL)
+def test_an_expression_is_undefined_where_any_part_is(tmp_path, tokens, outside, value):
+    problem = load(one_row(tmp_path, tokens, "V1 0 0\no39\nv0\n", defined=1))
+    np.testing.assert_allclose(problem.evaluate([[outside], [1]]), [[np.nan], [value]])
+
+
+@pytest.mark.parametrize(
+    "tokens",
+    [
+        "o35 o29 v0 n0 v1 n1",
+        "o35 o22 v0 n0 n1 o3 n1 n0",
+        "o20 o22 v0 n0 o29 v1 n0",
+        "o34 o21 o29 v0 n0 o29 v1 n0",
+        "o5 v0 o2 n2 v0",
+    ],
+)
+def test_what_is_not_evaluated_does_no_harm(tmp_path, tokens):
+    assert load(one_row(tmp_path, tokens, "V1 0 0\no39\nv0\n", defined=1)).evaluate([-1]) == 1
+
+
+def test_a_substituted_helper_keeps_its_domain(tmp_path):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(initialize=1)
+    m.c = Complementarity(expr=complements(pyo.sqrt(m.x) ** 2 + 1 >= 0, m.x >= -5))
+    problem = load(pyomo_models.write(m, tmp_path / "m.nl"))
+    assert problem.n == 1 and not solve(problem, max_iterations=50).solved
+
+
+@pytest.mark.parametrize("suffix", ["sosno", "ref", "sos", "sosref"])
+def test_special_ordered_sets_are_refused(tmp_path, suffix):
+    with pytest.raises(InputError, match=f"special ordered sets .*suffix {suffix}"):
+        load(one_row(tmp_path, "v0", f"S0 1 {suffix}\n0 1\n"))

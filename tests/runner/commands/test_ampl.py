@@ -97,3 +97,10 @@ def test_a_pyomo_model_can_be_swept(client, tmp_path):
     runs = rows(sweep(path, starts=3, out=tmp_path / "out", client=client))
     assert runs["solved"].to_pylist() == [True] * 3 and set(runs["n"].to_pylist()) == {255}
     assert "flow[14,14]" in next((tmp_path / "out/variables").iterdir()).read_text()
+
+
+def test_a_method_that_raises_is_a_failure_with_its_message(solver, tmp_path):
+    plugin = tmp_path / "broken.py"
+    plugin.write_text("import equisweep as eq\neq.method('broken')(lambda problem, x0: [][0])\n")
+    results = solver.solve(market(), options={"plugins": str(plugin), "method": "broken"})
+    assert results.solver.id == 203 and "method_error" in results.solver.message

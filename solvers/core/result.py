@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.problem import Problem
 from solvers.core.history import History
+from solvers.core.pickling import HoldsProblem
 
 
 class Status(IntEnum):
@@ -31,7 +33,7 @@ STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Result(HoldsProblem):
     """One run. If it is not solved, x is its best point and `message` says what held it back."""
 
     status: str
@@ -56,12 +58,12 @@ class Result:
 
     def __getitem__(self, name: str) -> Any:
         """The level of a variable, `result["price[north]"]`, or of a block, `result["price"]`."""
-        return self.problem.select(self.x, name)
+        return self.problem.select(self.x, name).copy()
 
 
 @dataclass(frozen=True, eq=False)
-class Results:
-    """Many runs: the fields of `Result` as arrays. `results[i]` is one `Result`."""
+class Results(HoldsProblem):
+    """Many runs: the fields of `Result` as arrays. `results[i]` is a copy of one run."""
 
     status: Array
     message: Array
@@ -95,7 +97,7 @@ class Results:
 
     def __getitem__(self, i: int) -> Result:
         values = {name: getattr(self, name)[i] for name in _COLUMNS}
-        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
+        plain = {k: v.item() if isinstance(v, np.generic) else copy(v) for k, v in values.items()}
         source = self.other_derivatives.get(range(len(self))[i], self.derivatives)
         return Result(**plain, history=self.history[i], derivatives=source, problem=self.problem)
 

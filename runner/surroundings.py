@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Callable
-from contextlib import chdir
 from dataclasses import replace
 from typing import Any
 
 from problems.arrays import Array
+from problems.sources.folder import working_in
 from problems.sources.model_file import Surroundings
 from solvers.algorithms.outside import Outside
 from solvers.core.method import Method
@@ -36,7 +36,7 @@ class _AtHome:
 
     def _at_home(self, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def call(x: Any) -> Any:
-            with chdir(self._folder):
+            with working_in(self._folder):
                 return function(x)
 
         return call

@@ -12,24 +12,26 @@ WIDTHS = (512, 64, 8, 1)  # points per call
 
 
 class Batched:
-    """The nonzeros of an expression in x, at each row of an array."""
+    """The nonzeros of an expression in x, at each row of an array. Threads may share it."""
 
     def __init__(self, x: Any, expression: Any) -> None:
         self.function = ca.Function("f", [x], [expression])
         self.size = expression.nnz()
-        self.buffers: dict[int, Any] = {}
+        self.buffers: dict[int, list[Any]] = {}  # by width, those that no call is using
 
     def __call__(self, X: Array) -> Array:
         X = np.ascontiguousarray(X, dtype=float)
         out, at = np.empty((len(X), self.size)), 0
         for width in WIDTHS if self.size else ():
             while len(X) - at >= width:
-                if width not in self.buffers:
-                    self.buffers[width] = self.function.map(width).buffer()
-                buffer, evaluate = self.buffers[width]
+                try:
+                    buffer, evaluate = self.buffers[width].pop()
+                except LookupError:
+                    buffer, evaluate = self.function.map(width).buffer()
                 buffer.set_arg(0, X[at : at + width].data)
                 buffer.set_res(0, out[at : at + width].data)
                 evaluate()
+                self.buffers.setdefault(width, []).append((buffer, evaluate))
                 at += width
         return out
 

@@ -73,7 +73,8 @@ def family(model: Any) -> Family:
         return Family(name, library.ENTRIES[name].builder())
     if not is_file_name(name):
         raise InputError(f"unknown problem {name!r}; {nearest(name, library.ENTRIES)}")
-    path = Path(name).expanduser()
+    with model_file.TURN:  # so that a relative name is not taken from another model's folder
+        path = Path(name).expanduser().absolute()
     if not path.is_file():
         raise InputError(f"the model file {name!r} does not exist")
     if path.suffix.lower() == ".nl":

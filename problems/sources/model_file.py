@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -13,19 +14,23 @@ from typing import Any
 from problems.errors import InputError
 from problems.origins import PACKAGES, describe, is_library
 from problems.problem import Problem
+from problems.sources.folder import working_in
+
+TURN = threading.RLock()  # `sys.path` and `sys.modules` serve all threads, and one model at a time
 
 
 class Surroundings:
     """The model's folder as the working directory, with its siblings importable, while in use.
 
     The siblings stay out of `sys.modules` otherwise, so that two models may each have a `data.py`,
-    and an edited one is read again by the next `load`.
+    and an edited one is read again by the next `load`. Threads take turns.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.modules: dict[str, ModuleType] = {}
         self.siblings = {p.stem for p in folder.iterdir() if p.suffix in (".py", "")}
+        self.own = ""  # the name of the file's own module
         self.active = False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -33,32 +38,34 @@ class Surroundings:
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
-        if self.active:
+        with TURN, working_in(self.folder), nullcontext() if self.active else self._importable():
             yield
-            return
-        before, bytecode, self.active = os.getcwd(), sys.dont_write_bytecode, True
+
+    @contextmanager
+    def _importable(self) -> Iterator[None]:
+        bytecode, self.active = sys.dont_write_bytecode, True
         displaced = self._withdraw()
         sys.modules.update(self.modules)
         sys.path.insert(0, str(self.folder))
         sys.dont_write_bytecode = True  # it would hide an edit made within the same second
-        os.chdir(self.folder)
         try:
             yield
         finally:
-            os.chdir(before)
             self.modules = self._withdraw()
             sys.path.remove(str(self.folder))
             sys.modules.update(displaced)
             sys.dont_write_bytecode, self.active = bytecode, False
 
     def _withdraw(self) -> dict[str, ModuleType]:
-        """Take the users' modules that bear a sibling's name out of `sys.modules`."""
+        """Take the users' modules that bear our file's or a sibling's name out of `sys.modules`."""
         tops = {
             name
-            for name in self.siblings & sys.modules.keys() - {"__main__"}
+            for name in (self.siblings & sys.modules.keys()) - {"__main__"}
             if not is_library(_location(sys.modules[name]))
         }
-        names = [name for name in sys.modules if name.partition(".")[0] in tops] if tops else []
+        loaded = sys.modules.copy() if tops else {}  # other threads may be importing
+        names = [name for name in loaded if name.partition(".")[0] in tops]
+        names += [self.own] if self.own in sys.modules else []
         return {name: sys.modules.pop(name) for name in names}
 
 
@@ -73,12 +80,14 @@ def _location(module: ModuleType) -> str | None:
 
 def execute(path: Path) -> tuple[ModuleType, Surroundings]:
     """Run a user's file. Raises InputError with their own line."""
-    path = path.resolve()
+    with TURN:
+        path = path.resolve()
+        importlib.invalidate_caches()
     source, surroundings = path.read_bytes(), Surroundings(path.parent)
     module = ModuleType(f"_model_{hashlib.sha256(os.fsencode(path) + source).hexdigest()[:16]}")
     module.__file__ = str(path)
-    sys.modules[module.__name__] = module  # dataclasses look their module up
-    importlib.invalidate_caches()
+    surroundings.own = module.__name__
+    surroundings.modules[module.__name__] = module  # dataclasses look their module up
     try:
         with surroundings(), blamed(path.name):
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))

@@ -1,7 +1,8 @@
 """Tracing a problem's F, and checking the trace against F itself."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import casadi as ca
@@ -40,8 +41,7 @@ def _trace(
     tape, x = Tape(), ca.SX.sym("x", problem.n)
     argument = wrap(tape, tape.add(x, (1, problem.n) if problem.vectorized else (problem.n,)))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _quiet():
             value = function(tape)(argument)
         parts = value if isinstance(value, list | tuple) else [value]
         f = tape.column(np.concatenate([numbers_of(tape, part).ravel() for part in parts]))
@@ -57,3 +57,15 @@ def _trace(
     if not agree(np.where(np.isfinite(own), values(points), own), own).all():
         raise Untraceable("the trace disagrees with F")
     return values, Derivative(x, f)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Without warnings. With `catch_warnings`, threads would restore each other's filters."""
+    filters: Any = warnings.filters
+    filters.insert(0, rule := ("ignore", None, Warning, None, 0))
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(rule)

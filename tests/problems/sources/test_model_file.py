@@ -1,6 +1,9 @@
+import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import ROOT
 
@@ -57,3 +60,46 @@ def test_an_error_in_a_model_file_shows_the_users_line(tmp_path, source, words):
 def test_the_example_game_has_three_equilibria():
     found = find_all(load(ROOT / "examples/stag_hunt.py", stag=5))
     np.testing.assert_allclose(np.sort(found.x, axis=0), [[0, 0], [0.4, 0.4], [1, 1]])
+
+
+THREADED = """
+import numpy as np, pandas as pd, pyarrow.parquet as pq
+import data
+from problems import Problem
+def read():
+    import data
+    table = pq.read_table('a.parquet')['a'][0].as_py() + pd.read_csv('a.csv')['a'][0]
+    return data.A + table + np.loadtxt('a.csv', skiprows=1)
+LOADED = read()
+def problem(look=None):
+    built = read()
+    def F(x):
+        look()
+        return x - LOADED - built - read()
+    return Problem(F, [0.0])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there has a thread its own folder")
+def test_threads_load_and_solve_files_and_leave_the_process_as_it_was(tmp_path, monkeypatch):
+    for k in range(3):
+        (folder := tmp_path / str(k)).mkdir()
+        (folder / "data.py").write_text(f"A = {k}")
+        (folder / "m.py").write_text(THREADED)
+        pd.DataFrame({"a": [k]}).to_parquet(folder / "a.parquet")
+        pd.DataFrame({"a": [k]}).to_csv(folder / "a.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    path, seen = list(sys.path), set()
+
+    def level(k):
+        def look():
+            seen.add(onlooker.submit(os.getcwd).result())
+
+        return solve(load(f"{k}/m.py", look=look)).x[0]
+
+    with ThreadPoolExecutor(1) as onlooker, ThreadPoolExecutor(3) as pool:
+        onlooker.submit(os.getcwd).result()
+        levels = [level(1), *pool.map(level, [0, 1, 2] * 2), level(2)]
+    np.testing.assert_allclose(levels, 12 * np.array([1, 0, 1, 2, 0, 1, 2, 2]), atol=1e-6)
+    assert seen == {os.getcwd()} == {str(tmp_path)} and sys.path == path
+    assert not [name for name in sys.modules if name == "data" or name.startswith("_model_")]

@@ -1,0 +1,33 @@
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import ROOT
+
+from problems import Problem, load
+from solvers import solve_many
+
+MODELS = {
+    "traced": lambda: Problem(lambda x: np.exp(x / 9) + x**3 + x.sum() - 9, np.ones(8), lower=0),
+    "nl": lambda: load(ROOT / "tests/problems/modelling/nl_files/market.nl"),
+}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_threads_get_the_same_bits_as_alone_from_a_shared_problem_or_their_own(kind):
+    problem = MODELS[kind]()
+    starts = np.random.default_rng(0).uniform(0.5, 5, (16, 9, problem.n))
+    alone = [solve_many(problem, each).x for each in starts]
+    interval, filters = sys.getswitchinterval(), list(warnings.filters)
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            shared = list(pool.map(lambda each: solve_many(problem, each).x, starts))
+            own = list(pool.map(lambda each: solve_many(MODELS[kind](), each).x, starts))
+    finally:
+        sys.setswitchinterval(interval)
+    np.testing.assert_array_equal(shared, alone)
+    np.testing.assert_array_equal(own, alone)
+    assert warnings.filters == filters

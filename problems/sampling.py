@@ -30,6 +30,14 @@ def probes(problem: Problem, decades: float = 1.0) -> Array:
     return np.vstack([start, spread(problem, scatter(4 * problem.n).reshape(4, -1), decades)])
 
 
+def nearby(problem: Problem, x: Array, distance: float) -> tuple[Array, Array]:
+    """An irregular point about this relative distance from x, and its room to the bounds."""
+    x = np.clip(x, problem.lower, problem.upper)
+    room = distance * np.minimum(problem.unit(x), problem.upper - problem.lower)
+    inwards = np.where(problem.upper - x >= x - problem.lower, 1.0, -1.0)
+    return x + inwards * room * (1.1 + scatter(problem.n)), room
+
+
 def scatter(count: int) -> Array:
     """Fixed, irregular numbers in (0, 1) that owe nothing to a library's random generator."""
     i = np.arange(1, count + 1, dtype=np.int64) % 1_000_003

@@ -5,27 +5,38 @@ for each such colour. Without a pattern each variable is a colour of its own, an
 large problem is stored by the entries that turn out not to be zero.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from problems.arrays import Array
 from problems.bounds import Box
 from problems.calls import SPARSE_FROM, Errors, Jacobians, Values
+from problems.derivatives.precision import DOUBLE, SINGLE
 
-STEP = 1.5e-8  # relative; the square root of the machine precision
-NOISE = 1e-12  # a smaller relative change in F has too few correct digits
-LONGER = 1e4  # how much the step grows where a whole row or column drowns in rounding
 BLOCK = 2**20  # entries of the points passed to F at a time
 
 
+class Steps(NamedTuple):
+    length: float  # relative; the square root of the machine epsilon
+    least: float  # near 0, x counts as this part of its scale
+    noise: float  # a smaller relative change in F has too few correct digits
+    longer: float  # how much the step grows where a whole row or column drowns in rounding
+
+
+STEPS = {DOUBLE: Steps(1.5e-8, 0.01, 1e-12, 1e4), SINGLE: Steps(3.5e-4, 0.3, 1e-5, 50.0)}
+
+
 class Differences:
-    def __init__(self, values: Values, box: Box, pattern: Any) -> None:
+    def __init__(self, values: Values, box: Box, pattern: Any, precision: float = DOUBLE) -> None:
+        self.steps = STEPS[precision]
         self.values, self.box, self.pattern, self.moving = values, box, pattern, box.moving
         self.colours = np.arange(len(box.moving)) if pattern is None else colouring(pattern)
 
     def __call__(self, rows: Array, X: Array, F: Array, errors: Errors) -> Jacobians:
-        length = STEP * np.maximum(np.abs(X), 0.01 * self.box.take(rows).scale)
+        length = self.steps.length * np.maximum(
+            np.abs(X), self.steps.least * self.box.take(rows).scale
+        )
         if self.pattern is None and X.shape[1] < SPARSE_FROM:
             return self._dense(rows, X, F, length, errors)
         return [self._sparse(rows[[i]], X[i], F[i], length[i], errors, i) for i in range(len(X))]
@@ -39,7 +50,7 @@ class Differences:
             errors.update({int(i[position // n]): error for position, error in raised.items()})
             change = (values - F[i, None]).transpose(0, 2, 1)
             step = np.where(self.moving, moved - X[i], np.inf)[:, None]
-            return change / step, np.abs(change) < NOISE * np.abs(F[i, :, None])
+            return change / step, np.abs(change) < self.steps.noise * np.abs(F[i, :, None])
 
         slope, weak = quotients(np.arange(len(X)), 1)
         i = np.flatnonzero(~np.isfinite(slope).all(axis=(1, 2)))
@@ -50,7 +61,7 @@ class Differences:
             i = np.flatnonzero(lost.any(axis=(1, 2)))
             if not len(i):
                 break
-            length = length * LONGER
+            length = length * self.steps.longer
             other, weak_too = quotients(i, 1)
             slope[i] = np.where(lost[i] & np.isfinite(other), other, slope[i])
             weak[i] &= weak_too | ~lost[i]

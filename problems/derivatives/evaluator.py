@@ -9,6 +9,7 @@ from problems.arrays import Array
 from problems.bounds import Box
 from problems.calls import Errors, Jacobians, Values
 from problems.derivatives.differences import Differences
+from problems.derivatives.precision import DOUBLE, precision
 from problems.problem import Problem
 
 
@@ -27,6 +28,7 @@ class Evaluator:
     jacobians: Callable[[Array, Array, Array, Errors], Jacobians]  # takes rows, X and F there
     batched: bool  # whether several points cost little more than one
     source: str  # where the derivatives come from, and why
+    precision: float = DOUBLE  # the machine epsilon of F's values
 
     @property
     def traced(self) -> bool:
@@ -44,7 +46,8 @@ def evaluator(problem: Problem) -> Evaluator:
 
     box = problem.box()
     if problem.jacobian is not None:
-        return Evaluator(problem, box, own, own, given, problem.vectorized, "the model's jacobian")
+        source, epsilon = "the model's jacobian", precision(problem)
+        return Evaluator(problem, box, own, own, given, problem.vectorized, source, epsilon)
     if not problem.trace:
         return differenced(problem, box, own, "tracing is turned off")
 
@@ -69,5 +72,7 @@ def evaluator(problem: Problem) -> Evaluator:
 
 def differenced(problem: Problem, box: Box, values: Values, reason: str) -> Evaluator:
     kind = "finite differences" if problem.sparsity is None else "coloured finite differences"
-    jacobians, source = Differences(values, box, problem.sparsity), f"{kind}, because {reason}"
-    return Evaluator(problem, box, values, values, jacobians, problem.vectorized, source)
+    epsilon = precision(problem)
+    jacobians = Differences(values, box, problem.sparsity, epsilon)
+    source = f"{kind}{'' if epsilon == DOUBLE else ' for float32'}, because {reason}"
+    return Evaluator(problem, box, values, values, jacobians, problem.vectorized, source, epsilon)

@@ -152,7 +152,9 @@ def test_differences_of_a_large_problem_are_sparse(coloured):
         trace=False,
     )
     x = np.linspace(1, 2, n)[None]
-    (jacobian,) = evaluator(problem).jacobians(np.arange(1), x, problem.evaluate(x), {})
+    prepared = evaluator(problem)
+    calls.clear()
+    (jacobian,) = prepared.jacobians(np.arange(1), x, problem.evaluate(x), {})
     assert len(calls) == 1 + (3 if coloured else n) and jacobian.nnz == band.nnz
     np.testing.assert_allclose(jacobian.toarray(), band.toarray() * 2 * x, rtol=1e-5)
 

@@ -1,0 +1,33 @@
+"""The precision in which F computes, as its values show it.
+
+The type that F returns does not tell: one float64 constant turns a float32 result into float64. So
+F is sampled along a line so short that a parabola fits it to the last bit, and what the parabola
+leaves is rounding (Moré and Wild, "Estimating computational noise").
+"""
+
+import numpy as np
+
+from problems.problem import Problem
+from problems.sampling import nearby, scatter
+
+DOUBLE, SINGLE = float(np.finfo(np.float64).eps), float(np.finfo(np.float32).eps)
+ALONG = np.array([0.0, 0.13, 0.37, 0.58, 0.71, 1.0])  # uneven, so that roundings do not repeat
+LENGTH = 1e-5  # of the line, relative to x
+_LEFT_OVER = np.eye(len(ALONG)) - np.vander(ALONG, 3) @ np.linalg.pinv(np.vander(ALONG, 3))
+
+
+def precision(problem: Problem) -> float:
+    """The machine epsilon of F's values near the model's start: that of float64 or of float32."""
+    with np.errstate(all="ignore"), problem.surroundings():
+        x, room = nearby(problem, problem.starts[0], 1e-2)
+        direction = 100 * room * (0.5 + scatter(problem.n) / 2)
+        f = problem.values(x + LENGTH * ALONG[:, None] * direction, {})
+        change = f - f[0]
+        size = np.abs(f[0]) + np.abs(change[-1]) / LENGTH
+        noise = np.abs(_LEFT_OVER @ change).max(axis=0) / size
+        # A row may also be too flat to move in float32, but then its values are float32 numbers.
+        short = (f == f.astype(np.float32)).all() and (f != f.astype(np.float16)).any()
+    smooth = np.count_nonzero(noise < 1e-3 * SINGLE)
+    rounded = np.count_nonzero((noise >= 1e-3 * SINGLE) & (noise < 30 * SINGLE))
+    typical = np.count_nonzero((noise >= 1e-2 * SINGLE) & (noise < 30 * SINGLE))
+    return SINGLE if (typical and 10 * rounded >= smooth) or (short and change.any()) else DOUBLE

@@ -22,7 +22,7 @@ def solve_regular(A: Array, b: Array) -> Array:
 try:  # The routine behind np.linalg.solve does that with one factorisation, but it is private.
     from numpy.linalg._umath_linalg import solve1
 except ImportError:
-    solve1 = solve_regular
+    solve1 = solve_regular  # type: ignore[assignment, misc]
 
 
 class Dense:

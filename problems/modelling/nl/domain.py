@@ -16,6 +16,10 @@ from problems.derivatives.tracing.tape import Tape
 from problems.modelling.nl.graph import AND, IF, MAX, MIN, OR
 
 
+def _each(opcodes: list[int], rule: Callable[..., Any]) -> dict[int, Callable[..., Any]]:
+    return dict.fromkeys(opcodes, rule)
+
+
 def _nan(*operands: Any) -> Any:
     """As overflow leaves it, in inf - inf. CasADi would simplify a != a."""
     return sum(ca.logic_not(a <= inf) for a in operands)
@@ -26,19 +30,19 @@ def _power(a: Any, b: Any) -> Any:
 
 
 _OUTSIDE: dict[int, Callable[..., Any]] = {
-    **dict.fromkeys([3, 4, 55], lambda a, b: ca.eq(b, 0)),  # divisions
-    **dict.fromkeys([5, 76, 78], _power),
+    **_each([3, 4, 55], lambda a, b: ca.eq(b, 0)),  # divisions
+    **_each([5, 76, 78], _power),
     39: lambda a: a < 0,  # sqrt
-    **dict.fromkeys([42, 43], lambda a: a <= 0),  # logarithms
+    **_each([42, 43], lambda a: a <= 0),  # logarithms
     47: lambda a: ca.fabs(a) >= 1,  # atanh
-    **dict.fromkeys([51, 53], lambda a: ca.fabs(a) > 1),  # asin, acos
+    **_each([51, 53], lambda a: ca.fabs(a) > 1),  # asin, acos
     52: lambda a: a < 1,  # acosh
-    **dict.fromkeys([6, MIN, MAX, 22, 23, 24, 28, 29, 30, 34, 73], _nan),
-    **dict.fromkeys([IF, 72, AND, OR], lambda condition, *rest: _nan(condition)),
+    **_each([6, MIN, MAX, 22, 23, 24, 28, 29, 30, 34, 73], _nan),
+    **_each([IF, 72, AND, OR], lambda condition, *rest: _nan(condition)),
 }
 # The fault of the later operands, where the value of the first decides which of them are needed.
 _NEEDED: dict[int, Callable[..., Any]] = {
-    **dict.fromkeys([IF, 72], ca.if_else),
+    **_each([IF, 72], ca.if_else),
     AND: lambda first, second: ca.if_else(first, second, 0),
     OR: lambda first, second: ca.if_else(first, 0, second),
 }

@@ -1,6 +1,7 @@
 """Named blocks of variables, such as price[region] and flow[plant, market]."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from itertools import product
 from numbers import Integral
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.calls import ShapeError
 from problems.errors import InputError, InputTypeError
+from problems.tables import LabelError, arranged, is_labelled
 from problems.validation import nearest, numbers
 
 Layout = dict[str, tuple[slice, tuple[int, ...]]]  # each block's place in x, and its shape
@@ -19,7 +21,8 @@ class Block:
     """An array of variables with one axis for each list of labels; with none, a single variable.
 
     A whole number k stands for the labels 0 to k - 1. `lower`, `upper` and `start` are numbers,
-    arrays that broadcast to the block's shape, or dictionaries by label (by tuple, for more axes).
+    arrays that broadcast to the block's shape, or dictionaries, Series or DataFrames, which are
+    matched by their labels.
     """
 
     def __init__(
@@ -42,12 +45,12 @@ class Block:
 
     def flat(self, name: str, setting: str) -> Array:
         """The block's `lower`, `upper` or `start`, one number per variable."""
-        value, where = getattr(self, setting), f"{setting} of block {name!r}"
-        if hasattr(value, "keys") and not hasattr(value, "columns"):  # a dictionary, or a Series
-            keys = self.axes[0] if len(self.axes) == 1 else list(product(*self.axes))
-            if missing := [key for key in keys if key not in value]:
-                raise InputError(f"{where} has no entry for {missing[0]!r}")
-            return numbers([value[key] for key in keys], where)
+        return self.spread(getattr(self, setting), f"{setting} of block {name!r}")
+
+    def spread(self, value: Any, where: str) -> Array:
+        """One number per variable, from a value that may cover more labels or fewer axes."""
+        if is_labelled(value):
+            value = arranged(value, self.axes, where, spare=True)
         array = numbers(value, where)
         try:
             return np.broadcast_to(array, self.shape).ravel()
@@ -65,9 +68,26 @@ def layout(blocks: Mapping[str, Block]) -> Layout:
     return places
 
 
+def flat_start(start: Any, blocks: Mapping[str, Block], where: str) -> Any:
+    """A start as a vector if it is given by block, or by the labels of the only block."""
+    if isinstance(start, Mapping) and start.keys() & blocks.keys():
+        if missing := [name for name in blocks if name not in start]:
+            raise LabelError(f"{where} has no entry for the block {missing[0]!r}")
+        for name in start.keys() - blocks.keys():
+            raise LabelError(f"{where} has the unknown block {name!r}")
+        parts = [block.spread(start[k], f"block {k!r} of {where}") for k, block in blocks.items()]
+        return np.concatenate(parts)
+    if len(blocks) == 1 and is_labelled(start):
+        (block,) = blocks.values()
+        with suppress(LabelError):  # it may be by full name instead, or hold several starts
+            if (values := arranged(start, block.axes, where)).shape == block.shape:
+                return values.ravel()
+    return start
+
+
 def flat_function(F: Callable[..., Any], blocks: Mapping[str, Block]) -> Callable[[Array], Any]:
     """F, which takes and returns blocks by name, as a function of the vector x."""
-    places = layout(blocks)
+    places, axes = layout(blocks), {name: block.axes for name, block in blocks.items()}
 
     def flat(x: Array) -> Any:
         rows = F(
@@ -80,9 +100,13 @@ def flat_function(F: Callable[..., Any], blocks: Mapping[str, Block]) -> Callabl
             raise ShapeError(f"F must return a dictionary with the keys {', '.join(places)}")
         for name in rows.keys() - places.keys():
             raise ShapeError(f"F returned the unknown block {name!r}; {nearest(str(name), places)}")
+        rows = dict(rows)
         for name, (_, shape) in places.items():
             if name not in rows:
                 raise ShapeError(f"F returned nothing for the block {name!r}")
+            if is_labelled(rows[name]):
+                entries = arranged(rows[name], axes[name], f"F's value for {name!r}")
+                rows[name] = np.array(entries.tolist())
             if np.shape(rows[name]) != shape:
                 raise ShapeError(
                     f"F returned shape {np.shape(rows[name])} for {name!r}, not {shape}"

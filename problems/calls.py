@@ -12,6 +12,7 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
+from problems.tables import LabelError
 
 Errors = dict[int, BaseException]
 Values = Callable[[Array, Array, Errors], Array]  # F at the points X, which serve these rows
@@ -34,29 +35,23 @@ def is_sparse(matrix: Any) -> bool:
     return sparse is not None and bool(sparse.issparse(matrix))
 
 
-def agree(a: Array, b: Array) -> Array:
-    """Which rows of two computations of F, at several points, are the same, rounding aside."""
-    size = np.nan_to_num(np.abs(b), posinf=0.0)
-    close = np.abs(a - b) <= 1e-9 * size + 1e-11 * size.max(axis=0)
-    return np.asarray((close | ~(np.isfinite(a) | np.isfinite(b))).all(axis=1))
-
-
 def values_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> Array:
-    """A one-point F at each row of X."""
+    """A one-point F at each row of X; complex if any of its values is."""
     n = X.shape[1]
     out = np.full(X.shape, np.nan)
     for i, value in _each_point(function, X, errors):
         if type(value) is not np.ndarray or value.shape != (n,) or value.dtype != float:
             value = _vector(value, n)
+            out = out.astype(np.result_type(out, value), copy=False)
         out[i] = value
     return out
 
 
 def values_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -> Array:
-    """A vectorised F at each row of X."""
+    """A vectorised F at each row of X; complex if any of its values is."""
 
     def convert(value: Any, count: int) -> Array:
-        out = np.array(_real(value, "F"), order="C")  # a copy, since F may reuse its buffer
+        out = np.array(_numbers(value, "F"), order="C")  # a copy, since F may reuse its buffer
         if out.shape == (count,) and X.shape[1] == 1:
             return out[:, None]
         if out.shape != (count, X.shape[1]):
@@ -87,7 +82,7 @@ def jacobians_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -
     def convert(value: Any, count: int) -> Jacobians:
         if isinstance(value, list | tuple) and len(value) == count:
             return [_matrix(matrix, n) for matrix in value]
-        out = _real(value, "jacobian")
+        out = _real(_numbers(value, "jacobian"))
         if out.shape != (count, n, n):
             raise ShapeError(f"jacobian must return shape {(count, n, n)}, not {out.shape}")
         return out
@@ -117,7 +112,7 @@ def _each_point(
     for i, x in enumerate(X.copy()):  # a copy, since the function may change its argument
         try:
             value = function(x)
-        except ShapeError:
+        except (ShapeError, LabelError):
             raise
         except (Exception, SystemExit) as error:
             errors[i] = error
@@ -136,6 +131,8 @@ def _isolate(
     """The results of `function` on consecutive parts of X, halved until each error is one row."""
     try:
         value = function(X.copy())
+    except LabelError:
+        raise
     except (Exception, SystemExit) as error:
         if len(X) == 1:
             errors[first] = error
@@ -147,26 +144,32 @@ def _isolate(
     return left + _isolate(function, X[half:], errors, convert, failed, first + half)
 
 
-def _real(value: Any, source: str) -> Array:
+def _numbers(value: Any, source: str) -> Array:
     if value is None:
         raise ShapeError(f"{source} returned None: is its return statement missing?")
     try:
         masked = isinstance(value, np.ndarray) and hasattr(value, "mask")
         array = np.asarray(value.astype(float).filled(np.nan) if masked else value)
-        if array.dtype.kind == "c":  # Python gives (-1) ** 0.5 a complex value, not NaN
-            array = np.where(array.imag == 0, array.real, np.nan)
-        return array.astype(float, copy=False)
+        return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
     except (TypeError, ValueError) as error:
         raise ShapeError(f"{source} must return real numbers: {error}") from None
 
 
+def _real(matrices: Array) -> Array:
+    """Jacobians without imaginary rounding, and with NaN for entries that are complex."""
+    if matrices.dtype.kind != "c":
+        return matrices
+    size = np.abs(np.atleast_1d(matrices.real)).max(axis=-1, keepdims=True)
+    return np.where(np.abs(matrices.imag) <= 1e-12 * size, matrices.real, np.nan)
+
+
 def _vector(value: Any, n: int) -> Array:
     try:
-        vector = _real(value, "F").ravel()
+        vector = _numbers(value, "F").ravel()
     except ShapeError:
         if not isinstance(value, list | tuple):
             raise
-        vector = np.concatenate([_real(part, "F").ravel() for part in value])
+        vector = np.concatenate([_numbers(part, "F").ravel() for part in value])
     if len(vector) != n:
         raise _not_square(len(vector), n)
     return vector
@@ -177,7 +180,7 @@ def _not_square(count: int, n: int) -> ShapeError:
 
 
 def _matrix(value: Any, n: int) -> Any:
-    matrix = value.copy() if is_sparse(value) else np.array(_real(value, "jacobian"))
+    matrix = value.copy() if is_sparse(value) else np.array(_real(_numbers(value, "jacobian")))
     if n == 1 and np.prod(matrix.shape) == 1:
         return matrix.reshape((1, 1))
     if matrix.shape != (n, n):

@@ -13,10 +13,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from problems import blocks, calls, validation
+from problems import blocks, calls, labels, shapes, validation
 from problems.arrays import Array
 from problems.bounds import Box, unit_of
 from problems.errors import InputError, InputTypeError
+from problems.imaginary import real_values
+from problems.tables import is_frame
 
 Surroundings = Callable[[], AbstractContextManager[Any]]
 
@@ -31,6 +33,9 @@ class Problem:
     `vectorized=True` it may instead take (B, n) and return (B, n, n). Without it, F is traced for
     exact derivatives, or failing that differenced, with few calls if `sparsity` marks the entries
     of the Jacobian that may not be zero. `trace=False` shows F only numbers, never symbols.
+
+    Dictionaries, Series and DataFrames, given here or returned by F or `jacobian`, are matched by
+    their labels to `names`, or without those to the labels of `x0`.
 
     The last three keywords are for code that translates models. `layout` places named blocks in x,
     `conditions` name the rows of F in messages, and `equations` marks rows that must be 0 even
@@ -64,12 +69,18 @@ class Problem:
         self.jacobian = jacobian
         self.vectorized, self.trace = vectorized, trace
         self.name = "model" if name is None else str(name)
-        self.n: int = validation.as_rows(x0, "x0").shape[1]
-        self.names = validation.checked_names(names, self.n)
+        own = labels.of_start(x0) if names is None else validation.listed_names(names)
+        self.n: int = labels.count(x0, own) or validation.as_rows(x0, "x0").shape[1]
+        self.names = validation.checked_names(None if names is None else own, self.n)
+        self.labels = labels.Labels(self.names, own, labels.of_bounds(lower, upper))
+        self.blocks: dict[str, blocks.Block] = {}
+        lower, upper = self.labels.vector(lower, "lower"), self.labels.vector(upper, "upper")
         self.lower, self.upper = validation.checked_bounds(lower, upper, self.names)
-        self.starts = validation.checked_starts(x0, self.names, "x0")
+        self.starts = self.checked_starts(x0, "x0")
         if not len(self.starts):
             raise InputError("x0 holds no start")
+        self._dimensions = np.ndim(self.labels.rows(x0, "x0"))
+        sparsity = self.labels.matrix(sparsity, "sparsity")
         self.sparsity = None if sparsity is None else validation.checked_sparsity(sparsity, self.n)
         self.layout, self.conditions = dict(layout or {}), tuple(conditions)
         self.equations = np.broadcast_to(np.asarray(equations, dtype=bool), self.n).copy()
@@ -99,7 +110,23 @@ class Problem:
         )
         names = [entry for key, block in variables.items() for entry in block.names(key)]
         places = blocks.layout(variables)
-        return Problem(flat, start, lower, upper, names=names, name=name, layout=places)
+        problem = Problem(flat, start, lower, upper, names=names, name=name, layout=places)
+        problem.blocks = {key: blocks.Block(*block.axes) for key, block in variables.items()}
+        return problem
+
+    def checked_starts(self, value: Any, argument: str) -> Array:
+        """One start or several, with labels or without, as finite rows in the order of x."""
+        return validation.checked_starts(self._ordered(value, argument), self.names, argument)
+
+    def _ordered(self, points: Any, argument: str) -> Any:
+        if self.blocks and isinstance(points, list | tuple):
+            points = [blocks.flat_start(point, self.blocks, argument) for point in points]
+        known = self.labels
+        if len(self.blocks) == 1 and is_frame(points):
+            (block,) = self.blocks.values()
+            if len(block.axes) == 1:  # a start in each row, under the block's own labels
+                known = labels.Labels(self.names, block.axes[0])
+        return known.rows(blocks.flat_start(points, self.blocks, argument), argument)
 
     def select(self, values: Array, name: str) -> Any:
         """A variable ("price[north]") or block ("price") from values whose last axis is like x."""
@@ -109,6 +136,8 @@ class Problem:
         for spelling in (name, name.replace(", ", ",")):
             if spelling in self.names:
                 return values[..., self.names.index(spelling)][()]
+        if name in (own := [str(label) for label in self.labels.own or ()]):
+            return values[..., own.index(name)][()]
         members = [i for i, entry in enumerate(self.names) if entry.startswith(name + "[")]
         if not members:
             known = [*self.layout, *self.names[:10_000]]
@@ -120,6 +149,7 @@ class Problem:
 
     def evaluate(self, X: Any) -> Array:
         """F at each row of X, (B, n) -> (B, n). A row outside the domain is NaN."""
+        X = self._ordered(X, "X")
         points = validation.as_rows(X, "X")
         if points.shape[1] != self.n:
             raise InputError(f"X has {points.shape[1]} values a row, for {self.n} variables")
@@ -136,7 +166,40 @@ class Problem:
         if not len(X):
             return X.copy()
         call = calls.values_by_batch if self.vectorized else calls.values_by_point
-        return call(self.F, X, errors)
+        try:
+            values = call(self._F, X, errors)
+        except calls.ShapeError:
+            self._refuse_matrix()
+            raise
+        if errors:
+            self._refuse_matrix()
+        if values.dtype.kind == "c":
+            return real_values(values, X, lambda near: call(self._F, near, {}), self.box(), errors)
+        return values
+
+    def ordered_value(self, value: Any) -> Any:
+        """What F returned, in the order of x."""
+        if type(value) is np.ndarray:
+            return value
+        if self.vectorized and not (self.n == 1 and np.ndim(value) == 1):
+            return self.labels.rows(value, "F's value")
+        return value if self.vectorized else self.labels.vector(value, "F's value")
+
+    def _F(self, x: Array) -> Any:
+        return self.ordered_value(self.F(x if self._dimensions else x.view(shapes.Number)))
+
+    def _jacobian(self, x: Array) -> Any:
+        assert self.jacobian is not None
+        value = self.jacobian(x if self._dimensions else x.view(shapes.Number))
+        if x.ndim == 2 and isinstance(value, list | tuple):
+            return [self.labels.matrix(matrix, "jacobian") for matrix in value]
+        return value if type(value) is np.ndarray else self.labels.matrix(value, "jacobian")
+
+    def _refuse_matrix(self) -> None:
+        """When F first fails, see whether it wants all of x0 rather than a row."""
+        if self._dimensions == 2 and not self.vectorized:
+            shapes.refuse_matrix(self._F, self.F, self.starts)
+            self._dimensions = 1
 
     def jacobians(self, X: Array, errors: calls.Errors) -> calls.Jacobians:
         """The same for the model's own `jacobian`."""
@@ -144,10 +207,10 @@ class Problem:
         assert jacobian is not None
         if self.vectorized and self._probed is not jacobian:
             start = np.clip(self.starts[:1], self.lower, self.upper)
-            self._takes_batches, self._probed = calls.takes_batches(jacobian, start), jacobian
+            self._takes_batches, self._probed = calls.takes_batches(self._jacobian, start), jacobian
         if self.vectorized and self._takes_batches:
-            return calls.jacobians_by_batch(jacobian, X, errors)
-        return calls.jacobians_by_point(jacobian, X, errors)
+            return calls.jacobians_by_batch(self._jacobian, X, errors)
+        return calls.jacobians_by_point(self._jacobian, X, errors)
 
     def box(self) -> Box:
         return Box(self.lower, self.upper, self.equations, self.scale)

@@ -1,7 +1,7 @@
 """Checks of the arguments of a problem, with messages that name the variable at fault."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -61,11 +61,15 @@ def checked_starts(value: Any, names: Sequence[str], argument: str) -> Array:
     return starts
 
 
+def listed_names(names: Iterable[Any]) -> tuple[Any, ...]:
+    if isinstance(names, str):
+        raise InputTypeError("names must be a list of strings, one per variable, not one string")
+    return tuple(name if isinstance(name, Hashable) else str(name) for name in names)
+
+
 def checked_names(names: Iterable[str] | None, n: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"x[{i}]" for i in range(n))
-    if isinstance(names, str):
-        raise InputTypeError("names must be a list of strings, one per variable, not one string")
     result = tuple(map(str, names))
     if len(result) != n:
         raise InputError(f"names has {len(result)} entries, for {n} variables")
@@ -100,7 +104,10 @@ def _bound(value: Any, argument: str, absent: float, names: Sequence[str]) -> Ar
     if bound.ndim == 0:
         bound = np.full(len(names), bound)
     if bound.ndim > 1:
-        raise InputError(f"{argument} must be a number or a vector; its shape is {bound.shape}")
+        raise InputError(
+            f"{argument} must be a number or a vector; its shape is {bound.shape}. The rows of x0 "
+            "are separate starts: for a matrix of variables, use a Block with two axes"
+        )
     if len(bound) != len(names):
         raise InputError(f"{argument} has {len(bound)} values, for {len(names)} variables")
     bad = np.isnan(bound) | (bound == -absent)

@@ -9,7 +9,7 @@ from problems.arrays import Array
 from problems.derivatives.evaluator import Evaluator, differenced, evaluator
 from problems.errors import InputError, InputTypeError
 from problems.problem import Problem
-from problems.validation import checked_starts
+from problems.tables import is_labelled
 from solvers.core.closing import close
 from solvers.core.ledger import Iterate, Ledger, Terms
 from solvers.core.method import Method
@@ -36,7 +36,7 @@ def solve(
     exception from F other than ValueError or ArithmeticError is a bug in the model, and is raised.
     """
     check_problem(problem)
-    start = problem.starts[:1] if x0 is None else checked_starts(x0, problem.names, "x0")
+    start = problem.starts[:1] if x0 is None else problem.checked_starts(x0, "x0")
     if len(start) != 1:
         raise InputError(f"x0 holds {len(start)} starts; solve takes one, and solve_many several")
     return run(problem, start, named(method), preset, True, **options)[0]
@@ -63,9 +63,9 @@ def solve_many(
     check_problem(problem)
     if starts is None:
         starts = problem.starts
-    elif problem.n == 1 and np.ndim(starts) == 1:
-        starts = np.reshape(starts, (-1, 1))
-    starts = checked_starts(starts, problem.names, "starts")
+    elif problem.n == 1 and np.ndim(starts) == 1 and not any(map(is_labelled, starts)):
+        starts = np.reshape(np.asarray(starts), (-1, 1))
+    starts = problem.checked_starts(starts, "starts")
     return run(problem, starts, named(method), preset, False, **options)
 
 

@@ -19,9 +19,12 @@ _LEFT_OVER = np.eye(len(ALONG)) - np.vander(ALONG, 3) @ np.linalg.pinv(np.vander
 def precision(problem: Problem) -> float:
     """The machine epsilon of F's values near the model's start: that of float64 or of float32."""
     with np.errstate(all="ignore"), problem.surroundings():
-        x, room = nearby(problem, problem.starts[0], 1e-2)
-        direction = 100 * room * (0.5 + scatter(problem.n) / 2)
-        f = problem.values(x + LENGTH * ALONG[:, None] * direction, {})
+        for distance in (0.1, 1e-3):  # well away from a start of 0, if the domain allows
+            x, room = nearby(problem, problem.starts[0], distance)
+            direction = room / distance * (0.5 + scatter(problem.n) / 2)
+            f = problem.values(x + LENGTH * ALONG[:, None] * direction, {})
+            if np.isfinite(f).all():
+                break
         change = f - f[0]
         size = np.abs(f[0]) + np.abs(change[-1]) / LENGTH
         noise = np.abs(_LEFT_OVER @ change).max(axis=0) / size

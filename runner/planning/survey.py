@@ -56,7 +56,7 @@ class _Survey:
 
     def _case(self, params: dict[str, Any], table: StartTable | None) -> Case:
         problem, chosen = self.family.build(params), self.settings.starts
-        given = None if table is None else table.rows(problem.names)[: chosen.count]
+        given = None if table is None else table.starts(problem)[: chosen.count]
         values = self.family.parameters | params
         return Case(
             self.model,

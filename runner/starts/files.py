@@ -11,6 +11,7 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
+from problems.problem import Problem
 from problems.validation import checked_starts, nearest, numbers
 from runner.config.decoding import read_text
 from runner.starts import csv_numbers
@@ -24,13 +25,21 @@ class StartTable:
     array: Any = None  # the starts themselves, if they come from Python and not from a file
     _read: dict[Sequence[str], Array] = field(default_factory=dict)
 
+    def starts(self, problem: Problem) -> Array:
+        """As `rows`, with the labels of starts from Python matched to the problem's."""
+        if self.array is None:
+            return self.rows(problem.names)
+        if not len(starts := problem.checked_starts(self.array, "starts")):
+            raise InputError("starts holds no starts")
+        return starts
+
     def rows(self, names: Sequence[str]) -> Array:
         """The starts, with a column for each of these variables, in their order."""
         if names not in self._read:
             readers = {".npy": self._npy, ".parquet": self._parquet, ".pq": self._parquet}
             try:
                 reader = readers.get(self.path.suffix.lower(), self._csv)
-                starts = reader(names) if self.array is None else self.array
+                starts = reader(names)
                 if not numbers(starts, "each start").size:
                     raise InputError("it holds no starts")
                 self._read[names] = checked_starts(starts, names, "each start")

@@ -11,7 +11,6 @@ from problems.derivatives.evaluator import evaluator
 from problems.errors import InputError
 from problems.problem import Problem
 from problems.sampling import spread
-from problems.validation import checked_starts
 from solvers.distinct import geometry
 from solvers.distinct.deflation import Deflation
 from solvers.methods import DEFAULT, named
@@ -90,7 +89,7 @@ def _first_starts(problem: Problem, starts: Any, rng: np.random.Generator) -> Ar
     if starts is None:
         starts = int(np.clip(1e6 / problem.n**2, 4, MOST_STARTS))
     if not isinstance(starts, Integral):
-        return checked_starts(starts, problem.names, "starts")
+        return problem.checked_starts(starts, "starts")
     if int(starts) < 0:
         raise InputError(f"starts must be a count, or starts as rows, not {starts}")
     return np.vstack([problem.starts, _random(problem, int(starts), rng)])

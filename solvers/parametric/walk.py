@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from problems.problem import Problem
 from problems.sources.loading import family
 from solvers.core.result import Result
 from solvers.solve import solve
@@ -22,10 +23,19 @@ def walk(
     `params` sets its other parameters, and other keywords are as for `solve`.
     """
     found, results = family(model), list[Result]()
+    last: Result | None = None
     for value in values:
         problem = found.build((params or {}) | {parameter: value})
         resized = results and results[-1].problem.n != problem.n
-        results.append(solve(problem, x0 := None if resized else x0, **options))
+        x0, last = (None, None) if resized else (x0, last)
+        results.append(solve(problem, x0 if last is None else _carried(last, problem), **options))
         if results[-1].solved:
-            x0 = results[-1].x
+            last = results[-1]
     return results
+
+
+def _carried(last: Result, problem: Problem) -> Any:
+    """A solution as the next start: by label if the same variables come in another order."""
+    before, now = (p.labels.own or p.names for p in (last.problem, problem))
+    reordered = before != now and set(before) == set(now) and len(set(now)) == len(now)
+    return dict(zip(before, last.x, strict=True)) if reordered else last.x

@@ -16,8 +16,9 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from problems.arrays import Array
 from problems.calls import is_sparse
-from problems.derivatives.tracing.elementwise import ELEMENTWISE
+from problems.derivatives.tracing.elementwise import ELEMENTWISE, STEPS
 from problems.derivatives.tracing.tape import Tape
+from problems.tables import is_pandas
 
 # NumPy functions by name, as (tape, *arguments) -> result. Filled by `functions`.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
@@ -29,6 +30,7 @@ class Traced(NDArrayOperatorsMixin):
     """One symbolic number, and the base of `TracedArray`."""
 
     dtype = np.dtype(float)
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves its operators to us
 
     def __init__(self, tape: Tape, numbers: Array) -> None:
         self.tape, self.numbers = tape, numbers
@@ -89,6 +91,9 @@ class Traced(NDArrayOperatorsMixin):
         if isinstance(out, TracedArray):
             out[...] = result
             return out
+        for table in filter(is_pandas, inputs):
+            if name in ELEMENTWISE and table.shape == result.shape:  # keep its labels
+                return type(table)(np.asarray(result), *table.axes)
         return result
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
@@ -147,6 +152,8 @@ def wrap(tape: Tape, numbers: Any) -> Traced:
 
 
 def holds_traced(value: Any) -> bool:
+    if is_pandas(value):
+        value = value.to_numpy()
     if isinstance(value, np.ndarray):
         return bool(value.dtype == object) and any(map(holds_traced, value.flat))
     if isinstance(value, list | tuple):
@@ -160,8 +167,10 @@ def numbers_of(tape: Tape, value: Any) -> Array:
         if value.tape is not tape:
             raise tape.refuse("F keeps values from one call to the next")
         return value.numbers
+    if is_pandas(value):
+        value = value.to_numpy()
     if not holds_traced(value):
-        return tape.constants(np.asarray(value, dtype=float))
+        return tape.constants(np.asarray(value))
     if isinstance(value, np.ndarray) and value.ndim == 0:
         return numbers_of(tape, value.item())
     return np.array([numbers_of(tape, entry) for entry in value])
@@ -170,6 +179,7 @@ def numbers_of(tape: Tape, value: Any) -> Array:
 def elementwise(tape: Tape, name: str, *inputs: Any) -> Traced:
     if name not in ELEMENTWISE:
         raise tape.refuse(f"F calls {name}, which cannot be traced")
+    tape.jumps |= name in STEPS
     operands = [v if isinstance(v, int | float) else numbers_of(tape, v) for v in inputs]
     shape = np.broadcast_shapes(*map(np.shape, operands))
     tape.spend(int(np.prod(shape)))

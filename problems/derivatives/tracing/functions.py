@@ -122,6 +122,8 @@ def _linear(tape: Tape, matrix: Any, x: Traced) -> Traced:
     else:
         rows, columns = np.nonzero(matrix)
         values = matrix[rows, columns]
+    if np.iscomplexobj(values):
+        raise tape.refuse("F computes with complex numbers")
     tape.spend(2 * len(values) * x.size // len(x.numbers))
     constant = ca.DM.triplet(rows.tolist(), columns.tolist(), ca.DM(values * 1.0), *matrix.shape)
     operand = ca.reshape(tape.column(x.numbers.T), len(x.numbers), -1)

@@ -25,6 +25,7 @@ class Tape:
         self.firsts = [0]
         self.count = 1
         self.operations = 0
+        self.jumps = False  # whether a comparison, floor or the like was used
         self.refusal: str | None = None  # kept, since F may catch the exception and go on
         self.ended_at: tuple[Any, Array] | None = None  # the symbols, and a point for them
 
@@ -55,6 +56,8 @@ class Tape:
         return numbers
 
     def constants(self, values: Array) -> Array:
+        if values.dtype.kind == "c":
+            raise self.refuse("F computes with complex numbers")
         return self.add(ca.SX(ca.DM(values.astype(float).ravel())), values.shape)
 
     def column(self, numbers: Array) -> Any:

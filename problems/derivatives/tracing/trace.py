@@ -10,16 +10,17 @@ import numpy as np
 
 import problems.derivatives.tracing.functions  # noqa: F401  (registers NumPy's functions)
 from problems.arrays import Array
-from problems.calls import SPARSE_FROM, agree
+from problems.calls import SPARSE_FROM
 from problems.derivatives.compiled import Batched, Derivative, long_rows
 from problems.derivatives.tracing.array import numbers_of, wrap
 from problems.derivatives.tracing.rebinding import rebound
 from problems.derivatives.tracing.tape import Tape, Untraceable
 from problems.origins import describe
 from problems.problem import Problem
-from problems.sampling import probes
+from problems.sampling import probes, scatter
 
 MAX_WORK = 3e8  # operations times sweeps; beyond this, differencing is quicker than differentiating
+NUDGE = 1e-3
 
 
 def trace(problem: Problem) -> tuple[Batched, Derivative]:
@@ -42,7 +43,7 @@ def _trace(
     argument = wrap(tape, tape.add(x, (1, problem.n) if problem.vectorized else (problem.n,)))
     try:
         with _quiet():
-            value = function(tape)(argument)
+            value = problem.ordered_value(function(tape)(argument))
         parts = value if isinstance(value, list | tuple) else [value]
         f = tape.column(np.concatenate([numbers_of(tape, part).ravel() for part in parts]))
     except (Exception, SystemExit) as error:
@@ -54,9 +55,29 @@ def _trace(
     if problem.n >= SPARSE_FROM and tape.operations * long_rows(x, f)[1] > MAX_WORK:
         raise Untraceable("F is too large and dense for symbolic derivatives")
     values = Batched(x, f)
-    if not agree(np.where(np.isfinite(own), values(points), own), own).all():
+    if not _agrees(values, points, own):
         raise Untraceable("the trace disagrees with F")
+    if tape.jumps and _only_jumps(x, f):
+        raise Untraceable("F is a step function, whose exact slopes are 0")
     return values, Derivative(x, f)
+
+
+def _agrees(values: Batched, points: Array, own: Array) -> bool:
+    """Whether the trace is F, but for rounding relative to each value and to its terms there."""
+    traced = values(points)
+    nudged = points * (1 + NUDGE * scatter(points.size).reshape(points.shape))
+    change = np.abs(values(np.where(points == 0, NUDGE, nudged)) - traced) / NUDGE
+    size = np.nan_to_num(np.abs(own), posinf=0.0)
+    close = np.abs(traced - own) <= 1e-9 * size + 1e-11 * np.fmin(change, size.max(axis=0))
+    return bool((close | ~np.isfinite(own)).all())
+
+
+def _only_jumps(x: Any, f: Any) -> bool:
+    """Whether some row depends on x, or some variable moves F, by jumps alone."""
+    v = ca.SX.sym("v", x.numel())
+    every, smooth = ca.jacobian_sparsity(f, x), ca.jacobian_sparsity(ca.jtimes(f, x, v), v)
+    pairs = zip(every.get_triplet(), smooth.get_triplet(), strict=True)
+    return any(set(some) != set(fewer) for some, fewer in pairs)
 
 
 @contextmanager

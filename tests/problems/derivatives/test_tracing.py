@@ -173,3 +173,26 @@ def test_a_function_with_state_survives_the_trace():
     for _ in range(2):
         np.testing.assert_allclose(solve(Problem(F, [0, 0])).x, 3)
     assert np.array(log, dtype=float).shape == (len(log), 2)
+
+
+@pytest.mark.parametrize(
+    ("function", "slope"),
+    [
+        (special.ndtr, lambda z: np.exp(-z * z / 2) / math.sqrt(2 * math.pi)),
+        (special.expit, lambda z: special.expit(z) * special.expit(-z)),
+        (special.erfc, lambda z: -2 * np.exp(-z * z) / math.sqrt(math.pi)),
+    ],
+)
+def test_tails_and_their_slopes_are_accurate(function, slope):
+    traced = evaluator(Problem(lambda z: function(z), [1.0]))
+    z, rows = np.linspace(-25, 25, 501)[:, None], np.arange(501)
+    assert traced.traced
+    np.testing.assert_allclose(traced.values(rows, z, {}), function(z), rtol=1e-12)
+    np.testing.assert_allclose(traced.jacobians(rows, z, None, {})[:, 0], slope(z), rtol=1e-11)
+
+
+def test_simulated_frequencies_are_differenced():
+    draws = np.random.default_rng(0).normal(size=2000)
+    result = solve(Problem(lambda c: (draws > c).mean() - 0.3, [0.1]), tol=1e-3)
+    assert result.solved and abs(result.x[0] - np.quantile(draws, 0.7)) < 0.02
+    assert "step function" in result.derivatives

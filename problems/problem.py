@@ -81,7 +81,9 @@ class Problem:
             raise InputError("x0 holds no start")
         self._dimensions = np.ndim(self.labels.rows(x0, "x0"))
         sparsity = self.labels.matrix(sparsity, "sparsity")
-        self.sparsity = None if sparsity is None else validation.checked_sparsity(sparsity, self.n)
+        self.sparsity: Any = (
+            None if sparsity is None else validation.checked_sparsity(sparsity, self.n)
+        )
         self.layout, self.conditions = dict(layout or {}), tuple(conditions)
         self.equations = np.broadcast_to(np.asarray(equations, dtype=bool), self.n).copy()
         self.surroundings: Surroundings = nullcontext  # entered around calls of F

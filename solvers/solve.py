@@ -1,6 +1,7 @@
 """The entry points: `solve` is `solve_many` with one row."""
 
 from collections.abc import Callable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,7 @@ def solve_many(
     check_problem(problem)
     if starts is None:
         starts = problem.starts
-    elif problem.n == 1 and np.ndim(starts) == 1 and not any(map(is_labelled, starts)):
+    elif problem.n == 1 and np.ndim(starts) == 1 and not any(map(is_labelled, islice(starts, 1))):
         starts = np.reshape(np.asarray(starts), (-1, 1))
     starts = problem.checked_starts(starts, "starts")
     return run(problem, starts, named(method), preset, False, **options)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from problems import Block, InputError, Problem
+from runner import sweep
 from solvers import find_all, solve, solve_many, walk
 
 FIRMS = ["wind", "coal", "gas"]
@@ -85,6 +86,12 @@ def test_every_entry_point_matches_starts():
 
     for result in walk(model, "order", ["abc", "cab"], at):
         assert np.isclose(result["c"], 3 * np.pi)
+
+
+def test_a_sweep_matches_its_starts(tmp_path):
+    problem = Problem(lambda x: x - 1, [1, 1, 1], names=FIRMS)
+    out = sweep(problem, starts=COST.to_frame().T, out=tmp_path / "r", workers=1, quiet=True)
+    assert pd.read_parquet(out / "runs")["x0"][0].tolist() == [1, 5, 30]
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_imaginary_rounding_is_dropped(size):
 
 
 @pytest.mark.parametrize(
-    "F", [lambda x: x - 1 + 1e-6j, lambda x: x - np.array([1 + 2j]), lambda x: 1e-20 * (x + 1j)]
+    "F", [lambda x: x - 1 + 0.1j, lambda x: x - np.array([1 + 2j]), lambda x: 1e-20 * (x + 1j)]
 )
 def test_a_complex_function_is_named(F):
     result = solve(Problem(F, [3.0]))

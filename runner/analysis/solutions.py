@@ -1,10 +1,9 @@
-"""Grouping solved runs into distinct solutions, from their stored points alone.
+"""Grouping solved runs into distinct solutions, without the model.
 
-Points are compared as u = asinh(x / unit), which measures large entries relatively and small ones
-absolutely. DuckDB sorts the runs into bins of a fine grid in u, and only one point per bin comes
-to Python, where neighbouring bins are joined.
+The rule is that of `solvers.distinct.sameness`, on the location that each run stores. DuckDB sorts
+the runs into bins finer than their blur, and only one point per bin comes to Python.
 
-Runs gather at an isolated solution, and scatter along a continuum. So if several bins of singular
+Runs gather at an isolated solution, and scatter along a continuum. So if several places of singular
 solutions were reached only once, the singular solutions count as continua: one for each set of
 variables that F pins at their bounds. A patch is one bin of isolated solutions, or one continuum.
 """
@@ -12,21 +11,26 @@ variables that F pins at their bounds. A patch is one bin of isolated solutions,
 import duckdb
 import numpy as np
 import pyarrow as pa
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
-from problems.arrays import Array
 from runner.storage.manifest import Manifest
+from solvers.distinct.sameness import ZERO, groups
 
-GRAIN = 1e-4  # in u; or 100 times the tolerance, if that is more
+GRAIN = 1e-4  # the relative scatter of unpolished points; or 100 times the tolerance, if more
 
-
-def chained(points: Array, grain: float) -> Array:
-    """A label for each point, shared by points that steps of at most `grain` join."""
-    pairs = KDTree(points).query_pairs(grain, p=np.inf, output_type="ndarray")
-    graph = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(points),) * 2)
-    return connected_components(graph, directed=False)[1]
+# Runs that predate `location` have only x, in which noise about 0 must be told from small values.
+# A variable is clear of 0 if its values recur and keep one sign and order of size. Any other is
+# compared absolutely below a floor: the size of its values or its starts, up to 1.
+FLOORS = f"""CREATE TABLE _floors AS
+    SELECT k, list(floor ORDER BY j) AS floors FROM (
+        SELECT k, j, CASE
+            WHEN (min(v) > 1e-3 * max(v) OR max(v) < 1e-3 * min(v)) AND min(v) * max(v) > 0
+                AND 2 * count(DISTINCT round(ln(abs(v) + {ZERO}) / grain)) <= count(*) THEN {ZERO}
+            ELSE least(1, greatest(max(abs(v)), coalesce(nullif(avg(abs(v0)), 0), 1))) END AS floor
+        FROM (
+            SELECT k, grain, generate_subscripts(x, 1) AS j, unnest(x) AS v, unnest(x0) AS v0
+            FROM runs JOIN _cases USING (variant, case_id) WHERE solved AND blur IS NULL
+        ) GROUP BY k, j
+    ) GROUP BY k"""
 
 
 def create(
@@ -34,27 +38,36 @@ def create(
 ) -> None:
     """Make the views `solutions` and `reached`. `keys` are the columns that name a case."""
     cases = [
-        {"variant": variant, "case_id": key, "unit": case["unit"], "tol": tol, "grain": grain}
+        {"variant": variant, "case_id": key, "tol": tol, "grain": grain}
         for variant, manifest in manifests.items()
         for tol in [float(manifest["settings"]["solver.tol"])]
         for grain in [float(np.clip(100 * tol, GRAIN, 0.03))]
-        for key, case in manifest["cases"].items()
+        for key in manifest["cases"]
     ]
     connection.register("_cases", pa.Table.from_pylist([c | {"k": k} for k, c in enumerate(cases)]))
+    connection.execute(FLOORS)
     connection.execute(
-        """CREATE TABLE _bins AS
-        SELECT k, run_id, kept_start, residual,
-            hash(list_transform(u, lambda v: round(v)::BIGINT)) AS bin,
-            CASE WHEN singular THEN hash(list_transform(f, lambda v: abs(v) > tol)) END AS pinned,
-            list_sum(list_transform(u, lambda v, i: v * sin(i * i))) / sqrt(n) AS projection
+        f"""CREATE VIEW _points AS
+        SELECT k, run_id, kept_start, residual, n, grain, floors,
+            coalesce(location, x) AS point, coalesce(blur, 2 * grain) AS blur,
+            CASE WHEN singular
+                THEN hash(coalesce(pinned, list_transform(f, lambda v: abs(v) > tol)))
+            END AS pinned
+        FROM runs JOIN _cases USING (variant, case_id) LEFT JOIN _floors USING (k) WHERE solved;
+        CREATE TABLE _bins AS
+        SELECT k, run_id, kept_start, residual, pinned,
+            hash(list_transform(u, lambda v: round(v / width)::BIGINT), width) AS bin,
+            list_sum(list_transform(u, lambda v, i: v * sin(i * i))) / sqrt(n) / grain AS projection
         FROM (
-            SELECT *, list_transform(x, lambda v: asinh(v / unit) / grain) AS u
-            FROM runs JOIN _cases USING (variant, case_id) WHERE solved
+            SELECT *, pow(2, floor(log2(blur)) - 1) AS width, list_transform(point, lambda v, i: sign(v) * (
+                ln(abs(v) + coalesce(floors[i], {ZERO})) - ln(coalesce(floors[i], {ZERO}))
+            )) AS u
+            FROM _points
         );
         CREATE TABLE _continua AS
         SELECT k FROM (
             SELECT k, count(*) AS runs, min(projection) AS projection
-            FROM _bins WHERE pinned IS NOT NULL GROUP BY k, bin
+            FROM _bins WHERE pinned IS NOT NULL GROUP BY k, round(projection)
         ) GROUP BY k HAVING max(projection) - min(projection) > 10
             AND (count(*) FILTER (runs = 1) >= 2 OR count(*) >= 20);
         CREATE VIEW _members AS
@@ -90,14 +103,15 @@ def create(
 def _labels(connection: duckdb.DuckDBPyConnection) -> pa.Table:
     """For each patch, a label that it shares with its neighbours in the same case."""
     patches: pa.Table = connection.sql(
-        """SELECT k, patch, isolated, n, list_transform(x, lambda v: asinh(v / unit) / grain) AS u
-        FROM _patches JOIN _cases USING (k) JOIN runs USING (variant, case_id, run_id)"""
+        """SELECT k, patch, isolated, point, blur, floors
+        FROM _patches JOIN _points USING (k, run_id) ORDER BY k, patch"""
     ).to_arrow_table()
-    size, isolated = patches["n"].to_numpy(), patches["isolated"].to_numpy()
-    labels = -1 - np.arange(len(patches))  # a continuum keeps a label of its own
-    for n in np.unique(size[isolated]):
-        chosen = np.flatnonzero(isolated & (size == n))
-        some = patches.take(chosen).combine_chunks()
-        u = some["u"].chunk(0).flatten().to_numpy().reshape(-1, n)
-        labels[chosen] = chained(np.column_stack([10.0 * some["k"].to_numpy(), u]), 2.0)
+    case, isolated = patches["k"].to_numpy(), patches["isolated"].to_numpy()
+    points, blur = patches["point"].to_numpy(), patches["blur"].to_numpy()
+    labels = np.arange(len(patches))  # a continuum keeps a label of its own
+    chosen = np.flatnonzero(isolated)
+    for some in np.split(chosen, np.flatnonzero(np.diff(case[chosen])) + 1):
+        if len(some) > 1:
+            floor = np.array(patches["floors"][some[0]].as_py() or ZERO)
+            labels[some] = some[groups(np.stack(points[some]), blur[some], floor)]
     return patches.select(["k", "patch"]).append_column("label", pa.array(labels))

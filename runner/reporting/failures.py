@@ -8,19 +8,19 @@ GROUPS = 25
 
 
 def failures(report: Report) -> list[Element]:
-    # The solver's diagnosis ends a message, after the rows at fault. An exception is its own cause.
+    # An exception is its own cause. So is the end of the message in a run that predates `cause`.
     groups = report.database.records(
         r"""SELECT status, count(*) AS runs, count(*) OVER () AS causes,
-            regexp_replace(
+            CASE WHEN cause <> 'error' THEN cause ELSE regexp_replace(
                 CASE WHEN message NOT LIKE '%: the worst is row %' THEN message
                     WHEN message LIKE '%; %' THEN regexp_extract(message, '.*; (.*)', 1)
                     ELSE split_part(message, ': ', 1) END,
                 '(^|[ (=''])-?[0-9]+\.[0-9]+(e[+-]?[0-9]+)?', '\1#', 'g'
-            ) AS cause,
+            ) END AS reason,
             list(DISTINCT problem) AS problems, list(DISTINCT method) AS methods,
             arg_min({variant: variant, id: run_id, "case": case_id, method: method,
                 message: message}, run_id) AS one
-        FROM runs WHERE NOT solved GROUP BY status, cause ORDER BY runs DESC, cause LIMIT ?""",
+        FROM runs WHERE NOT solved GROUP BY status, reason ORDER BY runs DESC, reason LIMIT ?""",
         GROUPS,
     )
     if not groups:
@@ -37,7 +37,7 @@ def failures(report: Report) -> list[Element]:
         problems, methods = (", ".join(sorted(group[key])) for key in ("problems", "methods"))
         example = report.case_name(one["variant"], one["case"])
         elements += [
-            Text(f"{count}, {group['status']}: {group['cause']}", "heading"),
+            Text(f"{count}, {group['status']}: {group['reason']}", "heading"),
             Text(f"In {problems}, with {methods}. For example, {example}: {one['message']}"),
             Text(
                 shlex.join([*command, "--log", "--history", f"history-{one['id']}.csv"]), "command"

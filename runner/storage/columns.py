@@ -29,6 +29,7 @@ RUNS: Columns = {
     "n": Column(pa.int64()),
     "status": Column(pa.string()),
     "solved": Column(pa.bool_(), False),
+    "cause": Column(pa.string()),
     "message": Column(pa.string()),
     "residual": Column(pa.float64()),
     "merit": Column(pa.float64()),
@@ -45,6 +46,9 @@ RUNS: Columns = {
     "x": Column(VECTOR),
     "f": Column(VECTOR),
     "case_id": Column(pa.string()),
+    "location": Column(VECTOR),
+    "blur": Column(pa.float64()),
+    "pinned": Column(pa.list_(pa.bool_())),
 }
 HISTORY: Columns = {
     "run_id": Column(pa.int64()),
@@ -116,7 +120,7 @@ def _parameters(case_ids: pa.ChunkedArray, manifest: Manifest) -> dict[str, pa.A
 def _array(values: Any, kind: pa.DataType) -> pa.Array:
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values.cast(kind)
-    if kind == VECTOR:
+    if pa.types.is_list(kind):
         offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
         return pa.ListArray.from_arrays(offsets, values.ravel())
     if kind == pa.float64():  # null for "no value": readers disagree on how NaN compares

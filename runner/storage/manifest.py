@@ -26,7 +26,7 @@ class CaseEntry(TypedDict):
     set: list[str]  # the parameters that the user set
     source: str  # a library name or a path; empty for a model passed from Python
     n: int
-    unit: float  # the typical size of a variable
+    unit: float  # the typical size of a variable; format 1 requires it
     variables: str  # the file of its names and bounds
     fingerprint: Fingerprint
     planned: dict[str, int]  # starts, by method

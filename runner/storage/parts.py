@@ -47,7 +47,7 @@ class Part:
         """One of its files."""
         ranges = json.dumps([(str(series), first, stop) for series, first, stop in self.ranges])
         floats = [field.name for field in rows.schema if field.type == pa.float64()]
-        vectors = [field.name for field in rows.schema if pa.types.is_list(field.type)]
+        vectors = [field.name for field in rows.schema if field.type == pa.list_(pa.float64())]
         file = pa.BufferOutputStream()
         pq.write_table(
             rows.replace_schema_metadata({RANGES: ranges, VERSION: self.version}),

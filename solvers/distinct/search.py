@@ -13,6 +13,8 @@ from problems.problem import Problem
 from problems.sampling import spread
 from solvers.distinct import geometry
 from solvers.distinct.deflation import Deflation
+from solvers.distinct.location import locate
+from solvers.distinct.sameness import groups
 from solvers.methods import DEFAULT, named
 from solvers.options import check
 from solvers.solve import check_problem, run
@@ -54,20 +56,24 @@ def find_all(
     results = run(
         problem, first, named(method), options.pop("preset", "default"), False, prepared, **options
     )
-    project = geometry.Projector(problem, prepared, options)
+    project = geometry.Projector(prepared, options)
     x, alone, runs = np.empty((0, problem.n)), np.empty(0, dtype=bool), 0
+    places, blur = x, np.empty(0)
     for round_ in range(ROUNDS + 1):
-        polished, good = project(results.x[results.solved])
+        reached = results.x[results.solved]
+        located = locate(prepared, reached, results.f[results.solved])
+        polished, good = project.judged(located.x)
         before, runs = len(x), runs + len(results)
-        x = np.vstack([x, np.where(good[:, None], polished, results.x[results.solved])])
-        leader = geometry.groups(project, x)
+        x = np.vstack([x, np.where(good[:, None], polished, reached)])
+        places, blur = np.vstack([places, located.x]), np.append(blur, located.blur)
+        leader = groups(places, blur)
         new = np.unique(leader[leader >= before])
         alone = np.append(alone, np.ones(len(x) - before, dtype=bool))
         alone[new] = geometry.isolated(project, x[new], rng)
-        known = x[np.unique(leader[alone[leader]])]
+        known = places[np.unique(leader[alone[leader]])]
         if not alone[new].any() or len(known) > POLES or round_ == ROUNDS:
             break
-        size = problem.unit(np.abs(known).max(axis=0))
+        size = np.where(known.any(axis=0), np.abs(known).max(axis=0), problem.scale)
         deflating = Deflation(known=known, size=size)
         near = _around(problem, x[new[alone[new]]], size, len(first), rng)
         points = np.vstack([near, _random(problem, len(first) // 2, rng)])

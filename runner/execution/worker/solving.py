@@ -11,7 +11,7 @@ from runner.execution.rows import tabulate
 from runner.planning import unpacking
 from runner.sandbox.watchdog import watching
 from solvers.algorithms.outside import Outside
-from solvers.distinct.regularity import singular
+from solvers.distinct.location import locate
 from solvers.solve import run
 
 _prepared: list[Any] = []
@@ -39,8 +39,6 @@ def solve(limit: float) -> bytes:
     with watching(limit, calls_back=isinstance(method, Outside)):
         began = time.perf_counter()
         results = run(problem, x0, method, "default", False, prepared, **options)
-        flat, solved = results.solved.copy(), results.solved
-        flat[solved] = singular(
-            problem, prepared, results.x[solved], results.f[solved], chunk.solver.tol
-        )
-    return pickle.dumps((tabulate(chunk, results, flat), time.perf_counter() - began), protocol=5)
+        located = locate(prepared, results.x[results.solved], results.f[results.solved])
+    tables = tabulate(chunk, results, located)
+    return pickle.dumps((tables, time.perf_counter() - began), protocol=5)

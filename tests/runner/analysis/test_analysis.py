@@ -11,7 +11,6 @@ from helpers import ROOT, rows
 
 from problems import Problem
 from runner import query, sweep
-from runner.analysis.solutions import chained
 from runner.analysis.statistics import profile, wilson
 from runner.cli import main
 
@@ -40,11 +39,6 @@ def test_a_profile_counts_failures_and_pairs_starts():
 def test_wilsons_interval():
     np.testing.assert_allclose(wilson(8, 10), [0.4902, 0.9433], atol=1e-4)
     np.testing.assert_allclose(wilson(0, 20), [0, 0.1611], atol=1e-4)
-
-
-def test_points_within_the_grain_are_one_group():
-    points = np.array([[0, 0], [5, 0], [0.9, -0.9], [5, 1.1]])
-    assert chained(points, 1.0).tolist() == [0, 1, 0, 2]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,61 @@
+"""The rows that hold with equality near a solution, scaled so that no choice of units matters.
+
+A row's size is that of its largest term, max_j |J_ij| |x_j|. A variable's own unit is the least
+change in it that moves some row by that row's size. It is never below |x_j|.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from problems.arrays import Array, greatest
+from problems.bounds import Box
+from problems.sampling import scatter
+from solvers.linalg.matrix import Matrix
+
+
+def held(box: Box, x: Array, f: Array, margin: Array | float = 0.0) -> Array:
+    """Which variables are fixed, or pressed against a bound by an F of at least `margin`."""
+    pins = box.complementary
+    return ((x <= pins.lower) & (f >= margin)) | ((x >= pins.upper) & (f <= -margin)) | ~box.moving
+
+
+def inverse(sizes: Array) -> Array:
+    """With 0 for a size too small to divide by."""
+    return np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 1e-300)
+
+
+def own_units(jacobian: Matrix, x: Array, loose: Array) -> Array:
+    """0 for a variable at 0 that enters no row with a size."""
+    weights = loose * inverse(jacobian.row_sizes(np.abs(x)))
+    return np.maximum(np.abs(x), inverse(jacobian.scaled(weights).column_sizes()))
+
+
+class Scaled:
+    """The Jacobian of the loose rows and variables, in `unit`, with rows of size 1."""
+
+    def __init__(self, jacobian: Matrix, x: Array, loose: Array, unit: Array) -> None:
+        self.sizes = jacobian.row_sizes(np.maximum(np.abs(x), unit * loose))
+        self.loose, self.unit, self.weights = loose, unit * loose, loose * inverse(self.sizes)
+        self.matrix = jacobian.scaled(self.weights, self.unit).add_diagonal(1.0 - loose)
+        self._solve: Callable[[Array], Array] | None = None
+
+    def solve(self, b: Array) -> Array:
+        self._solve = self._solve or self.matrix.factorised()
+        return self._solve(b)
+
+    def newton(self, f: Array) -> Array:
+        """Newton's step, in `unit`."""
+        return self.solve(-f * self.weights)
+
+    def response(self, sizes: Array | float = 1.0) -> Array:
+        """How far each variable moves, in `unit`, when the rows change by about `sizes`.
+
+        This estimates |inverse(A)| sizes, from two fixed changes. NaN where A is singular.
+        """
+        probes = 2 * scatter(2 * self.loose.shape[1]).reshape(2, -1) - 0.8
+        first, second = (np.abs(self.solve(self.loose * sizes * probe)) for probe in probes)
+        return np.maximum(first, second)
+
+    def condition(self) -> Array:
+        return np.fmin(greatest(self.response()), np.inf)

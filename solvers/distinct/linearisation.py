@@ -13,6 +13,8 @@ from problems.bounds import Box
 from problems.sampling import scatter
 from solvers.linalg.matrix import Matrix
 
+DETERMINED = 1e9  # the largest condition, in the best units, of a matrix that fixes x
+
 
 def held(box: Box, x: Array, f: Array, margin: Array | float = 0.0) -> Array:
     """Which variables are fixed, or pressed against a bound by an F of at least `margin`."""
@@ -26,9 +28,18 @@ def inverse(sizes: Array) -> Array:
 
 
 def own_units(jacobian: Matrix, x: Array, loose: Array) -> Array:
-    """0 for a variable at 0 that enters no row with a size."""
-    weights = loose * inverse(jacobian.row_sizes(np.abs(x)))
-    return np.maximum(np.abs(x), inverse(jacobian.scaled(weights).column_sizes()))
+    """Rows whose terms all vanish take their size from the units that other rows give.
+
+    0 for a variable at 0 that this does not reach.
+    """
+    unit = np.abs(x)
+    for first in (True, False, False):
+        weights = loose * inverse(jacobian.row_sizes(unit))
+        found = np.maximum(unit, inverse(jacobian.scaled(weights).column_sizes()))
+        unit = found if first else np.where(unit > 0, unit, found)
+        if unit.all():
+            break
+    return unit
 
 
 class Scaled:
@@ -56,6 +67,13 @@ class Scaled:
         probes = 2 * scatter(2 * self.loose.shape[1]).reshape(2, -1) - 0.8
         first, second = (np.abs(self.solve(self.loose * sizes * probe)) for probe in probes)
         return np.maximum(first, second)
+
+    def reach(self, sizes: Array | float = 1.0) -> Array:
+        """The response, but at least 1; and 1 where the rows do not determine x."""
+        once = self.response(sizes)
+        twice = self.response(self.matrix.row_sizes(once))  # grows by that condition
+        determined = greatest(twice * inverse(once)) < DETERMINED
+        return np.where(determined[:, None], np.fmax(once, 1), 1)
 
     def condition(self) -> Array:
         return np.fmin(greatest(self.response()), np.inf)

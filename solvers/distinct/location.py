@@ -22,7 +22,7 @@ from solvers.model import Model
 CONDITION = 1e4  # singular from here: a point near a continuum is only nearly so
 STEPS = 50  # of polishing; at a triple root each gains a factor of 2/3
 SETTLED = 1e-7  # a relative step that leaves nothing to polish
-NEAR = 0.05  # in own units, the longest Newton step that is still polishing
+NEAR = 0.05  # of its reach, the longest Newton step that is still polishing
 NOISE = 1e-11  # of its reach: a smaller value may be 0
 ROUNDING = 1e-15
 BLURRIEST = 1e-3
@@ -79,7 +79,10 @@ def polish(model: Model, rows: Array, x: Array, unit: Array | None = None) -> Ar
             system = Scaled(jacobian, at, loose, size)
             error = np.linalg.norm(f[i] * system.weights, axis=1)
             step = system.newton(f[i]) if unit is None else np.full_like(at, np.nan)
-            if (wild := ~(largest(step) < NEAR)).any():
+            wild = ~(largest(step) < NEAR)
+            if unit is None and wild.any():
+                wild &= ~(largest(step / system.reach()) < NEAR)
+            if wild.any():
                 damping = np.maximum(1e-4 * error, 1e-14)[:, None] * np.ones_like(at)
                 step[wild] = system.matrix.damped_solve(-f[i] * system.weights, damping)[wild]
             trying = np.flatnonzero((error > 0) & finite(step))
@@ -101,7 +104,7 @@ def _closely(model: Model, rows: Array, x: Array) -> Locations:
     start, x = x, polish(model, rows, x)
     f = model.values(rows, x)
     own, reach, sizes = _reaches(model, rows, x, f)
-    box = model.box(rows)
+    box, polished = model.box(rows), x.copy()
     allowed = NOISE * sizes + 2 * np.abs(f) * ~held(box, x, f)
     # Towards a multiple root at 0 polishing never ends, but it leaves little of the value.
     for scale in (np.maximum(NOISE * reach, 1e-4 * np.abs(start)), NOISE * reach, NOISE * own):
@@ -111,6 +114,8 @@ def _closely(model: Model, rows: Array, x: Array) -> Locations:
         good = ((np.abs(values) <= allowed[i]) | held(box.take(i), trial[i], values)).all(axis=1)
         x[i[good]], f[i[good]] = trial[i[good]], values[good]
 
+    if len(i := np.flatnonzero(((x == 0) & (polished != 0)).any(axis=1))):
+        own[i], reach[i], sizes[i] = _reaches(model, rows[i], x[i], f[i])
     pinned, condition = held(box, x, f, _margin(sizes)), np.empty(len(x))
     unit = np.where(own > 0, own, box.scale)  # a variable that has none may take any
     for part, jacobian in model.jacobians(rows, x, f):
@@ -132,12 +137,7 @@ def _reaches(model: Model, rows: Array, x: Array, f: Array) -> tuple[Array, Arra
         at, sizes[part] = near[part], jacobian.row_sizes(np.abs(near[part]))
         own[part] = own_units(jacobian, at, loose[part])
         system = Scaled(jacobian, at, loose[part] & (own[part] > 0), own[part])
-        once = system.response(sizes[part] * system.weights)
-        # A second round grows by the condition in the best units. If that is large, x is not
-        # determined, and its reach says nothing about rounding.
-        twice = system.response(system.matrix.row_sizes(once))
-        determined = greatest(twice * inverse(once)) < 0.01 / NOISE
-        reach[part] = own[part] * np.where(determined[:, None], np.fmax(once, 1), 1)
+        reach[part] = own[part] * system.reach(sizes[part] * system.weights)
     return own, reach, sizes
 
 

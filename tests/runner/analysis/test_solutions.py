@@ -87,5 +87,7 @@ def test_a_folder_without_locations_is_grouped_by_variable(client, tmp_path):
 def test_the_equilibria_of_core_and_periphery(client, tmp_path):
     model = ROOT / "examples/core_periphery.py"
     sweep(model, params={"T": [1.3, 1.7, 2.2]}, starts=128, out=tmp_path, client=client)
-    counts = query(tmp_path, "SELECT count(*) AS n FROM solutions GROUP BY param_T ORDER BY param_T")
+    counts = query(
+        tmp_path, "SELECT count(*) AS n FROM solutions GROUP BY param_T ORDER BY param_T"
+    )
     assert counts["n"].to_pylist() == [3, 5, 1]

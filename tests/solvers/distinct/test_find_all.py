@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from helpers import ROOT
 
 from problems import Problem, load
-from solvers import find_all
+from solvers import find_all, solve_many
+from solvers.distinct.sameness import groups
 
 INF = np.inf
 
@@ -52,6 +54,19 @@ def test_every_isolated_solution_is_listed_once(name):
         np.testing.assert_allclose(found.x[np.argsort(found.x[:, 0])], expected, 1e-5, 1e-9)
         assert found.isolated.all() and (found.residual <= 1e-6).all()
         assert (found.count > 0).all() and found.count.sum() <= found.runs
+
+
+@pytest.mark.parametrize(("T", "count"), [(1.3, 3), (1.7, 5), (2.2, 1)])
+def test_the_equilibria_of_core_and_periphery(T, count):
+    problem = load(ROOT / "examples/core_periphery.py", T=T)
+    found = find_all(problem, seed=count)
+    assert len(found) == count and found.isolated.all()
+    assert solve_many(problem, found.x, max_iterations=0).solved.all()
+
+
+def test_points_that_small_relative_steps_join_are_one_solution():
+    x = np.array([[1e6, 1e-9], [1e6, 3e-9], [1e6 + 8, 1e-9], [1e6 + 16, 1e-9], [1e6, 0]])
+    assert groups(x, np.full(5, 1e-5)).tolist() == [0, 1, 0, 0, 4]
 
 
 def test_all_five_equilibria_of_the_library_game():

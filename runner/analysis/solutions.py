@@ -59,9 +59,10 @@ def create(
             hash(list_transform(u, lambda v: round(v / width)::BIGINT), width) AS bin,
             list_sum(list_transform(u, lambda v, i: v * sin(i * i))) / sqrt(n) / grain AS projection
         FROM (
-            SELECT *, pow(2, floor(log2(blur)) - 1) AS width, list_transform(point, lambda v, i: sign(v) * (
-                ln(abs(v) + coalesce(floors[i], {ZERO})) - ln(coalesce(floors[i], {ZERO}))
-            )) AS u
+            SELECT *, pow(2, floor(log2(blur)) - 1) AS width,
+                list_transform(point, lambda v, i: sign(v) * (
+                    ln(abs(v) + coalesce(floors[i], {ZERO})) - ln(coalesce(floors[i], {ZERO}))
+                )) AS u
             FROM _points
         );
         CREATE TABLE _continua AS

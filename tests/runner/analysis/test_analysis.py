@@ -67,6 +67,7 @@ def test_a_folder_of_format_version_1_opens_whole_and_extends(client, tmp_path):
         ("obstacle", 2, "auto", 1, 1),
         ("obstacle", 2, "semismooth", 1, 1),
     ]
+    assert answer(STORED, "SELECT count(cause) FROM runs") == [(0,)]
     ((iterates,),) = answer(STORED, "SELECT sum(k_total + 1) FROM runs")
     assert answer(STORED, "SELECT count(x) FROM history") == [(iterates,)]
     ((name, x),) = answer(STORED, "SELECT name, x FROM solution_levels WHERE problem = 'billups'")
@@ -75,7 +76,7 @@ def test_a_folder_of_format_version_1_opens_whole_and_extends(client, tmp_path):
     folder = shutil.copytree(STORED, tmp_path / "copy")
     assert main(["report", str(folder)]) == 0
     sweep("billups", ["auto", "proximal"], out=folder, history="full", client=client)
-    assert len(rows(folder)) == 11
+    assert len(rows(folder)) == 11 and "cause" in rows(folder).column_names
 
 
 def test_several_folders_in_awkward_places_have_a_variant(tmp_path):

@@ -126,6 +126,8 @@ def test_a_poisoned_start_costs_only_its_own_run(processes, cluster, undisturbed
     assert failures.keys() == POISONED.keys()
     for start, (status, words) in POISONED.items():
         assert failures[start]["status"] == status and words in failures[start]["message"]
+    causes = {"model_error": "error", "crashed": "crash", "time_limit": "limit", "solved": None}
+    assert runs["cause"].to_pylist() == [causes[status] for status in runs["status"].to_pylist()]
     assert all(not psutil.Process(worker.pid).children() for worker in cluster[1])
 
 

@@ -128,7 +128,7 @@ class Auto(Method):
                 x = model.box(chosen.rows).clip(rung.elsewhere(model, chosen.rows, chosen.x))
                 chosen = Starts(chosen.rows, x, model.values(chosen.rows, x))
                 chosen = chosen.take(finite(chosen.f) & report.unfinished(chosen.rows))
-            if len(chosen):
-                report.escaping(chosen.rows)
+            report.escaping(chosen.rows)
+            if len(chosen := chosen.take(report.unfinished(chosen.rows))):
                 report.next_rung(rung.name, chosen.rows, rung.budget, rung.elsewhere is None)
                 rung.method.run(model, chosen, report)

@@ -8,6 +8,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors
 from problems.derivatives.evaluator import Evaluator
+from problems.derivatives.audit import wrong_entry
 from problems.origins import describe
 from solvers.draws import Draws
 from solvers.linalg.dense import Dense
@@ -29,6 +30,7 @@ class Model:
         self.draws, self.shape = draws, (len(runs), self.problem.n)
         self.bounds = evaluator.box.take(runs)  # of the whole batch
         self.box = self.bounds.take  # of some rows
+        self.rounding = 64 * evaluator.precision  # of a row's terms: its error, with room to spare
         self.f_evals, self.jac_evals = np.zeros((2, len(runs)), dtype=np.int64)
         self.domain_errors: dict[int, str] = {}  # the first of each run
         self.stale = np.zeros(len(runs), dtype=bool)  # the trace proved to differ from F
@@ -51,6 +53,21 @@ class Model:
         errors: Errors = {}
         f = self.evaluator.values(self.runs[rows], x, errors)
         return None if errors else f
+
+    def probe(self, rows: Array, x: Array) -> Array:
+        """F at points that no method asked for: uncounted, and NaN in place of any exception."""
+        return self.evaluator.values(self.runs[rows], x, {}) if len(rows) else np.empty_like(x)
+
+    def out_of_range(self, rows: Array, x: Array) -> Array:
+        """Where NumPy overflows or underflows inside the user's F."""
+        errors: Errors = {}
+        with np.errstate(over="raise", under="raise"):
+            self.evaluator.own_values(self.runs[rows], x, errors)
+        return np.array([isinstance(errors.get(i), FloatingPointError) for i in range(len(rows))])
+
+    def wrong_derivative(self, x: Array) -> str | None:
+        """In words, an entry of the user's own Jacobian or sparsity that F contradicts at x."""
+        return wrong_entry(self.problem, x)
 
     def count(self, rows: Array, evaluations: Array) -> None:
         """Count those speculative evaluations that turned out to be needed."""

@@ -36,7 +36,9 @@ class Options:
     scaling: str = "rows"
     bounds: str = "clip"
     give_up: bool = True  # `semismooth` stops where the other methods would escape
-    strict: bool = True  # guard the residual test against fading F and tiny units
+    strict: bool = True  # ask for a small backward error too, which no choice of units can fake
+
+    rtol: float = 0.0  # a row may also be off by this share of the size of its terms
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -67,6 +69,7 @@ def _one_of(*choices: str) -> _Rule:
 
 _RULES: dict[str, _Rule] = {
     "tol": _POSITIVE,
+    "rtol": (Real, lambda v: 0 <= v <= 0.01, "from 0 to 0.01"),
     "max_iterations": _COUNT,
     "time_limit": (Real, lambda v: v > 0, "a positive number of seconds"),
     "rho": _POSITIVE,

@@ -19,7 +19,7 @@ from solvers.draws import Draws
 from solvers.methods import DEFAULT, named
 from solvers.model import Model
 from solvers.options import check, resolve
-from solvers.verdict.judge import Tolerances
+from solvers.verdict.tolerances import Tolerances
 
 BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
 
@@ -98,7 +98,7 @@ def run(
         raise InputTypeError(f"callback must be a function, not {type(callback).__name__}")
     options = resolve(preset, changes)
     budget = method.budget if options.max_iterations is None else options.max_iterations
-    tolerances, method = Tolerances(options.tol, options.strict), method.configured(options)
+    tolerances, method = Tolerances(options.tol, options.strict, options.rtol), method.configured(options)
     terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {})
     size = max(1, BATCH_ENTRIES // problem.n)
 

@@ -33,6 +33,7 @@ FIRST_DEFAULTS: dict[str, Any] = {
     "bounds": "clip",
     "give_up": True,
     "strict": True,
+    "rtol": 0.0,
 }
 
 

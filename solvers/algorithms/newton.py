@@ -48,6 +48,8 @@ class Newton(NewtonOptions, Method):
             return
         while len(stuck := newton(system, point)):
             report.escaping(stuck.rows)
+            if not len(stuck := stuck.take(report.live(stuck.rows))):
+                return
             point = self.escape(system, system.evaluate(stuck.rows, stuck.x))
 
 

@@ -17,15 +17,17 @@ RETREATS = (0.0, 1e-9, 1e-3, 1.0)  # shares of the way from a best point back to
 def close(ledger: Ledger) -> Results:
     model, count = ledger.model, len(ledger.x0)
     solved = ledger.status == Status.SOLVED
-    tol = ledger.terms.tolerances.tol
-    message = np.full(count, f"solved: the residual is at most {tol:g}", dtype=object)
+    tol, rtol = ledger.terms.tolerances.tol, ledger.terms.tolerances.rtol
+    words = f"solved: the residual is at most {tol:g}" + f", plus {rtol:g} of each row's terms" * (rtol > 0)
+    message, cause = np.full(count, words, dtype=object), np.full(count, None, dtype=object)
     if len(failed := np.flatnonzero(~solved & ~model.stale)):
         ledger.end(failed[~np.isfinite(ledger.residual[failed])], Status.DOMAIN_ERROR)
         _settle(ledger, failed)
-        message[failed] = _explain(ledger, failed)
+        cause[failed], message[failed] = _explain(ledger, failed)
     return Results(
         status=STATUS_NAMES[ledger.status],
         message=message,
+        cause=cause,
         solved=solved,
         x=ledger.x,
         f=ledger.f,
@@ -63,13 +65,14 @@ def _settle(ledger: Ledger, rows: Array) -> None:
             return
 
 
-def _explain(ledger: Ledger, rows: Array) -> list[str]:
-    """Settle the status of these failed runs, and return their messages."""
+def _explain(ledger: Ledger, rows: Array) -> tuple[list[str], list[str]]:
+    """Settle the status of these failed runs, and return their causes and messages."""
     terms, x, f = ledger.terms, ledger.x[rows], ledger.f[rows]
-    searched = (ledger.status[rows] == Status.RUNNING) & (terms.budget > 0)
+    running = ledger.status[rows] == Status.RUNNING
+    searched = running & (ledger.k_total[rows] < terms.budget)
     found = diagnose(ledger.model, rows, x, f, terms.tolerances, searched)
-    unbounded = np.array([d.cause in (Cause.UNBOUNDED, Cause.FADES_AWAY) for d in found])
-    ledger.end(rows[searched & unbounded], Status.DIVERGED)
+    unbounded = np.array([d.cause is Cause.UNBOUNDED for d in found])
+    ledger.end(rows[running & unbounded & (terms.budget > 0)], Status.DIVERGED)
     ledger.end(rows[ledger.k_total[rows] >= terms.budget], Status.ITERATION_LIMIT)
     ledger.end(rows, Status.STALLED)
     openings = {
@@ -79,15 +82,16 @@ def _explain(ledger: Ledger, rows: Array) -> list[str]:
         Status.TIME_LIMIT: f"not solved within the time limit of {terms.time_limit} s",
         Status.STOPPED: "stopped by the callback",
     }
-    texts = []
+    causes, texts = [diagnosis.cause.value for diagnosis in found], []
     for k, (row, diagnosis) in enumerate(zip(rows.tolist(), found, strict=True)):
         status = Status(ledger.status[row])
         if status in (Status.MODEL_ERROR, Status.METHOD_ERROR):
+            causes[k] = Cause.ERROR.value
             texts.append(ledger.errors[row])
         elif diagnosis.cause is Cause.UNDEFINED:
             error = ledger.model.domain_errors.get(row)
             texts.append(messages.undefined(ledger.model.problem, f[k], error, terms.budget > 0))
         else:
-            text = messages.render(ledger.model.problem, diagnosis, x[k], f[k])
+            text = messages.render(ledger.model.problem, diagnosis, x[k], f[k], ledger.model.rounding)
             texts.append(f"{openings.get(status, 'not solved')}: {text}")
-    return texts
+    return causes, texts

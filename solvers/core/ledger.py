@@ -18,7 +18,9 @@ from solvers.core.report import Starts
 from solvers.core.result import Status
 from solvers.equations.reformulation import Reformulation
 from solvers.model import Model
-from solvers.verdict.judge import Tolerances, judge
+from solvers.verdict.diagnosis import at_rounding_floor
+from solvers.verdict.judge import judge
+from solvers.verdict.tolerances import Tolerances
 
 FADING = 5  # iterations within the tolerance that come no closer to a true solution
 
@@ -67,6 +69,7 @@ class Ledger:
         self.x = model.bounds.clip(x0).copy()  # the solution, or the best point so far
         self.f = np.full_like(x0, np.nan)  # of solutions only
         self.residual = np.full(count, np.inf)
+        self.checked = self.residual.copy()  # when it was last compared with the rounding
         # Of points within the tolerance that the judge refused: the least excess of the current
         # streak, and the iterations since it last fell.
         self.excess = np.full(count, np.inf)
@@ -91,7 +94,9 @@ class Ledger:
             self.k_semi[rows] += iteration > 0
         merit = Reformulation(box, 0.0).merit(x, f) if merit is None else merit
         residual = box.residual(x, f)
-        near = (residual <= self.terms.tolerances.tol).nonzero()[0]
+        # What rtol allows depends on the Jacobian, so then only the judge can tell what is near.
+        tolerances = self.terms.tolerances
+        near = (residual < np.inf if tolerances.rtol else residual <= tolerances.tol).nonzero()[0]
         better = (residual < self.residual[rows]).nonzero()[0]
         improved = rows[better]
         self.x[improved], self.residual[improved] = x.take(better, axis=0), residual[better]
@@ -130,7 +135,8 @@ class Ledger:
         return self.live(rows)
 
     def escaping(self, rows: Array) -> None:
-        self.j_global[rows] += 1
+        self._end_at_floor(rows)
+        self.j_global[rows] += self.status[rows] == Status.RUNNING
 
     def fading(self, rows: Array) -> Array:
         return self.idle[rows] >= FADING
@@ -172,11 +178,19 @@ class Ledger:
             x = x.copy()
             x[near[accepted]] = good.x
         if len(good) < len(verdict):
-            bad = verdict.take(~accepted)
+            bad = verdict.take(~accepted & (verdict.near | (residual[near] <= self.terms.tolerances.tol)))
             gained = bad.excess < 0.8 * self.excess[bad.rows]
             self.excess[bad.rows[gained]] = bad.excess[gained]
             self.idle[bad.rows] = np.where(gained, 0, self.idle[bad.rows] + 1)
         return x
+
+    def _end_at_floor(self, rows: Array) -> None:
+        """End the runs whose best point no search can improve, since only rounding is left."""
+        rows = rows[self.residual[rows] < self.checked[rows]]
+        self.checked[rows] = self.residual[rows]
+        if len(rows):
+            floor = at_rounding_floor(self.model, rows, self.x[rows], self.terms.tolerances)
+            self.end(rows[floor], Status.STALLED)
 
     def _on_bug(self, row: int, error: BaseException) -> None:
         if self.terms.raise_bugs:

@@ -40,7 +40,7 @@ class Report(Protocol):
         """`live`, after charging these runs with the time since the last report."""
 
     def escaping(self, rows: Array) -> None:
-        """Count an escape from a trap."""
+        """Count an escape from a trap. A run that is stuck only in its rounding ends here."""
 
     def fading(self, rows: Array) -> Array:
         """Which runs keep meeting the tolerance, and yet come no closer to a true solution."""

@@ -55,6 +55,7 @@ class Result(HoldsProblem):
     history: np.recarray = field(repr=False)
     derivatives: str = field(repr=False)  # where they came from, and why
     problem: Problem = field(repr=False)
+    cause: str | None = None  # a short code for why it failed
 
     def __getitem__(self, name: str) -> Any:
         """The level of a variable, `result["price[north]"]`, or of a block, `result["price"]`."""
@@ -84,6 +85,7 @@ class Results(HoldsProblem):
     history: History
     derivatives: str
     problem: Problem
+    cause: Array = field(default_factory=lambda: np.empty(0, dtype=object))
     other_derivatives: dict[int, str] = field(default_factory=dict)  # of runs that the trace failed
 
     def __repr__(self) -> str:
@@ -127,4 +129,4 @@ class Results(HoldsProblem):
         )
 
 
-_COLUMNS = [column.name for column in fields(Results)][:-4]
+_COLUMNS = [column.name for column in fields(Results) if column.type == Array]

@@ -59,6 +59,12 @@ class Dense:
         self.entries.reshape(count, n * n)[:, :: n + 1] += diagonal
         return self
 
+    def absolute(self) -> "Dense":
+        return Dense(np.abs(self.entries))
+
+    def times(self, v: Array) -> Array:
+        return np.matvec(self.entries, v)
+
     def transposed_times(self, v: Array) -> Array:
         return np.vecmat(v, self.entries)
 

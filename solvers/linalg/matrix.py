@@ -17,6 +17,12 @@ class Matrix(Protocol):
     def add_diagonal(self, diagonal: Array) -> Self:
         """Add diag(diagonal) in place, to a matrix that `scaled` made."""
 
+    def absolute(self) -> Self:
+        """|A|, entry by entry."""
+
+    def times(self, v: Array) -> Array:
+        """A v."""
+
     def transposed_times(self, v: Array) -> Array:
         """A' v."""
 

@@ -61,6 +61,12 @@ class Sparse:
         self.matrices = [A + sparse.diags_array(d, format="csr") for A, d in pairs]
         return self
 
+    def absolute(self) -> "Sparse":
+        return Sparse([abs(A) for A in self.matrices])
+
+    def times(self, v: Array) -> Array:
+        return np.stack([A @ row for A, row in zip(self.matrices, v, strict=True)])
+
     def transposed_times(self, v: Array) -> Array:
         return np.stack([A.T @ row for A, row in zip(self.matrices, v, strict=True)])
 

@@ -1,14 +1,11 @@
-"""Is a point whose natural residual is within the tolerance really a solution?
+"""The one judge. A point is a solution if, with the user's own F,
 
-The residual alone can be fooled in four ways, and each has its guard.
+- each row's violation is at most tol + rtol * (the size of its terms), and
+- its backward error is small (`backward`), as far as F can show it (`resolution`).
 
-1. Variables in tiny units all look as if they sat on a bound. So variables that count as at a
-   bound are moved onto it, and the conditions must hold there.
-2. F may be in tiny units, or fade as x grows. So each violation must also be small beside the
-   row's sensitivity: how much F_i changes when a variable changes by its own size.
-3. The term that fades may stand beside others that do not. So the Newton correction that would
-   remove the violations must be small beside x, and F must still change with each free variable.
-4. A fading F finally rounds to exactly zero. `tails` tells that from a true stretch of zeros.
+A row whose terms all vanish at a solution has a backward error of about 1 right up to it. So the
+judge tries the point with such variables set exactly to their bound, or to 0. It returns the
+point that it judged.
 """
 
 from dataclasses import dataclass
@@ -18,19 +15,11 @@ import numpy as np
 from problems.arrays import Array, every, finite, greatest, largest, some
 from solvers.batch import Batch
 from solvers.model import Model
-from solvers.verdict.tails import UNDERFLOW, on_tail
+from solvers.verdict import resolution, snapping
+from solvers.verdict.backward import backward_error, violations
+from solvers.verdict.tolerances import Tolerances
 
-DIGITS = 1e-6  # of x: the relative test never asks for more, so that rounding cannot defeat it
-FAR = 1e3  # times the model's size: running further out earns a point no more slack
-CORRECTION = 1e-3  # relative; on the tail of exp(-x) it is 1 / x, and exp(-745) underflows
-SHIFT = 1e-11  # on the scaled diagonal, so that rounding on a continuum asks for no correction
-NO_INFLUENCE = 1e-12  # a scaled slope that rounding hides
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    tol: float
-    strict: bool
+SLIGHT = 0.01  # of a row's size, or else 10 times tol: what moving the point may change it by
 
 
 @dataclass
@@ -38,84 +27,82 @@ class Verdict(Batch):
     x: Array  # within the bounds exactly
     f: Array
     residual: Array
-    excess: Array  # the largest violation as a multiple of what is allowed; at most 1 is solved
+    excess: Array  # the largest error as a multiple of what is allowed; at most 1 is solved
     excesses: Array  # the same for each row of F
+    near: Array  # whether the residual, at least, is small enough
+    faded: Array  # whether F was found to be small only because it fades
+    correction: Array  # Newton's
 
 
-def judge(model: Model, rows: Array, x: Array, tolerances: Tolerances, f: Array) -> Verdict:
-    """The verdict on x, where F is f, after moving it into the bounds or onto them."""
+def judge(
+    model: Model, rows: Array, x: Array, tolerances: Tolerances, f: Array | None = None
+) -> Verdict:
+    """The verdict on each x. `f` is `model.values` there, if the caller has it."""
     box = model.box(rows)
-    pins = box.complementary
-    point = box.clip(x)
-    if tolerances.strict:
-        point = np.where(f > point - pins.lower, pins.lower, point)
-        if pins.ceiling is not None:
-            point = np.where(f < point - pins.upper, pins.upper, point)
-    off_lower, off_upper = point != pins.lower, point != pins.upper
-    f = _values_after_move(model, rows, x, f, point)
+    inside, f = box.clip(x), model.values(rows, box.clip(x)) if f is None else f
+    point = snapping.onto_bounds(box, inside, f) if tolerances.strict else inside
+    verdict = _examine(model, rows, x, f, point, tolerances)
+    if tolerances.strict and some(verdict.excess > 1):
+        near = verdict.near | (box.residual(inside, f) <= tolerances.tol)
+        verdict, first = verdict.copy(), verdict
+
+        def consider(i: Array, point: Array) -> None:
+            if some(new := largest(point - first.x[i]) > 0):
+                i = i[new]
+                other = _examine(model, rows[i], x[i], f[i], point[new], tolerances)
+                better = other.excess < verdict.excess[i]
+                verdict.put(i[better], other.take(better))
+
+        if len(i := np.flatnonzero(near & (verdict.excess > 1))):
+            at = first.take(i)
+            consider(i, snapping.along_correction(model, at.rows, at.x, at.f, at.correction, tolerances))
+        if len(i := np.flatnonzero(near & (verdict.excess > 1))):
+            consider(i, snapping.where_needed(model, rows[i], inside[i], f[i], tolerances))
+    return verdict
+
+
+def _examine(
+    model: Model, rows: Array, x: Array, before: Array, point: Array, tolerances: Tolerances
+) -> Verdict:
+    """The verdict on `point`, which stands for x, where F was `before`."""
+    box, pins, tol = model.box(rows), model.box(rows).complementary, tolerances.tol
+    sides = np.stack([point != pins.lower, point != pins.upper], axis=1)
+    point, f, undefined = _own_values(model, rows, x, before, point)
     violation = np.abs(box.violations(point, f))
-    residual, excess = np.fmin(greatest(violation), np.inf), violation / tolerances.tol
-    if tolerances.strict:  # being near a bound is no excuse now: the whole box may be tiny
-        violation = np.maximum(f * off_lower, -f * off_upper)
-        guards = _guards(model, tolerances.tol, rows, point, f, violation, off_lower & off_upper)
-        excess = np.maximum(np.maximum(excess, violation / tolerances.tol), guards)
+    residual, faded = np.fmin(greatest(violation), np.inf), np.zeros(len(rows), dtype=bool)
+    if tolerances.strict:  # being near a bound is no excuse: the whole box may be tiny
+        violation = np.maximum(violation, violations(f, sides))
+    excess, correction = violation / tol, np.zeros_like(point)
+    near = greatest(excess) <= 1
+    chosen = finite(f) if tolerances.rtol else near & tolerances.strict
+    if some(chosen):
+        i = slice(None) if every(chosen) else np.flatnonzero(chosen)
+        error = backward_error(model, rows[i], point[i], f[i], sides[i], tolerances)
+        if tolerances.rtol:
+            excess[i] = violation[i] / (tol + tolerances.rtol * error.terms)
+            near = greatest(excess) <= 1
+        if tolerances.strict:
+            error.excess[~near[i]] = np.inf
+            faded[i] = resolution.amend(model, point[i], f[i], error, tol)
+            excess[i], correction[i] = np.maximum(excess[i], error.excess), error.correction
+            slight = SLIGHT * (np.abs(before[i]) + error.terms) + 10 * tol
+            moved = np.abs(f[i] - before[i]) * ~undefined[i, None] / slight
+            excess[i] = np.fmax(excess[i], moved)
     excess = np.fmin(excess, np.inf)
-    return Verdict(rows, point, f, residual, greatest(excess), excess)
+    return Verdict(rows, point, f, residual, greatest(excess), excess, near, faded, correction)
 
 
-def _values_after_move(model: Model, rows: Array, x: Array, f: Array, point: Array) -> Array:
-    """The user's F at `point`. Where F is undefined on a bound, `point` is set a hair inside it."""
+def _own_values(
+    model: Model, rows: Array, x: Array, f: Array, point: Array
+) -> tuple[Array, Array, Array]:
+    """The user's F at `point`; or a hair inside, where it is undefined on a bound, and which."""
     moved = np.flatnonzero((largest(point - x) > 0) | model.evaluator.traced)
     f = f.copy()
     f[moved] = model.own_values(rows[moved], point.take(moved, axis=0))
-    if not every(np.isfinite(f)):
-        bad = np.flatnonzero(~finite(f))
-        inside = model.box(rows[bad]).clip(x[bad])
-        point[bad] = np.nextafter(point[bad] + 1e-30 * (inside - point[bad]), inside)
-        f[bad] = model.own_values(rows[bad], point[bad])
-    return f
-
-
-def _guards(
-    model: Model, tol: float, rows: Array, x: Array, f: Array, violation: Array, free: Array
-) -> Array:
-    """Guards 2 to 4, as a multiple of what each allows. `free` marks variables off their bounds."""
-    box = model.box(rows)
-    unit = box.unit(x)
-    size = np.minimum(unit, FAR * np.maximum(box.scale, 1))
-    size[:, box.fixed] = 0.0
-    sensitivity, influence, correction = np.empty((3, *x.shape))
-    for part, jacobian in model.jacobians(rows, x, f):
-        sensitivity[part] = jacobian.row_sizes(size[part])
-        weights = free[part] / (sensitivity[part] + 1e-300)
-        matrix = jacobian.scaled(weights, size[part] * free[part])
-        influence[part] = matrix.column_sizes()
-        correction[part] = matrix.add_diagonal(SHIFT + ~free[part]).solve(-f[part] * weights)
-    allowed = sensitivity * np.where(sensitivity > tol, max(tol, DIGITS), DIGITS) + 1e-320
-    excess = violation / allowed
-
-    correction *= size / unit
-    if some(doubtful := (largest(correction) > CORRECTION) & (greatest(excess) <= 1)):
-        i = np.flatnonzero(doubtful)
-        # Data that is inconsistent within the tolerance asks for a correction that changes nothing.
-        step = correction[i] * unit[i] / np.maximum(10 * largest(correction[i]), 1)[:, None]
-        change = (model.values(rows[i], box.take(i).clip(x[i] + step)) - f[i]) * free[i]
-        scale = sensitivity[i] + 1e-300
-        i = i[~(largest(change / scale) < 1e-3 * largest(violation[i] / scale))]
-        excess[i] = np.maximum(excess[i], np.abs(correction[i]) / CORRECTION)
-
-    # Far out, rounding can also fake the slopes that finite differences find.
-    idle, faint = (
-        free & (influence < NO_INFLUENCE),
-        (allowed < DIGITS * tol) | (free & (size < unit)),
-    )
-    if some(idle | faint):
-        excess[idle & (influence > 0)] = np.inf
-        # A faint row may have sunk along any variable; one with slopes, only along an idle one.
-        zero, beside = np.abs(f) <= UNDERFLOW, free & idle.any(axis=1, keepdims=True)
-        for flat, moved in ((faint & zero, free), (beside, idle)):
-            i = np.flatnonzero(flat.any(axis=1) & (greatest(excess) <= 1))
-            excess[i] = np.where(
-                on_tail(model, rows[i], x[i], flat[i], moved[i]), np.inf, excess[i]
-            )
-    return excess
+    if some(undefined := ~finite(f)):
+        point, box = point.copy(), model.box(rows[undefined])
+        inside, edge = box.clip(x[undefined]), point[undefined]
+        hair = np.nextafter(edge + 1e-30 * (inside - edge), inside)
+        point[undefined] = np.where((edge == box.lower) | (edge == box.upper), hair, edge)
+        f[undefined] = model.own_values(rows[undefined], point[undefined])
+    return point, f, undefined

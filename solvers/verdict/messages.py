@@ -7,24 +7,26 @@ from problems.problem import Problem
 from solvers.verdict.diagnosis import SHOWN, Cause, Diagnosis
 
 WORDS = {
+    Cause.WRONG_JACOBIAN: "{detail}",
     Cause.CONSTANT_ROW: "this equation depends on no variable",
     Cause.UNBOUNDED: "{name} grows without bound",
-    Cause.FADES_AWAY: "{name} grows without bound while F only fades",
-    Cause.FADING: "F is small only because it fades, or its units or those of x are tiny",
-    Cause.ROUNDING: "F is so large that rounding hides its zero, so scale it down or raise tol",
-    Cause.NEARLY: "nearly solved, so the data may be slightly inconsistent, or F noisy",
-    Cause.LOCAL_MINIMUM: "likely a local minimum of the merit function",
+    Cause.FADING: "F is small only because it fades",
+    Cause.TINY_ROW: "F is small only because it fades, or its units or those of x are tiny",
+    Cause.ROUNDING: "rounding in its large terms hides its zero, so set rtol={rtol:g}, or rescale",
+    Cause.NOISE: "F is noisy by about that much, so raise tol",
+    Cause.LOCAL_MINIMUM: "this is a local minimum of the residual",
 }
 
 
-def render(problem: Problem, diagnosis: Diagnosis, x: Array, f: Array) -> str:
+def render(problem: Problem, diagnosis: Diagnosis, x: Array, f: Array, rounding: float) -> str:
     i, *others = diagnosis.worst
     text = f"the worst is {_row(problem, i)}, where F = {f[i]:.3g} at {x[i]:.6g}"
     if others:
         text += ", then " + " and ".join(_row(problem, j) for j in others)
     if diagnosis.cause in WORDS:
-        text += "; " + WORDS[diagnosis.cause].format(name=problem.names[i])
-    return text
+        rtol, words = 10 ** np.ceil(np.log10(10 * rounding)), WORDS[diagnosis.cause]
+        text += "; " + words.format(name=problem.names[i], detail=diagnosis.detail, rtol=rtol)
+    return text + " while F only fades" * (diagnosis.cause is Cause.UNBOUNDED and diagnosis.near)
 
 
 def undefined(problem: Problem, f: Array, error: str | None, searched: bool) -> str:

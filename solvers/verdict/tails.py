@@ -1,57 +1,75 @@
-"""Telling a true stretch of zeros in F from a fading tail that has sunk below the rounding.
+"""Telling a true stretch of solutions from a fading tail that has sunk below the rounding.
 
-A tail stays zero further out. On the way back, its first values that are not zero are far below its
-size near where we came from. A true stretch of zeros, as of max(0, 3 - x), ends more abruptly.
+Both leave F level as some variables are scaled ever further one way. They differ at the other end.
+A true stretch, as of max(0, 3 - x), ends at a kink or a jump. A tail surfaces gradually, as a last
+digit that hardly changes at first, and then grows by orders of magnitude.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
-from problems.arrays import Array, largest
+from problems.arrays import Array, some
 from solvers.model import Model
 
-STEP = 0.9  # each look back keeps this share of the distance
-FAINT = 1e-6
-LEVEL = 1e-12  # of a row's peak: what it may still change further out, in its last digits
-UNDERFLOW = 1e-300  # counts as zero: further down, values and their slopes lose all their digits
+# Factors on the variables, leading away from 1 in either direction.
+OUTWARD = (1.01, 1.1, 1.4, 2, 4, 10, 30, 100, 1e3, 1e6, 1e12)
+INWARD = (0.99, 0.9, 0.7, 0.5, 0.25, 0.1, 1e-2, 1e-4, 1e-8, 0, -0.01, -0.3, -1, -2, -4, -10, -30)
+INWARD += (-100, -1e3, -1e6)  # type: ignore[assignment]
+BESIDE = 1e-4  # relative; a kink has grown far more by then
+UNDERFLOW = 1e-150  # a change this small has left the range of the numbers, or its square has
+
+Change = Callable[[Array, Array], Array]  # of F, for some of the points, with a factor for each
 
 
-def on_tail(model: Model, rows: Array, x: Array, flat: Array, free: Array) -> Array:
-    """Which `flat` rows of F, less their values at x, are tails along the `free` variables."""
-    found, level = np.zeros_like(flat), model.values(rows, x)
-    for home in (np.zeros(x.shape[1]), model.problem.starts[0]) if len(x) else ():
-        found |= _along(model, rows, np.where(free, model.box(rows).clip(home), x), x, level, flat)
+def on_tail(model: Model, rows: Array, x: Array, f: Array, moved: Array, level: Array) -> Array:
+    """The rows of F that are tails in the variables `moved`. A change within `level` is none."""
+    base, offset = np.where(x == 0, 1.0, x), 1.0 * (x == 0)
+
+    def point(i: Array, factor: Array) -> Array:
+        scaled = factor[:, None] * base[i] - offset[i]
+        return model.box(rows[i]).clip(np.where(moved[i], scaled, x[i]))
+
+    def change(i: Array, factor: Array) -> Array:
+        """0 where it is within the level, and NaN where F is undefined."""
+        size = np.abs(model.probe(rows[i], point(i, factor)) - f[i])
+        return np.where((size <= level[i]) | (level[i] == np.inf), 0.0, size)
+
+    found, all_ = np.zeros_like(moved), np.arange(len(x))
+    for ahead, back in ((OUTWARD, INWARD), (INWARD, OUTWARD)):
+        # Several looks, since rounding may flicker between zero and its last digit.
+        looks = [change(all_, np.full(len(x), factor)) for factor in ahead[-3:]]
+        quiet = np.logical_or.reduce([~(look > 0).any(axis=1) for look in looks])
+        far = (np.abs(point(all_, np.full(len(x), ahead[-1]))) > np.abs(x)).any(axis=1)
+        i, low, high = _bracket(change, np.flatnonzero(quiet & far), back)
+        if len(i):
+            found[i] |= _surfaces(change, i, low, high)
     return found
 
 
-def _along(model: Model, rows: Array, home: Array, x: Array, level: Array, flat: Array) -> Array:
-    ray = x - home
-
-    def sizes(i: Array, share: Array) -> Array:
-        points = model.box(rows[i]).clip(home[i] + share[:, None] * ray[i])
-        size = np.nan_to_num(np.abs(model.values(rows[i], points) - level[i]), posinf=0.0)
-        return size * (size > UNDERFLOW)
-
-    all_, ones = np.arange(len(x)), np.ones(len(x))
-    shares = [0.5 * ones, 0.05 * ones, np.minimum(0.7 / largest(ray), 0.005), 0 * ones]
-    peak = np.max([sizes(all_, share) for share in shares], axis=0)
-    # Several looks further out, since rounding may flicker between zero and its last digit.
-    beyond = np.min([sizes(all_, share * ones) for share in (1.1, 1.3, 2.0)], axis=0)
-    pending = flat & (peak > 0) & (beyond <= LEVEL * peak)
-    found, share = np.zeros_like(flat), ones.copy()
-    if not pending.any():
-        return found
-    # Skip the stretch on which every pending row is still zero, by bisecting the exponent.
-    for exponent in 2.0 ** np.arange(11, -1, -1):
-        i = np.flatnonzero(pending.any(axis=1))
-        trial = share[i] * STEP**exponent
-        share[i] = np.where((pending[i] & (sizes(i, trial) > 0)).any(axis=1), share[i], trial)
-    for _ in range(200):
-        i = np.flatnonzero(pending.any(axis=1) & ~found.any(axis=1))
-        if not len(i):
+def _bracket(change: Change, i: Array, factors: tuple[float, ...]) -> tuple[Array, Array, Array]:
+    """The points at which F changes again, with the last factor before that and the first after."""
+    low, high = np.ones(len(i)), np.full(len(i), np.nan)
+    for factor in factors:
+        if not len(k := np.flatnonzero(np.isnan(high))):
             break
-        share[i] *= STEP
-        emerged = pending[i] & (sizes(i, share[i]) > 0)
-        # One step further, since this one may by chance lie just beside an abrupt end.
-        found[i] = emerged & (sizes(i, share[i] * STEP) < FAINT * peak[i])
-        pending[i] &= ~emerged
-    return found
+        awake = (change(i[k], np.full(len(k), factor)) != 0).any(axis=1)
+        high[k[awake]], low[k[~awake]] = factor, factor
+    ended = ~np.isnan(high)
+    return i[ended], low[ended], high[ended]
+
+
+def _surfaces(change: Change, i: Array, low: Array, high: Array) -> Array:
+    growing = np.abs(high) > np.abs(low)
+    sign, a, b = np.sign(low + high), np.abs(low).view(np.int64), np.abs(high).view(np.int64)
+    while some(open_ := np.abs(a - b) > 2**22):  # bisecting the bits finds an edge at any size
+        middle = np.where(open_, a // 2 + b // 2, b)
+        awake = (change(i, sign * middle.view(float)) != 0).any(axis=1)
+        a, b = np.where(awake, a, middle), np.where(awake, middle, b)
+    edge = sign * b.view(float)
+    first = change(i, edge) * (np.abs(edge - 1) > 1e-7)[:, None]
+    beside = change(i, edge * np.where(growing, 1 + BESIDE, 1 - BESIDE))
+    further = [np.where(growing, *pair) for pair in ((1.3, 0.7), (4, 0.25), (16, 1e-3), (1, 1e-9))]
+    peak = np.fmax.reduce([change(i, edge * factor) for factor in further])
+    gradual = (beside <= 4 * first) & (peak >= 1e3 * first)
+    return (first > 0) & (gradual | (first < UNDERFLOW))

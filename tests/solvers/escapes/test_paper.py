@@ -22,7 +22,7 @@ from solvers.options import resolve
 from solvers.steps import cg
 from solvers.steps.directions import newton_direction
 from solvers.steps.system import System
-from solvers.verdict.judge import Tolerances
+from solvers.verdict.tolerances import Tolerances
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 seeds = st.integers(0, 10**6)

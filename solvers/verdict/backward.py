@@ -1,0 +1,115 @@
+"""The backward error of a point: by what share of their terms its rows are off.
+
+The terms of row i have the size t_i = sum_j |J_ij| |x_j|, and its backward error is its violation
+over t_i (W. Oettli and W. Prager, "Compatibility of approximate solution of linear equations with
+given error bounds for coefficients and right-hand sides"). No change of units alters it.
+
+An ill-conditioned problem can be far from its solution with a small backward error, so we also
+take the Newton correction, with each variable in its own unit: |x_j|, or if that is more, the
+change that moves some binding row by the size of its terms.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from problems.arrays import Array, dot, largest, some
+from problems.sampling import scatter
+from solvers.batch import Batch
+from solvers.linalg.matrix import Matrix
+from solvers.model import Model
+from solvers.verdict.tolerances import Tolerances
+
+DAMPING = 1e-14  # of the least-squares correction, as little as its normal equations bear
+NUDGE = 1e-4  # of each variable's unit: a step over which F should follow its slopes
+HIDDEN = 100  # times the allowed residual: where rounding is more, a zero may be mere luck
+TINY = 1e-320
+
+
+@dataclass
+class Error(Batch):
+    """The linear picture of a point. Each field is (B, n)."""
+
+    violation: Array  # of each row, with no credit for being near a bound
+    terms: Array
+    binding: Array  # rows that must hold with equality, or nearly do
+    unit: Array
+    loose: Array  # variables off their bounds, on which no binding row visibly depends
+    correction: Array
+    excess: Array  # as a multiple of what is allowed
+    nudge: Array  # a small step into the bounds
+    response: Array  # what J says that F does over it
+    span: Array  # and would do, were there no cancelling
+
+
+def backward_error(
+    model: Model, rows: Array, x: Array, f: Array, sides: Array, tolerances: Tolerances
+) -> Error:
+    """At x, where F is f. `sides` is (B, 2, n): whether x is off its lower, and its upper, bound."""
+    parts = [
+        _block(model, rows[part], x[part], f[part], sides[part], jacobian, tolerances)
+        for part, jacobian in model.jacobians(rows, x, f)
+    ]
+    return Error.join(parts)
+
+
+def violations(f: Array, sides: Array) -> Array:
+    return np.maximum(f * sides[:, 0], -f * sides[:, 1])
+
+
+def _block(
+    model: Model,
+    rows: Array,
+    x: Array,
+    f: Array,
+    sides: Array,
+    jacobian: Matrix,
+    tolerances: Tolerances,
+) -> Error:
+    box, sizes, size = model.box(rows), jacobian.absolute(), np.abs(x)
+    inside, violation, terms = sides[:, 0] & sides[:, 1], violations(f, sides), sizes.times(size)
+    allowed = tolerances.backward * terms + TINY
+    binding = inside | (violation > 0) | (box.moving & (np.abs(f) <= allowed))
+    influence = sizes.scaled(np.where(binding & (terms > 1e-300), 1 / terms, 0.0)).column_sizes()
+    unit = np.where(influence > 1e-300, np.maximum(size, 1 / influence), size + (size == 0))
+    loose = inside & (influence * size < 1e-6)
+    span, excess = sizes.times(unit * box.moving), violation / allowed
+
+    correction, rounding = np.zeros_like(x), model.rounding * terms
+    hidden = largest(binding * rounding / (tolerances.tol + tolerances.rtol * terms)) > 64 * HIDDEN
+    if some(off := hidden | (largest(violation / (rounding + TINY)) > 1)):
+        free = inside | (violation > rounding)
+        weights = np.where(free & (span > 1e-300), 1 / span, 0.0)
+        matrix = jacobian.scaled(weights, unit * free).add_diagonal(1.0 - free)
+        wanted, limit = -f * weights, np.sqrt(tolerances.backward)
+        z = matrix.solve(wanted + hidden[:, None] * (model.rounding * scatter(x.shape[1])))
+        singular = ~(largest(z) <= np.where(largest(excess) <= 1, limit, 1e3))
+        if some(singular := singular & off & ~hidden):
+            constants = weights * (f - jacobian.times(x))
+            least, leftover = _least_squares(matrix, wanted, constants, model.rounding)
+            z[singular] = least[singular]
+            excess[singular] = np.maximum(excess, leftover / tolerances.backward)[singular]
+        z[~off] = 0.0
+        correction, excess = z * unit, np.maximum(excess, np.abs(z) / limit)
+
+    up = np.where(inside, box.upper - x > x - box.lower, sides[:, 1])
+    length = np.minimum(NUDGE * unit, (box.upper - box.lower) / 2)
+    nudge = np.where(up, length, -length) * (0.5 + scatter(x.shape[1]) / 2)
+    response = jacobian.times(nudge)
+    return Error(
+        rows, violation, terms, binding, unit, loose, correction, excess, nudge, response, NUDGE * span
+    )
+
+
+def _least_squares(
+    matrix: Matrix, wanted: Array, constants: Array, rounding: float
+) -> tuple[Array, Array]:
+    """The shortest correction, and by what share the rows that it cannot mend disagree.
+
+    That share is of their constants alone. Their other terms can be made as large as one likes, by
+    running out along a direction in which they cancel.
+    """
+    z = matrix.damped_solve(wanted, np.full_like(wanted, DAMPING))
+    left = np.abs(wanted - matrix.times(z))
+    share = dot(left, left) / (dot(left, np.abs(constants)) + TINY)
+    return z, np.where(left > rounding, share[:, None], 0.0)

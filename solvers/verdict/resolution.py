@@ -1,0 +1,89 @@
+"""What the Jacobian cannot tell, and F itself must: the limits of its floating-point numbers.
+
+The backward error trusts F's slopes and its last digits. That fails in two opposite ways:
+
+- F fades. Its slopes then promise a root that never comes, until F rounds to exactly zero.
+- F is all rounding, as at the benchmark of a model in deviations, where every variable is 0 and
+  the terms that round are constants that no slope reveals.
+"""
+
+import numpy as np
+
+from problems.arrays import Array, greatest, largest, some
+from solvers.model import Model
+from solvers.verdict.backward import Error
+from solvers.verdict.tails import on_tail
+
+OVERSHOOT = 32  # corrections; at a root of any usual multiplicity, F is then larger or has crossed
+UNDERFLOW = 1e-300  # counts as zero: further down, values and their slopes lose all their digits
+JITTER = (-1.3, 3.7, 29.0, 210.0)  # corrections at which we look for noise
+ALONE = 8  # loose variables that are followed one by one, beside all together
+
+
+def amend(model: Model, x: Array, f: Array, error: Error, tol: float) -> Array:
+    """Lower `error.excess` where F is mere noise, and raise it where F fades. Returns the latter."""
+    excess, faded = error.excess, np.zeros(len(x), dtype=bool)
+    passed = greatest(excess) <= 1
+    if some(~passed):
+        minute = np.abs(error.correction) <= 1e-3 * tol + 1e-12 * np.abs(x)
+        minute = ~passed & minute.all(axis=1) & (largest(error.correction) > 0)
+        if len(i := np.flatnonzero(minute)):
+            i = i[_is_noise(model, x[i], f[i], error.take(i))]
+            excess[i], passed[i] = 0.0, True
+
+    def refuse(i: Array, rows_of_f: Array) -> None:
+        excess[i] = np.where(rows_of_f, np.inf, excess[i])
+        faded[i] = rows_of_f.any(axis=1)
+        passed[i] &= ~faded[i]
+
+    open_ = error.violation > 1e5 * model.rounding * error.terms
+    if len(i := np.flatnonzero(passed & open_.any(axis=1) & (greatest(excess) > 0))):
+        rows = error.rows[i]
+        ahead = x[i] + OVERSHOOT * error.correction[i]
+        beyond = model.box(rows).clip(ahead)
+        share = model.probe(rows, beyond) / f[i]
+        whole = largest(beyond - ahead)[:, None] == 0
+        refuse(i, open_[i] & whole & (share >= 0) & (share < 0.5))
+
+    zero = error.binding & (np.abs(f) <= UNDERFLOW)
+    if len(i := np.flatnonzero(passed & (zero | error.loose).any(axis=1))):
+        refuse(i, _sunken(model, x[i], f[i], zero[i], error.take(i)))
+    return faded
+
+
+def _is_noise(model: Model, x: Array, f: Array, error: Error) -> Array:
+    """Whether F scatters about its tangent by as much as it is off, but no more so further out."""
+    box = model.box(error.rows)
+
+    def scatter(multiple: float) -> Array:
+        values = model.probe(error.rows, box.clip(x + multiple * error.correction))
+        return np.abs(values - (1 - multiple) * f)
+
+    noise = np.max([scatter(multiple) for multiple in JITTER], axis=0)
+    excused = (error.violation <= 4 * noise) & (scatter(1e5) <= 30 * noise)
+    return (excused | (error.violation <= 1e-6 * error.terms)).all(axis=1) & excused.any(axis=1)
+
+
+def _sunken(model: Model, x: Array, f: Array, zero: Array, error: Error) -> Array:
+    """The rows of F that hold only because some of their terms have sunk below the rounding."""
+    rows, box, found = error.rows, model.box(error.rows), np.zeros_like(zero)
+    change = model.probe(rows, box.clip(x + error.nudge)) - f
+    strays = error.binding & ~(np.abs(change - error.response) < 0.1 * error.span)
+    dead = zero & strays  # zero, and with no slope that F bears out
+    if some(dead):
+        i = np.flatnonzero(dead.any(axis=1))
+        found[i] = dead[i] & (change[i] == 0) & model.out_of_range(rows[i], x[i])[:, None]
+        moved = np.broadcast_to(box.moving, x.shape)[i]
+        found[i] |= on_tail(model, rows[i], x[i], f[i], moved, np.where(dead[i], 0.0, np.inf))
+
+    # A loose variable whose slopes F bears out is merely small.
+    idle = error.unit == np.abs(x) + (x == 0)
+    suspect = error.loose & (idle | strays.any(axis=1, keepdims=True))
+    off = 4 * largest(error.violation / (error.terms + UNDERFLOW)) + model.rounding
+    level = np.where(error.binding, np.minimum(off, 1e-3)[:, None] * error.terms, np.inf)
+    number = np.cumsum(suspect, axis=1) * suspect
+    several = (suspect.sum(axis=1, keepdims=True) > ALONE) & suspect
+    for moved in (several, *(number == k for k in range(1, min(number.max(), ALONE) + 1))):
+        if len(i := np.flatnonzero(moved.any(axis=1) & ~found.any(axis=1))):
+            found[i] = on_tail(model, rows[i], x[i], f[i], moved[i], level[i])
+    return found

@@ -90,7 +90,7 @@ def _block(
             z[singular] = least[singular]
             excess[singular] = np.maximum(excess, leftover / tolerances.backward)[singular]
         z[~off] = 0.0
-        correction, excess = z * unit, np.maximum(excess, np.abs(z) / limit)
+        correction, excess = z * unit, np.maximum(excess, np.fmin(np.abs(z) / limit, np.inf))
 
     up = np.where(inside, box.upper - x > x - box.lower, sides[:, 1])
     length = np.minimum(NUDGE * unit, (box.upper - box.lower) / 2)

@@ -181,7 +181,7 @@ class Ledger:
             bad = verdict.take(~accepted & (verdict.near | (residual[near] <= self.terms.tolerances.tol)))
             gained = bad.excess < 0.8 * self.excess[bad.rows]
             self.excess[bad.rows[gained]] = bad.excess[gained]
-            self.idle[bad.rows] = np.where(gained, 0, self.idle[bad.rows] + 1)
+            self.idle[bad.rows] = np.where(gained, 0, self.idle[bad.rows] + 1) + FADING * bad.faded
         return x
 
     def _end_at_floor(self, rows: Array) -> None:

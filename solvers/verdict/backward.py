@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, dot, largest, some
+from problems.arrays import Array, dot, greatest, largest, some
 from problems.sampling import scatter
 from solvers.batch import Batch
 from solvers.linalg.matrix import Matrix
@@ -22,7 +22,9 @@ from solvers.verdict.tolerances import Tolerances
 
 DAMPING = 1e-14  # of the least-squares correction, as little as its normal equations bear
 NUDGE = 1e-4  # of each variable's unit: a step over which F should follow its slopes
-HIDDEN = 100  # times the allowed residual: where rounding is more, a zero may be mere luck
+# Where x or the terms round by this many times the tolerance, a small residual may be mere luck. It
+# then counts only if the Jacobian is regular, so that the rounding could not have moved the point.
+HIDDEN = 100
 TINY = 1e-320
 
 
@@ -30,6 +32,7 @@ TINY = 1e-320
 class Error(Batch):
     """The linear picture of a point. Each field is (B, n)."""
 
+    f: Array
     violation: Array  # of each row, with no credit for being near a bound
     terms: Array
     binding: Array  # rows that must hold with equality, or nearly do
@@ -76,7 +79,9 @@ def _block(
     span, excess = sizes.times(unit * box.moving), violation / allowed
 
     correction, rounding = np.zeros_like(x), model.rounding * terms
-    hidden = largest(binding * rounding / (tolerances.tol + tolerances.rtol * terms)) > 64 * HIDDEN
+    coarse = np.maximum(binding * terms, inside * size)
+    share = model.evaluator.precision - HIDDEN * tolerances.rtol
+    hidden = greatest(coarse) * share > HIDDEN * tolerances.tol
     if some(off := hidden | (largest(violation / (rounding + TINY)) > 1)):
         free = inside | (violation > rounding)
         weights = np.where(free & (span > 1e-300), 1 / span, 0.0)
@@ -97,7 +102,7 @@ def _block(
     nudge = np.where(up, length, -length) * (0.5 + scatter(x.shape[1]) / 2)
     response = jacobian.times(nudge)
     return Error(
-        rows, violation, terms, binding, unit, loose, correction, excess, nudge, response, NUDGE * span
+        rows, f, violation, terms, binding, unit, loose, correction, excess, nudge, response, NUDGE * span
     )
 
 

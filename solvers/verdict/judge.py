@@ -83,7 +83,7 @@ def _examine(
             near = greatest(excess) <= 1
         if tolerances.strict:
             error.excess[~near[i]] = np.inf
-            faded[i] = resolution.amend(model, point[i], f[i], error, tol)
+            faded[i] = resolution.amend(model, point[i], error, tol)
             excess[i], correction[i] = np.maximum(excess[i], error.excess), error.correction
             slight = SLIGHT * (np.abs(before[i]) + error.terms) + 10 * tol
             moved = np.abs(f[i] - before[i]) * ~undefined[i, None] / slight

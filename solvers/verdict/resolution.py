@@ -20,9 +20,9 @@ JITTER = (-1.3, 3.7, 29.0, 210.0)  # corrections at which we look for noise
 ALONE = 8  # loose variables that are followed one by one, beside all together
 
 
-def amend(model: Model, x: Array, f: Array, error: Error, tol: float) -> Array:
+def amend(model: Model, x: Array, error: Error, tol: float) -> Array:
     """Lower `error.excess` where F is mere noise, and raise it where F fades. Returns the latter."""
-    excess, faded = error.excess, np.zeros(len(x), dtype=bool)
+    f, excess, faded = error.f, error.excess, np.zeros(len(x), dtype=bool)
     passed = greatest(excess) <= 1
     if some(~passed):
         minute = np.abs(error.correction) <= 1e-3 * tol + 1e-12 * np.abs(x)
@@ -45,9 +45,8 @@ def amend(model: Model, x: Array, f: Array, error: Error, tol: float) -> Array:
         whole = largest(beyond - ahead)[:, None] == 0
         refuse(i, open_[i] & whole & (share >= 0) & (share < 0.5))
 
-    zero = error.binding & (np.abs(f) <= UNDERFLOW)
-    if len(i := np.flatnonzero(passed & (zero | error.loose).any(axis=1))):
-        refuse(i, _sunken(model, x[i], f[i], zero[i], error.take(i)))
+    if len(i := np.flatnonzero(passed)):
+        refuse(i, _sunken(model, x[i], error.take(passed)))
     return faded
 
 
@@ -64,17 +63,22 @@ def _is_noise(model: Model, x: Array, f: Array, error: Error) -> Array:
     return (excused | (error.violation <= 1e-6 * error.terms)).all(axis=1) & excused.any(axis=1)
 
 
-def _sunken(model: Model, x: Array, f: Array, zero: Array, error: Error) -> Array:
+def _sunken(model: Model, x: Array, error: Error) -> Array:
     """The rows of F that hold only because some of their terms have sunk below the rounding."""
-    rows, box, found = error.rows, model.box(error.rows), np.zeros_like(zero)
+    rows, box, found = error.rows, model.box(error.rows), np.zeros_like(error.binding)
+    f = model.probe(rows, x) if model.evaluator.traced else error.f  # a trace rounds differently
     change = model.probe(rows, box.clip(x + error.nudge)) - f
     strays = error.binding & ~(np.abs(change - error.response) < 0.1 * error.span)
-    dead = zero & strays  # zero, and with no slope that F bears out
-    if some(dead):
-        i = np.flatnonzero(dead.any(axis=1))
-        found[i] = dead[i] & (change[i] == 0) & model.out_of_range(rows[i], x[i])[:, None]
-        moved = np.broadcast_to(box.moving, x.shape)[i]
-        found[i] |= on_tail(model, rows[i], x[i], f[i], moved, np.where(dead[i], 0.0, np.inf))
+    if some(strays):  # rows whose slopes F does not bear out, if they have any
+        i = np.flatnonzero(strays.any(axis=1))
+        dead = strays[i] & (np.abs(f[i]) + np.abs(change[i]) <= UNDERFLOW)
+        k = dead.any(axis=1)
+        found[i[k]] = dead[k] & model.out_of_range(rows[i[k]], x[i[k]])[:, None]
+        i = i[~found[i].any(axis=1)]
+        level, moved = np.where(strays, 4 * np.abs(f), np.inf), np.broadcast_to(box.moving, x.shape)
+        found[i] = on_tail(model, rows[i], x[i], f[i], moved[i], level[i])
+    if not some(error.loose):
+        return found
 
     # A loose variable whose slopes F bears out is merely small.
     idle = error.unit == np.abs(x) + (x == 0)

@@ -24,6 +24,8 @@ Change = Callable[[Array, Array], Array]  # of F, for some of the points, with a
 
 def on_tail(model: Model, rows: Array, x: Array, f: Array, moved: Array, level: Array) -> Array:
     """The rows of F that are tails in the variables `moved`. A change within `level` is none."""
+    if not len(x):
+        return np.zeros_like(moved)
     base, offset = np.where(x == 0, 1.0, x), 1.0 * (x == 0)
 
     def point(i: Array, factor: Array) -> Array:

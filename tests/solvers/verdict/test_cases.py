@@ -137,7 +137,7 @@ UNSOLVED = {
     "no root": (lambda x: x * x + 1, [2], -INF, INF, "stalled", "row 0", "local minimum"),
     "near miss": (
         lambda x: x * x + 1e-5,
-        *([2], -INF, INF, "stalled", "row 0", "nearly solved"),
+        *([2], -INF, INF, "stalled", "row 0", "local minimum"),
     ),
     "never finite": (
         lambda x: np.array([x[0], np.log(-1 - x[1] ** 2)]),

@@ -48,6 +48,11 @@ def every(mask: Array) -> bool:
     return int(np.count_nonzero(mask)) == mask.size
 
 
+def anywhere(mask: Array) -> Array:
+    """`mask.any(axis=1)`, which NumPy does slowly for short rows."""
+    return greatest(mask)
+
+
 def finite(rows: Array) -> Array:
     """Which rows hold only finite numbers."""
     return np.isfinite(largest(rows))

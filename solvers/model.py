@@ -7,8 +7,8 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors
-from problems.derivatives.evaluator import Evaluator
 from problems.derivatives.audit import wrong_entry
+from problems.derivatives.evaluator import Evaluator
 from problems.origins import describe
 from solvers.draws import Draws
 from solvers.linalg.dense import Dense
@@ -33,6 +33,7 @@ class Model:
         self.rounding = 64 * evaluator.precision  # of a row's terms: its error, with room to spare
         self.f_evals, self.jac_evals = np.zeros((2, len(runs)), dtype=np.int64)
         self.domain_errors: dict[int, str] = {}  # the first of each run
+        self.start_errors: dict[int, str] = {}  # those that were met at the start itself
         self.stale = np.zeros(len(runs), dtype=bool)  # the trace proved to differ from F
         # Told of each exception that is a bug in the user's code, and of stale rows.
         self.on_bug: Callable[[int, BaseException], None] = lambda row, error: None
@@ -63,7 +64,8 @@ class Model:
         errors: Errors = {}
         with np.errstate(over="raise", under="raise"):
             self.evaluator.own_values(self.runs[rows], x, errors)
-        return np.array([isinstance(errors.get(i), FloatingPointError) for i in range(len(rows))])
+        flagged = [i for i, error in errors.items() if isinstance(error, FloatingPointError)]
+        return np.isin(np.arange(len(rows)), flagged)
 
     def wrong_derivative(self, x: Array) -> str | None:
         """In words, an entry of the user's own Jacobian or sparsity that F contradicts at x."""
@@ -86,15 +88,21 @@ class Model:
             self.on_stale(stale)
         return f
 
-    def jacobians(self, rows: Array, x: Array, f: Array) -> Iterator[tuple[slice, Matrix]]:
-        """Finite Jacobians at x, where F is f, in consecutive blocks of the batch."""
+    def jacobians(
+        self, rows: Array, x: Array, f: Array, borrow: bool = True
+    ) -> Iterator[tuple[slice, Matrix]]:
+        """Finite Jacobians at x, where F is f, in consecutive blocks of the batch.
+
+        A slope that is not finite, as that of sqrt(x) at 0, is borrowed from close by, or else 0.
+        """
         self.jac_evals[rows] += 1
         size = max(1, BLOCK_BYTES // (8 * self.problem.n**2))  # 1 from SPARSE_FROM on
         for first in range(0, len(rows), size):
             part = slice(first, first + size)
             matrix = self._matrix(rows[part], x[part], f[part])
-            if len(bad := matrix.not_finite()):
-                # Where a slope is infinite, as that of sqrt(x) at 0, use the slope close by.
+            if len(bad := matrix.not_finite()) and not borrow:
+                matrix = matrix.mended(bad, None)
+            elif len(bad):
                 again, near = rows[part][bad], x[part][bad]
                 box = self.box(again)
                 near = box.reflect(near + 1e-8 * np.maximum(np.abs(near), box.scale))

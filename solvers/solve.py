@@ -98,7 +98,10 @@ def run(
         raise InputTypeError(f"callback must be a function, not {type(callback).__name__}")
     options = resolve(preset, changes)
     budget = method.budget if options.max_iterations is None else options.max_iterations
-    tolerances, method = Tolerances(options.tol, options.strict, options.rtol), method.configured(options)
+    tolerances, method = (
+        Tolerances(options.tol, options.strict, options.rtol),
+        method.configured(options),
+    )
     terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {})
     size = max(1, BATCH_ENTRIES // problem.n)
 

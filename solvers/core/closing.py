@@ -18,7 +18,9 @@ def close(ledger: Ledger) -> Results:
     model, count = ledger.model, len(ledger.x0)
     solved = ledger.status == Status.SOLVED
     tol, rtol = ledger.terms.tolerances.tol, ledger.terms.tolerances.rtol
-    words = f"solved: the residual is at most {tol:g}" + f", plus {rtol:g} of each row's terms" * (rtol > 0)
+    words = f"solved: the residual is at most {tol:g}" + f", plus {rtol:g} of each row's terms" * (
+        rtol > 0
+    )
     message, cause = np.full(count, words, dtype=object), np.full(count, None, dtype=object)
     if len(failed := np.flatnonzero(~solved & ~model.stale)):
         ledger.end(failed[~np.isfinite(ledger.residual[failed])], Status.DOMAIN_ERROR)
@@ -92,6 +94,10 @@ def _explain(ledger: Ledger, rows: Array) -> tuple[list[str], list[str]]:
             error = ledger.model.domain_errors.get(row)
             texts.append(messages.undefined(ledger.model.problem, f[k], error, terms.budget > 0))
         else:
-            text = messages.render(ledger.model.problem, diagnosis, x[k], f[k], ledger.model.rounding)
+            text = messages.render(
+                ledger.model.problem, diagnosis, x[k], f[k], ledger.model.rounding
+            )
+            if row in ledger.model.start_errors:
+                text += f"; at the start, F raised {ledger.model.start_errors[row]}"
             texts.append(f"{openings.get(status, 'not solved')}: {text}")
     return causes, texts

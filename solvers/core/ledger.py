@@ -178,7 +178,9 @@ class Ledger:
             x = x.copy()
             x[near[accepted]] = good.x
         if len(good) < len(verdict):
-            bad = verdict.take(~accepted & (verdict.near | (residual[near] <= self.terms.tolerances.tol)))
+            bad = verdict.take(
+                ~accepted & (verdict.near | (residual[near] <= self.terms.tolerances.tol))
+            )
             gained = bad.excess < 0.8 * self.excess[bad.rows]
             self.excess[bad.rows[gained]] = bad.excess[gained]
             self.idle[bad.rows] = np.where(gained, 0, self.idle[bad.rows] + 1) + FADING * bad.faded

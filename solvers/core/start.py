@@ -17,6 +17,7 @@ def first_points(model: Model, x0: Array, report: Report) -> Starts:
     x[:, fixed] = model.bounds.lower[..., fixed]
     starts = Starts(rows, x, model.values(rows, x))
     if some(lost := ~finite(starts.f)):
+        model.start_errors = dict(model.domain_errors)
         live = report.start(starts.take(lost.nonzero()[0]), np.full(lost.sum(), np.inf))
         _seek_domain(model, report, rows[lost][live], x, starts.f)
         return starts.take(finite(starts.f))

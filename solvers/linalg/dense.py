@@ -91,11 +91,10 @@ class Dense:
         return largest(entries.reshape(-1, entries.shape[2])).reshape(entries.shape[:2])
 
     def column_sizes(self) -> Array:
-        return (
-            Dense(self.entries.transpose(0, 2, 1)).row_sizes()
-            if self.entries.shape[1] < 8
-            else np.abs(self.entries).max(axis=1)
-        )
+        sizes = np.abs(self.entries)
+        if sizes.shape[1] < 16 < len(sizes):  # NumPy reduces a short axis slowly
+            sizes = np.ascontiguousarray(sizes.transpose(1, 0, 2)).transpose(1, 0, 2)
+        return np.maximum.reduce(sizes, axis=1)
 
     def plain(self, position: int) -> Array:
         return self.entries[position].copy()

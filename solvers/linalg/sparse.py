@@ -41,6 +41,7 @@ class Sparse:
     def mended(self, positions: Array, other: Any) -> "Sparse":
         """With `other` in place of the matrices that are not finite, and zero where it is not."""
         matrices = list(self.matrices)
+        other = Sparse([matrices[i].copy() for i in positions]) if other is None else other
         spares = other.matrices if isinstance(other, Sparse) else other.entries
         for position, spare in zip(positions, spares, strict=True):
             matrices[position] = A = sparse.csr_array(spare)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array, dot, greatest, largest, some
+from problems.bounds import Box
 from problems.sampling import scatter
 from solvers.batch import Batch
 from solvers.linalg.matrix import Matrix
@@ -37,7 +38,7 @@ class Error(Batch):
     terms: Array
     binding: Array  # rows that must hold with equality, or nearly do
     unit: Array
-    loose: Array  # variables off their bounds, on which no binding row visibly depends
+    loose: Array  # variables off their bounds, whose size the binding rows leave open
     correction: Array
     excess: Array  # as a multiple of what is allowed
     nudge: Array  # a small step into the bounds
@@ -46,18 +47,28 @@ class Error(Batch):
 
 
 def backward_error(
-    model: Model, rows: Array, x: Array, f: Array, sides: Array, tolerances: Tolerances
+    model: Model, rows: Array, x: Array, f: Array, side: Array, tolerances: Tolerances
 ) -> Error:
-    """At x, where F is f. `sides` is (B, 2, n): whether x is off its lower, and its upper, bound."""
+    """At x, where F is f. `side` is as `sides` gives it."""
     parts = [
-        _block(model, rows[part], x[part], f[part], sides[part], jacobian, tolerances)
-        for part, jacobian in model.jacobians(rows, x, f)
+        _block(model, rows[part], x[part], f[part], side[part], jacobian, tolerances)
+        for part, jacobian in model.jacobians(rows, x, f, borrow=False)
     ]
     return Error.join(parts)
 
 
-def violations(f: Array, sides: Array) -> Array:
-    return np.maximum(f * sides[:, 0], -f * sides[:, 1])
+def sides(box: Box, x: Array) -> Array:
+    """The sign that each row of F may have: 1 on a lower bound, -1 on an upper one, or else 0."""
+    pins = box.complementary
+    side = np.zeros_like(x) if pins.floor is None else 1.0 * (x == pins.floor)
+    if pins.ceiling is not None:
+        side -= x == pins.ceiling
+    side[:, box.fixed] = np.nan
+    return side
+
+
+def violations(f: Array, side: Array) -> Array:
+    return np.fmax(np.abs(f) * (f * side <= 0), 0.0)
 
 
 def _block(
@@ -65,18 +76,17 @@ def _block(
     rows: Array,
     x: Array,
     f: Array,
-    sides: Array,
+    side: Array,
     jacobian: Matrix,
     tolerances: Tolerances,
 ) -> Error:
     box, sizes, size = model.box(rows), jacobian.absolute(), np.abs(x)
-    inside, violation, terms = sides[:, 0] & sides[:, 1], violations(f, sides), sizes.times(size)
+    inside, violation, terms = side == 0, violations(f, side), sizes.times(size)
     allowed = tolerances.backward * terms + TINY
-    binding = inside | (violation > 0) | (box.moving & (np.abs(f) <= allowed))
+    binding = f * side <= allowed
     influence = sizes.scaled(np.where(binding & (terms > 1e-300), 1 / terms, 0.0)).column_sizes()
     unit = np.where(influence > 1e-300, np.maximum(size, 1 / influence), size + (size == 0))
-    loose = inside & (influence * size < 1e-6)
-    span, excess = sizes.times(unit * box.moving), violation / allowed
+    span, excess = sizes.times(unit * (side == side)), violation / allowed
 
     correction, rounding = np.zeros_like(x), model.rounding * terms
     coarse = np.maximum(binding * terms, inside * size)
@@ -97,12 +107,24 @@ def _block(
         z[~off] = 0.0
         correction, excess = z * unit, np.maximum(excess, np.fmin(np.abs(z) / limit, np.inf))
 
-    up = np.where(inside, box.upper - x > x - box.lower, sides[:, 1])
-    length = np.minimum(NUDGE * unit, (box.upper - box.lower) / 2)
-    nudge = np.where(up, length, -length) * (0.5 + scatter(x.shape[1]) / 2)
+    loose = inside & ((influence * size < 1e-6) | (np.abs(correction) > 1e-3 * size))
+    nudge = unit * (NUDGE / 2 * (1 + scatter(x.shape[1])))
+    if box.ceiling is not None:
+        nudge = np.where(box.upper - x > nudge, nudge, -np.minimum(nudge, x - box.lower))
     response = jacobian.times(nudge)
     return Error(
-        rows, f, violation, terms, binding, unit, loose, correction, excess, nudge, response, NUDGE * span
+        rows,
+        f,
+        violation,
+        terms,
+        binding,
+        unit,
+        loose,
+        correction,
+        excess,
+        nudge,
+        response,
+        NUDGE * span,
     )
 
 

@@ -136,7 +136,9 @@ def _is_minimum(model: Model, rows: Array, x: Array, f: Array) -> Array:
     for part, jacobian in model.jacobians(rows, x, f):
         here, governed = box.take(part), 1.0 * (r[part] == f[part])
         matrix = jacobian.scaled(governed).add_diagonal(1 - governed)
-        stiffness = matrix.column_sizes() ** 2 + (largest(r[part])[:, None] / here.unit(x[part])) ** 2
+        stiffness = (
+            matrix.column_sizes() ** 2 + (largest(r[part])[:, None] / here.unit(x[part])) ** 2
+        )
         for damping in DAMPINGS:
             y = here.clip(x[part] + matrix.damped_solve(-r[part], damping * stiffness))
             left = here.violations(y, model.probe(rows[part], y))

@@ -16,7 +16,7 @@ from problems.arrays import Array, every, finite, greatest, largest, some
 from solvers.batch import Batch
 from solvers.model import Model
 from solvers.verdict import resolution, snapping
-from solvers.verdict.backward import backward_error, violations
+from solvers.verdict.backward import backward_error, sides, violations
 from solvers.verdict.tolerances import Tolerances
 
 SLIGHT = 0.01  # of a row's size, or else 10 times tol: what moving the point may change it by
@@ -55,7 +55,9 @@ def judge(
 
         if len(i := np.flatnonzero(near & (verdict.excess > 1))):
             at = first.take(i)
-            consider(i, snapping.along_correction(model, at.rows, at.x, at.f, at.correction, tolerances))
+            consider(
+                i, snapping.along_correction(model, at.rows, at.x, at.f, at.correction, tolerances)
+            )
         if len(i := np.flatnonzero(near & (verdict.excess > 1))):
             consider(i, snapping.where_needed(model, rows[i], inside[i], f[i], tolerances))
     return verdict
@@ -65,19 +67,19 @@ def _examine(
     model: Model, rows: Array, x: Array, before: Array, point: Array, tolerances: Tolerances
 ) -> Verdict:
     """The verdict on `point`, which stands for x, where F was `before`."""
-    box, pins, tol = model.box(rows), model.box(rows).complementary, tolerances.tol
-    sides = np.stack([point != pins.lower, point != pins.upper], axis=1)
+    box, tol = model.box(rows), tolerances.tol
+    side = sides(box, point)
     point, f, undefined = _own_values(model, rows, x, before, point)
     violation = np.abs(box.violations(point, f))
     residual, faded = np.fmin(greatest(violation), np.inf), np.zeros(len(rows), dtype=bool)
     if tolerances.strict:  # being near a bound is no excuse: the whole box may be tiny
-        violation = np.maximum(violation, violations(f, sides))
+        violation = np.maximum(violation, violations(f, side))
     excess, correction = violation / tol, np.zeros_like(point)
     near = greatest(excess) <= 1
     chosen = finite(f) if tolerances.rtol else near & tolerances.strict
     if some(chosen):
         i = slice(None) if every(chosen) else np.flatnonzero(chosen)
-        error = backward_error(model, rows[i], point[i], f[i], sides[i], tolerances)
+        error = backward_error(model, rows[i], point[i], f[i], side[i], tolerances)
         if tolerances.rtol:
             excess[i] = violation[i] / (tol + tolerances.rtol * error.terms)
             near = greatest(excess) <= 1
@@ -87,7 +89,7 @@ def _examine(
             excess[i], correction[i] = np.maximum(excess[i], error.excess), error.correction
             slight = SLIGHT * (np.abs(before[i]) + error.terms) + 10 * tol
             moved = np.abs(f[i] - before[i]) * ~undefined[i, None] / slight
-            excess[i] = np.fmax(excess[i], moved)
+            excess[i] = np.maximum(excess[i], np.fmax(moved, 0.0))
     excess = np.fmin(excess, np.inf)
     return Verdict(rows, point, f, residual, greatest(excess), excess, near, faded, correction)
 

@@ -9,7 +9,7 @@ The backward error trusts F's slopes and its last digits. That fails in two oppo
 
 import numpy as np
 
-from problems.arrays import Array, greatest, largest, some
+from problems.arrays import Array, anywhere, greatest, largest, some
 from solvers.model import Model
 from solvers.verdict.backward import Error
 from solvers.verdict.tails import on_tail
@@ -32,21 +32,21 @@ def amend(model: Model, x: Array, error: Error, tol: float) -> Array:
             excess[i], passed[i] = 0.0, True
 
     def refuse(i: Array, rows_of_f: Array) -> None:
-        excess[i] = np.where(rows_of_f, np.inf, excess[i])
-        faded[i] = rows_of_f.any(axis=1)
-        passed[i] &= ~faded[i]
+        if some(rows_of_f):
+            excess[i] = np.where(rows_of_f, np.inf, excess[i])
+            faded[i] = anywhere(rows_of_f)
+            passed[i] &= ~faded[i]
 
     open_ = error.violation > 1e5 * model.rounding * error.terms
-    if len(i := np.flatnonzero(passed & open_.any(axis=1) & (greatest(excess) > 0))):
-        rows = error.rows[i]
-        ahead = x[i] + OVERSHOOT * error.correction[i]
-        beyond = model.box(rows).clip(ahead)
-        share = model.probe(rows, beyond) / f[i]
-        whole = largest(beyond - ahead)[:, None] == 0
-        refuse(i, open_[i] & whole & (share >= 0) & (share < 0.5))
+    if some(open_):
+        ahead = x + OVERSHOOT * error.correction
+        open_ &= (passed & (largest(model.box(error.rows).clip(ahead) - ahead) == 0))[:, None]
+        i = np.flatnonzero(anywhere(open_) & (greatest(excess) > 0))
+        share = model.probe(error.rows[i], ahead.take(i, axis=0)) / f.take(i, axis=0)
+        refuse(i, open_.take(i, axis=0) & (share >= 0) & (share < 0.5))
 
     if len(i := np.flatnonzero(passed)):
-        refuse(i, _sunken(model, x[i], error.take(passed)))
+        refuse(i, _sunken(model, x.take(i, axis=0), error.take(passed)))
     return faded
 
 

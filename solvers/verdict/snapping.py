@@ -5,10 +5,10 @@ These only propose points. Each is judged in full, so a wrong guess cannot make 
 
 import numpy as np
 
-from problems.arrays import Array, greatest, largest, some
+from problems.arrays import Array, greatest, some
 from problems.bounds import Box
 from solvers.model import Model
-from solvers.verdict.backward import violations
+from solvers.verdict.backward import sides, violations
 from solvers.verdict.tolerances import Tolerances
 
 SHRINKING = 0.02  # Newton's step takes 1 / m of the way to a root of multiplicity m
@@ -58,8 +58,10 @@ def where_needed(model: Model, rows: Array, x: Array, f: Array, tolerances: Tole
         k, sizes = i[part], jacobian.absolute()
         pins, y = box.take(k).complementary, x[k]
         for _ in range(ROUNDS):
-            g, sides = f[k] + jacobian.times(y - x[k]), np.stack([y != pins.lower, y != pins.upper], 1)
-            off = violations(g, sides) > tolerances.backward * sizes.times(np.abs(y))
+            g = f[k] + jacobian.times(y - x[k])
+            off = violations(g, sides(box.take(k), y)) > tolerances.backward * sizes.times(
+                np.abs(y)
+            )
             open_ = close[k] & (y != anchor[k])
             pushed = open_ & off & (anchor[k] == np.where(g > 0, pins.lower, pins.upper))
             involved = open_ & (sizes.transposed_times(off * 1.0) > 0)

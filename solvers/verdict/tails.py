@@ -69,9 +69,10 @@ def _surfaces(change: Change, i: Array, low: Array, high: Array) -> Array:
         awake = (change(i, sign * middle.view(float)) != 0).any(axis=1)
         a, b = np.where(awake, a, middle), np.where(awake, middle, b)
     edge = sign * b.view(float)
-    first = change(i, edge) * (np.abs(edge - 1) > 1e-7)[:, None]
+    first = change(i, edge)
     beside = change(i, edge * np.where(growing, 1 + BESIDE, 1 - BESIDE))
     further = [np.where(growing, *pair) for pair in ((1.3, 0.7), (4, 0.25), (16, 1e-3), (1, 1e-9))]
     peak = np.fmax.reduce([change(i, edge * factor) for factor in further])
     gradual = (beside <= 4 * first) & (peak >= 1e3 * first)
-    return (first > 0) & (gradual | (first < UNDERFLOW))
+    underflowed = (first < UNDERFLOW) & (np.abs(edge - 1) > 1e-7)[:, None]  # not a root like x**20
+    return (first > 0) & (gradual | underflowed)

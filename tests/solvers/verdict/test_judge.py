@@ -58,7 +58,10 @@ SOLUTIONS = {
     "a degenerate corner": (lambda x: [x[0] ** 2 + x[1], x[1] * (1 + x[0])], [1, 1], 0, [0, 0]),
     "a far normal tail": (lambda z: special.log_ndtr(z) - math.log(1e-18), [-1], -INF, [-8.757290]),
     "deviations, with rounding at the benchmark": (
-        lambda x: [0.1 * np.exp(x[0]) + 0.2 * np.exp(x[1]) - 0.3, np.exp(x[0] - x[1]) * 0.7 - 0.1 * 7],
+        lambda x: [
+            0.1 * np.exp(x[0]) + 0.2 * np.exp(x[1]) - 0.3,
+            np.exp(x[0] - x[1]) * 0.7 - 0.1 * 7,
+        ],
         *([0.3, -0.2], -INF, [0, 0]),
     ),
 }

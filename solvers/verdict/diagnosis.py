@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 
+from typing import Any
+
 import numpy as np
 
 from problems.arrays import Array, dot, finite, largest, some
@@ -80,7 +82,7 @@ def _defined(
     i, minimum = np.flatnonzero(searched), np.zeros(len(rows), dtype=bool)
     minimum[i] = _is_minimum(model, rows[i], x[i], f[i])
     details = [model.wrong_derivative(point) for point in x]
-    evidence = {
+    evidence: dict[Cause, Any] = {
         Cause.ROUNDING: at_rounding_floor(model, rows, x, tolerances),
         Cause.WRONG_JACOBIAN: details,
         Cause.CONSTANT_ROW: constant,

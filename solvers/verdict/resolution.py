@@ -16,12 +16,12 @@ from solvers.verdict.tails import on_tail
 
 OVERSHOOT = 32  # corrections; at a root of any usual multiplicity, F is then larger or has crossed
 UNDERFLOW = 1e-300  # counts as zero: further down, values and their slopes lose all their digits
-JITTER = (-1.3, 3.7, 29.0, 210.0)  # corrections at which we look for noise
+JITTER = (0.3, 1.7, 6.1, 29.0, 210.0)  # corrections at which we look for noise
 ALONE = 8  # loose variables that are followed one by one, beside all together
 
 
 def amend(model: Model, x: Array, error: Error, tol: float) -> Array:
-    """Lower `error.excess` where F is mere noise, and raise it where F fades. Returns the latter."""
+    """Lower `error.excess` where F is mere noise, and raise it where F fades, as returned."""
     f, excess, faded = error.f, error.excess, np.zeros(len(x), dtype=bool)
     passed = greatest(excess) <= 1
     if some(~passed):
@@ -71,7 +71,8 @@ def _sunken(model: Model, x: Array, error: Error) -> Array:
     strays = error.binding & ~(np.abs(change - error.response) < 0.1 * error.span)
     if some(strays):  # rows whose slopes F does not bear out, if they have any
         i = np.flatnonzero(strays.any(axis=1))
-        dead = strays[i] & (np.abs(f[i]) + np.abs(change[i]) <= UNDERFLOW)
+        flat = np.minimum(np.abs(change[i]), error.span[i]) <= UNDERFLOW
+        dead = strays[i] & flat & (np.abs(f[i]) <= UNDERFLOW)
         k = dead.any(axis=1)
         found[i[k]] = dead[k] & model.out_of_range(rows[i[k]], x[i[k]])[:, None]
         i = i[~found[i].any(axis=1)]

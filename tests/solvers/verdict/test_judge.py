@@ -123,6 +123,7 @@ def test_a_weak_acid_has_the_right_ph(x0):
 def test_collapsed_prices_are_no_equilibrium():
     problem = eq.load(ROOT / "examples/core_periphery.py")
     assert not accepts(problem, [0.3, 0.7, 1e-9, 1e-9, 1e-9, 1e-9, 1e-6])
+    assert not accepts(problem, [1 - 1.7e-9, 5.6e-10, 0, 0, 8.2e-12, 1e-11, 0])
 
 
 @pytest.mark.parametrize("method", BUILT_IN)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, largest
+from problems.sampling import scatter
 from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors
 from problems.derivatives.audit import wrong_entry
 from problems.derivatives.evaluator import Evaluator
@@ -58,6 +59,16 @@ class Model:
     def probe(self, rows: Array, x: Array) -> Array:
         """F at points that no method asked for: uncounted, and NaN in place of any exception."""
         return self.evaluator.values(self.runs[rows], x, {}) if len(rows) else np.empty_like(x)
+
+    def looks_linear(self, rows: Array, x: Array, f: Array) -> Array:
+        """Whether F runs straight from each x, where it is f, to a point far off. It is no proof."""
+        box = self.box(rows)
+        reach = box.unit(x) * (1 + 9 * scatter(x.shape[1]))
+        far = box.clip(np.where(box.upper - x >= x - box.lower, x + reach, x - reach))
+        end, between = self.probe(rows, far), self.probe(rows, box.clip(x + 0.375 * (far - x)))
+        size = np.abs(f) + np.abs(end)
+        size += 1e-3 * largest(size)[:, None]
+        return largest((between - 0.625 * f - 0.375 * end) / (size + 1e-300)) < 1e3 * self.rounding
 
     def out_of_range(self, rows: Array, x: Array) -> Array:
         """Where NumPy overflows or underflows inside the user's F."""

@@ -39,6 +39,7 @@ class Options:
     strict: bool = True  # ask for a small backward error too, which no choice of units can fake
 
     rtol: float = 0.0  # a row may also be off by this share of the size of its terms
+    local: bool = False  # stay with the start, and give up quickly
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -88,6 +89,7 @@ _RULES: dict[str, _Rule] = {
     "bounds": _one_of("ignore", "clip", "project"),
     "give_up": _FLAG,
     "strict": _FLAG,
+    "local": _FLAG,
     "seed": (Integral, lambda v: 0 <= v < 2**63, "a whole number, 0 or more"),
     "history": _one_of("none", "scalars", "full"),
 }

@@ -34,6 +34,7 @@ FIRST_DEFAULTS: dict[str, Any] = {
     "give_up": True,
     "strict": True,
     "rtol": 0.0,
+    "local": False,
 }
 
 

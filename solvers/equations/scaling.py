@@ -47,3 +47,17 @@ def relative_weights(jacobian: Matrix, unit: Array, f: Array) -> Array:
 
 def _inverse(size: Array) -> Array:
     return 1 / np.where(size > 1e-280, size, 1.0)
+
+
+def equilibrate(jacobian: Matrix, moving: Array) -> Array:
+    """The d for which each row and column of diag(d) J diag(d) has a largest entry of about 1.
+
+    It is 0 where `moving` is.
+    The same factors on both sides keep a monotone problem monotone. D. Ruiz, "A scaling algorithm
+    to equilibrate both rows and columns norms in matrices".
+    """
+    d = np.array(moving, dtype=float)
+    for _ in range(10):
+        scaled = jacobian.scaled(d, d)
+        d *= np.sqrt(_inverse(np.maximum(scaled.row_sizes(), scaled.column_sizes())))
+    return d

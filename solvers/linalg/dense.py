@@ -96,5 +96,10 @@ class Dense:
             sizes = np.ascontiguousarray(sizes.transpose(1, 0, 2)).transpose(1, 0, 2)
         return np.maximum.reduce(sizes, axis=1)
 
+    def shortfall(self) -> Array:
+        own = self.entries.diagonal(axis1=1, axis2=2)
+        sums = np.abs(self.entries + self.entries.transpose(0, 2, 1)).sum(axis=2) / 2
+        return np.maximum(sums - np.abs(own) - own, 0.0)
+
     def plain(self, position: int) -> Array:
         return self.entries[position].copy()

@@ -41,5 +41,8 @@ class Matrix(Protocol):
     def column_sizes(self) -> Array:
         """For each column j, the largest |A_ij|."""
 
+    def shortfall(self) -> Array:
+        """What the diagonal lacks to dominate A + A', which would make A monotone (Gershgorin)."""
+
     def plain(self, position: int) -> Any:
         """A copy of one matrix, as a NumPy array or a SciPy sparse array."""

@@ -93,6 +93,11 @@ class Sparse:
     def column_sizes(self) -> Array:
         return np.stack([abs(A).max(axis=0).toarray() for A in self.matrices])
 
+    def shortfall(self) -> Array:
+        own = np.stack([A.diagonal() for A in self.matrices])
+        sums = np.stack([abs(A + A.T).sum(axis=1) for A in self.matrices]) / 2
+        return np.maximum(sums - np.abs(own) - own, 0.0)
+
     def plain(self, position: int) -> Any:
         return self.matrices[position].copy()
 

@@ -26,6 +26,7 @@ NUDGE = 1e-4  # of each variable's unit: a step over which F should follow its s
 # Where x or the terms round by this many times the tolerance, a small residual may be mere luck. It
 # then counts only if the Jacobian is regular, so that the rounding could not have moved the point.
 HIDDEN = 100
+RESIDUE = 1e-12
 TINY = 1e-320
 
 
@@ -82,6 +83,10 @@ def _block(
 ) -> Error:
     box, sizes, size = model.box(rows), jacobian.absolute(), np.abs(x)
     inside, violation, terms = side == 0, violations(f, side), sizes.times(size)
+    given = f
+    if some(bare := (terms == 0) & (violation > 0)):
+        residue = bare & _is_residue(model, rows, x, f, jacobian, terms)
+        f, violation = np.where(residue, 0.0, f), np.where(residue, 0.0, violation)
     allowed = tolerances.backward * terms + TINY
     binding = f * side <= allowed
     influence = sizes.scaled(np.where(binding & (terms > 1e-300), 1 / terms, 0.0)).column_sizes()
@@ -114,7 +119,7 @@ def _block(
     response = jacobian.times(nudge)
     return Error(
         rows,
-        f,
+        given,
         violation,
         terms,
         binding,
@@ -126,6 +131,21 @@ def _block(
         response,
         NUDGE * span,
     )
+
+
+def _is_residue(
+    model: Model, rows: Array, x: Array, f: Array, jacobian: Matrix, terms: Array
+) -> Array:
+    """The linear rows whose value is no more than what rounding leaves in data, as 0.1 + 0.2 - 0.3.
+
+    Their own terms are 0, so they are measured by the size that other rows give their variables.
+    """
+    box, sizes = model.box(rows), jacobian.absolute()
+    influence = sizes.scaled(np.where(terms > 0, 1 / (terms + np.abs(f)), 0.0)).column_sizes()
+    reach = np.where(influence > 1e-300, 1 / influence, 0.0)
+    y, span = box.clip(np.where(x < box.upper, x + reach, x - reach)), sizes.times(reach)
+    bend = model.probe(rows, y) - f - jacobian.times(y - x)
+    return (np.abs(f) <= RESIDUE * span) & (np.abs(bend) <= 1e-6 * sizes.times(np.abs(y - x)))
 
 
 def _least_squares(

@@ -1,134 +1,115 @@
-"""`auto`: a fixed ladder of strategies. Each rung gets only the runs that are still unsolved.
+"""`auto`: a ladder of at most six methods, in an order that suits the problem's structure.
 
-A rung begins again from the run's own start, with its own settings and its own budget. Only the
-last rungs abandon that start.
+A rung gets only the runs that are still unsolved, and begins again from the run's own start, with
+its own settings and its own budget. Only the last abandons that start.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from problems.arrays import Array, finite
+from problems.arrays import Array
 from problems.bounds import Box
+from problems.calls import SPARSE_FROM
 from solvers.algorithms.interior import Interior
 from solvers.algorithms.marquardt import Marquardt
+from solvers.algorithms.multistart import Multistart, flat, jittered, scattered, tenth
 from solvers.algorithms.newton import Newton
+from solvers.algorithms.pivoting import Pivoting
+from solvers.algorithms.presolved import Presolved
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
-from solvers.escapes import proximal, tunneling
+from solvers.escapes.proximal import Flow
 from solvers.model import Model
+from solvers.options import Options
+
+SMALL = 30  # variables; above this, Newton's method seldom recovers once it has slowed down
+# With this many bounded variables the interior-point rung goes first: Newton's method frees or
+# binds few of them a step, so its iterations grow with the problem.
+MANY_BOUNDS = 1000
+LOCAL_BUDGET = 40  # iterations of each rung
+
+# The paper's limit on the length of a direction would shut out variables in large units.
+_NEWTON = Newton(max_direction=1e30, budget=60)
+_FLOW = Presolved(Flow(max_direction=1e30, budget=250))
+_MARQUARDT = Marquardt(first=2, decay=0.87, anchor=0.7, wait=45, budget=120)
+_ANCHORED = Marquardt(first=10, decay=0.93, anchor=0.7, wait=60, budget=160)
+_RANDOM = (
+    (jittered, _ANCHORED),
+    (scattered, Presolved(Interior(budget=100))),
+    (jittered, replace(_ANCHORED, equations=True)),
+    *[(scattered, replace(_NEWTON, scaling="none"))] * 3,
+    (scattered, Marquardt(budget=60)),
+)
 
 
 @dataclass(frozen=True)
 class Rung:
     name: str
     method: Method
-    budget: int  # iterations
-    elsewhere: Callable[[Model, Array, Array], Array] | None = None  # gives another start
-    faded: bool | None = None  # if set, only for runs that have, or have not, met a fading F
 
 
-def _flat(model: Model, rows: Array, x: Array) -> Array:
-    """1 for variables with a lower bound and 0 for the rest, where normalised models rest."""
-    return np.broadcast_to(model.bounds.has_lower.astype(float), x.shape).copy()
+@dataclass(frozen=True)
+class Structure:
+    """What the order of the rungs depends on."""
+
+    box: Box
+    linear: bool = False
+    fading: bool = False  # the first rung met a point where F is small, and no solution
 
 
-def _tenth(model: Model, rows: Array, x: Array) -> Array:
-    return x / 10
-
-
-def _jittered(model: Model, rows: Array, x: Array) -> Array:
-    """The same signs, and sizes up to about three times larger or smaller."""
-    return x * 10 ** (model.draws.uniform(rows, x.shape[1]) - 0.5)
-
-
-def _scattered(model: Model, rows: Array, x: Array) -> Array:
-    """Random, at a size between the start's and 1, give or take a decade."""
-    box, blend = model.box(rows), model.draws.uniform(rows, 2)
-    size = np.where(x == 0, 1.0, np.abs(x)) ** blend[:, :1] * 10 ** (2 * blend[:, 1:] - 1.5)
-    wide = box.reflect(box.clip(np.zeros_like(x)) + size * model.draws.normal(rows))
-    even = box.lower + model.draws.uniform(rows, x.shape[1]) * (box.upper - box.lower)
-    return np.where(np.isfinite(even), even, wide)
-
-
-# The paper's limit on the length of a direction would shut out variables in large units.
-_newton, _flow = partial(Newton, max_direction=1e30), partial(proximal.Flow, max_direction=1e30)
-_tunneling = partial(_newton, escape=partial(tunneling.tunnel, tunneling.EXPONENTIAL))
-_anchored = partial(Marquardt, first=10, decay=0.93, anchor=0.7, wait=60)
-
-# Both take the same steps as `semismooth` for as long as those go well.
-NEWTON = Rung("newton", _newton(patience=5, min_step=0.01), 60)
-BRIEF_NEWTON = Rung("newton", _newton(patience=3, min_step=0.05, damped=False), 40)
-INTERIOR = Rung("interior", Interior(), 100)
-MARQUARDT = Rung("marquardt", Marquardt(), 80)
-BOLD = Rung("bold_marquardt", Marquardt(bold=True), 80)
-ANCHORED = Rung("anchored_marquardt", _anchored(), 160)
-EQUATIONS = Rung("equations", _anchored(equations=True, penalty=0.05), 160)
-PROXIMAL = Rung("proximal", _flow(), 250)
-RETURN = replace(PROXIMAL, faded=True)  # the flow leads back from where F fades
-RELATIVE = Rung("relative_proximal", _flow(scaling="relative"), 300)
-# Where F has faded the merit is about 0 already, and no tunnel can lead lower.
-TUNNELING = Rung(
-    "tunneling", _tunneling(scaling="none", patience=6, min_step=0.02), 300, faded=False
-)
-PATIENT = Rung("patient_tunneling", _tunneling(), 300, faded=False)
-TINY_STEPS = Rung("dogged_newton", _newton(scaling="none", give_up=False, min_step=1e-8), 200)
-ELSEWHERE = [
-    Rung("flat", _newton(), 60, _flat),
-    replace(RETURN, name="flat", elsewhere=_flat),
-    Rung("tenth", _flow(), 250, _tenth),
-    *[
-        Rung("jittered", MARQUARDT.method, 60, _jittered),
-        Rung("scattered", INTERIOR.method, 60, _scattered),
-        replace(EQUATIONS, name="jittered", elsewhere=_jittered),
-        *[Rung("scattered", _newton(scaling="none"), 60, _scattered)] * 3,
-        Rung("jittered", BOLD.method, 60, _jittered),
-        replace(ANCHORED, name="jittered", elsewhere=_jittered),
-        Rung("scattered", MARQUARDT.method, 60, _scattered),
-    ]
-    * 4,
-]
-SMALL = 30  # variables; tunneling is quick up to about here, and seldom helps beyond
-# With this many bounded variables the interior-point rung goes first: Newton's method frees or
-# binds few of them a step, so its iterations grow with the problem.
-MANY_BOUNDS = 1000
-
-
-def ladder(box: Box) -> list[Rung]:
-    last = [ANCHORED, EQUATIONS, BOLD, RELATIVE, PATIENT, TINY_STEPS]
-    if len(box.moving) <= SMALL:
-        return [NEWTON, RETURN, INTERIOR, TUNNELING, MARQUARDT, PROXIMAL, *last, *ELSEWHERE]
-    many_bounds = (box.has_lower | box.has_upper).sum() >= MANY_BOUNDS
-    opening = [INTERIOR, BRIEF_NEWTON] if many_bounds else [BRIEF_NEWTON, INTERIOR]
-    return [*opening, RETURN, MARQUARDT, PROXIMAL, *last, TUNNELING, *ELSEWHERE]
+def ladder(structure: Structure, local: bool = False) -> list[Rung]:
+    box, n = structure.box, len(structure.box.moving)
+    # The same steps as `semismooth`, for as long as those go well.
+    newton = replace(_NEWTON, patience=5, min_step=0.01)
+    if n > SMALL:
+        newton = replace(_NEWTON, patience=3, min_step=0.05, damped=False, budget=40)
+    near_only = local or not (structure.linear or n >= SPARSE_FROM)
+    methods = {
+        "newton": newton,
+        "interior": Presolved(Interior(local=near_only, budget=100 if near_only else 400)),
+        "marquardt": _MARQUARDT,
+        "pivoting": Presolved(Pivoting(local=local, budget=50)),
+        "proximal": _FLOW,
+        "multistart": Multistart(tries=((flat, _NEWTON), (tenth, _FLOW), *_RANDOM * 6)),
+    }
+    first = ["newton"]
+    if not local and (box.has_lower | box.has_upper).sum() >= MANY_BOUNDS:
+        first = ["interior"]
+    first += ["proximal"] * structure.fading + ["interior", "pivoting"] * structure.linear
+    names = dict.fromkeys([*first, *methods])
+    return [Rung(name, methods[name]) for name in names if not (local and name in ("proximal", "multistart"))]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Method):
     budget: int = 4000
+    local: bool = Options.local
+    without: tuple[str, ...] = ()  # rungs to leave out, to measure what they add
 
     def begin(self, model: Model, x0: Array, report: Report) -> Starts:
-        first = ladder(model.bounds)[0]
-        report.next_rung(first.name, np.arange(len(x0)), first.budget)
+        first = ladder(Structure(model.bounds), self.local)[0]
+        report.next_rung(first.name, np.arange(len(x0)), self.budget)
         return super().begin(model, x0, report)
 
     def run(self, model: Model, starts: Starts, report: Report) -> None:
-        first, *rest = ladder(model.bounds)
-        report.next_rung(first.name, starts.rows, first.budget)
-        first.method.run(model, starts, report)
-        for rung in rest:
-            if not len(starts := starts.take(report.unfinished(starts.rows))):
-                return
-            chosen = starts
-            if rung.faded is not None:
-                chosen = starts.take(report.refused(starts.rows) == rung.faded)
-            if len(chosen) and rung.elsewhere is not None:
-                x = model.box(chosen.rows).clip(rung.elsewhere(model, chosen.rows, chosen.x))
-                chosen = Starts(chosen.rows, x, model.values(chosen.rows, x))
-                chosen = chosen.take(finite(chosen.f) & report.unfinished(chosen.rows))
-            report.escaping(chosen.rows)
-            if len(chosen := chosen.take(report.unfinished(chosen.rows))):
-                report.next_rung(rung.name, chosen.rows, rung.budget, rung.elsewhere is None)
-                rung.method.run(model, chosen, report)
+        self._climb(ladder(Structure(model.bounds), self.local)[0], model, starts, report)
+        if not len(starts := starts.take(report.unfinished(starts.rows))):
+            return
+        linear = model.looks_linear(starts.rows, starts.x, starts.f)
+        kinds = linear + 2 * (report.refused(starts.rows) & ~linear)
+        for kind in np.unique(kinds).tolist():
+            left = starts.take(kinds == kind)
+            for rung in ladder(Structure(model.bounds, kind == 1, kind == 2), self.local)[1:]:
+                if rung.name not in ("interior", "newton"):
+                    report.rule_out(left.rows[report.unfinished(left.rows)])
+                report.escaping(left.rows[report.unfinished(left.rows)])
+                if not len(left := left.take(report.unfinished(left.rows))):
+                    break
+                self._climb(rung, model, left, report)
+
+    def _climb(self, rung: Rung, model: Model, starts: Starts, report: Report) -> None:
+        budget = min(rung.method.budget, LOCAL_BUDGET) if self.local else rung.method.budget
+        report.next_rung(rung.name, starts.rows, budget)
+        if rung.name not in self.without:
+            rung.method.run(model, starts, report)

@@ -12,7 +12,7 @@ from problems.arrays import Array
 from problems.bounds import Box
 from problems.calls import SPARSE_FROM
 from solvers.algorithms.interior import Interior
-from solvers.algorithms.marquardt import Marquardt
+from solvers.algorithms.marquardt import ANCHORED, Marquardt
 from solvers.algorithms.multistart import Multistart, flat, jittered, scattered, tenth
 from solvers.algorithms.newton import Newton
 from solvers.algorithms.pivoting import Pivoting
@@ -31,9 +31,8 @@ LOCAL_BUDGET = 40  # iterations of each rung
 
 # The paper's limit on the length of a direction would shut out variables in large units.
 _NEWTON = Newton(max_direction=1e30, budget=60)
-_FLOW = Presolved(Flow(max_direction=1e30, budget=250))
-_MARQUARDT = Marquardt(first=2, decay=0.87, anchor=0.7, wait=45, budget=120)
-_ANCHORED = Marquardt(first=10, decay=0.93, anchor=0.7, wait=60, budget=160)
+_FLOW = Presolved(Flow(max_direction=1e30, scaling="relative", budget=250))
+_ANCHORED = Marquardt(dampings=(ANCHORED,), budget=ANCHORED.limit)
 _RANDOM = (
     (jittered, _ANCHORED),
     (scattered, Presolved(Interior(budget=100))),
@@ -68,7 +67,7 @@ def ladder(structure: Structure, local: bool = False) -> list[Rung]:
     methods = {
         "newton": newton,
         "interior": Presolved(Interior(local=near_only, budget=100 if near_only else 400)),
-        "marquardt": _MARQUARDT,
+        "marquardt": Marquardt(budget=240),
         "pivoting": Presolved(Pivoting(local=local, budget=50)),
         "proximal": _FLOW,
         "multistart": Multistart(tries=((flat, _NEWTON), (tenth, _FLOW), *_RANDOM * 6)),
@@ -85,7 +84,6 @@ def ladder(structure: Structure, local: bool = False) -> list[Rung]:
 class Auto(Method):
     budget: int = 4000
     local: bool = Options.local
-    without: tuple[str, ...] = ()  # rungs to leave out, to measure what they add
 
     def begin(self, model: Model, x0: Array, report: Report) -> Starts:
         first = ladder(Structure(model.bounds), self.local)[0]
@@ -93,7 +91,7 @@ class Auto(Method):
         return super().begin(model, x0, report)
 
     def run(self, model: Model, starts: Starts, report: Report) -> None:
-        self._climb(ladder(Structure(model.bounds), self.local)[0], model, starts, report)
+        self.climb(ladder(Structure(model.bounds), self.local)[0], model, starts, report)
         if not len(starts := starts.take(report.unfinished(starts.rows))):
             return
         linear = model.looks_linear(starts.rows, starts.x, starts.f)
@@ -106,10 +104,9 @@ class Auto(Method):
                 report.escaping(left.rows[report.unfinished(left.rows)])
                 if not len(left := left.take(report.unfinished(left.rows))):
                     break
-                self._climb(rung, model, left, report)
+                self.climb(rung, model, left, report)
 
-    def _climb(self, rung: Rung, model: Model, starts: Starts, report: Report) -> None:
+    def climb(self, rung: Rung, model: Model, starts: Starts, report: Report) -> None:
         budget = min(rung.method.budget, LOCAL_BUDGET) if self.local else rung.method.budget
         report.next_rung(rung.name, starts.rows, budget)
-        if rung.name not in self.without:
-            rung.method.run(model, starts, report)
+        rung.method.run(model, starts, report)

@@ -33,49 +33,62 @@ from solvers.steps.patience import Patience
 SHRINK, GROW = -0.5, 1.0  # the move limits, in units of a variable's size
 RISE = 10.0  # by which one step may raise the merit
 HALVINGS = 12
+PENALTY = 0.2
 RELEASE = 0.1  # below this damping the anchor fades too, or it would drag x along a continuum
+
+
+@dataclass(frozen=True)
+class Damping:
+    first: float  # as a share of the mean square of Phi up to 1
+    decay: float  # of that share, each iteration
+    anchor: float  # the share of the way back to the start that the damping aims at
+    wait: int  # iterations without a 10% gain in the residual
+    limit: int  # iterations
+
+
+LIGHT, ANCHORED = Damping(0.5, 0.8, 0.0, 35, 80), Damping(10, 0.93, 0.7, 60, 160)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Marquardt(Method):
-    penalty: float = 0.2
-    first: float = 0.5  # the damping, as a share of the mean square of Phi up to 1
-    decay: float = 0.8  # of that share, each iteration
-    anchor: float = 0.0  # the share of the way back to the start that the damping aims at
-    bold: bool = False  # scale rows by their slopes alone, so that those far from zero weigh most
+    dampings: tuple[Damping, ...] = (LIGHT, ANCHORED)  # in turn, each from the start
     equations: bool = False  # seek F = 0, as if the bounds only kept x in the domain of F
-    wait: int = 35  # iterations without a 10% gain in the residual
 
     def run(self, model: Model, starts: Starts, report: Report) -> None:
-        """Iterate until each run ends, or finds no step."""
-        whole, form = model.bounds, Reformulation(model.bounds, self.penalty)
-        starts = starts.take(report.start(starts, form.take(starts.rows).merit(starts.x, starts.f)))
-        rows, x, f, share = starts.rows, starts.x, starts.f, self.first
-        patience, home = Patience(model, report, rows, self.wait), _logarithm(model.box(rows), x)
+        whole, form = model.bounds, Reformulation(model.bounds, PENALTY)
         if self.equations:
             form = Reformulation(Box(whole.lower, whole.upper, whole.moving), 0.0)
-        while len(rows):
-            share *= self.decay
-            unit, anchor = model.box(rows).unit(x), self.anchor * min(share / RELEASE, 1)
-            centre = (
-                anchor * (home - _logarithm(model.box(rows), x)) if anchor else np.zeros_like(x)
-            )
-            d, weights, limit = _direction(model, form, rows, x, f, unit, share, self.bold, centre)
-            step, merit = np.zeros(len(rows)), np.empty(len(rows))
-            x, f, i = x.copy(), f.copy(), np.flatnonzero(np.isfinite(dot(d, d)))
-            for t in 0.5 ** np.arange(HALVINGS):
-                trial = model.box(rows[i]).clip(x[i] + t * d[i])
-                values = model.values(rows[i], trial)
-                phi = form.take(rows[i]).phi(trial, values * weights[i], unit[i])
-                merit[i] = 0.5 * dot(phi, phi)
-                good = merit[i] <= limit[i]
-                x[i[good]], f[i[good]], step[i[good]] = trial[good], values[good], t
-                if not len(i := i[~good]):
-                    break
-            i = np.flatnonzero(step)
-            i = i[report(rows[i], x[i], f[i], step[i], "marquardt", merit[i])]
-            i = i[patience.lasts(rows[i], model.box(rows[i]).residual(x[i], f[i]))]
-            rows, x, f, home = rows[i], x[i], f[i], home[i]
+        report.start(starts)
+        for damping in self.dampings:
+            _descend(model, form, starts.take(report.live(starts.rows)), report, damping)
+
+
+def _descend(
+    model: Model, form: Reformulation, starts: Starts, report: Report, damping: Damping
+) -> None:
+    """Iterate until each run ends, or finds no step."""
+    rows, x, f, share = starts.rows, starts.x, starts.f, damping.first
+    patience, home = Patience(model, report, rows, damping.wait), _logarithm(model.box(rows), x)
+    while len(rows) and patience.k < damping.limit:
+        box, share = model.box(rows), share * damping.decay
+        unit, anchor = box.unit(x), damping.anchor * min(share / RELEASE, 1)
+        centre = anchor * (home - _logarithm(box, x)) if anchor else np.zeros_like(x)
+        d, weights, limit = _direction(model, form, rows, x, f, unit, share, centre)
+        step, merit = np.zeros(len(rows)), np.empty(len(rows))
+        x, f, i = x.copy(), f.copy(), np.flatnonzero(np.isfinite(dot(d, d)))
+        for t in 0.5 ** np.arange(HALVINGS):
+            trial = box.take(i).clip(x[i] + t * d[i])
+            values = model.values(rows[i], trial)
+            phi = form.take(rows[i]).phi(trial, values * weights[i], unit[i])
+            merit[i] = 0.5 * dot(phi, phi)
+            good = merit[i] <= limit[i]
+            x[i[good]], f[i[good]], step[i[good]] = trial[good], values[good], t
+            if not len(i := i[~good]):
+                break
+        i = np.flatnonzero(step)
+        i = i[report(rows[i], x[i], f[i], step[i], "marquardt", merit[i])]
+        i = i[patience.lasts(rows[i], box.take(i).residual(x[i], f[i]))]
+        rows, x, f, home = rows[i], x[i], f[i], home[i]
 
 
 def _logarithm(box: Box, x: Array) -> Array:
@@ -92,7 +105,6 @@ def _direction(
     f: Array,
     unit: Array,
     share: float,
-    bold: bool,
     centre: Array,
 ) -> tuple[Array, Array, Array]:
     """The step, the weights of F's rows, and the highest merit to accept."""
@@ -100,7 +112,7 @@ def _direction(
     d, weights, square = np.empty_like(x), np.empty_like(x), np.empty(len(x))
     columns = unit * model.bounds.moving
     for part, jacobian in model.jacobians(rows, x, f):
-        weights[part] = relative_weights(jacobian, unit[part], f[part] * (not bold))
+        weights[part] = relative_weights(jacobian, unit[part], f[part])
         scaled = x[part], f[part] * weights[part], unit[part]
         phi = form.take(rows[part]).phi(*scaled)
         by_x, by_f = form.take(rows[part]).partials(*scaled)

@@ -41,7 +41,9 @@ class Multistart(Method):
     tries: tuple[tuple[Place, Method], ...]  # in order, each within its method's budget
 
     def run(self, model: Model, starts: Starts, report: Report) -> None:
-        for place, method in self.tries:
+        for k, (place, method) in enumerate(self.tries):
+            if k:
+                report.escaping(starts.rows[report.unfinished(starts.rows)])
             if not len(starts := starts.take(report.unfinished(starts.rows))):
                 return
             x = model.box(starts.rows).clip(place(model, starts.rows, starts.x))

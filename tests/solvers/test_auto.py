@@ -9,10 +9,8 @@ from benchmarks.common import random_starts
 from problems import Problem, load
 from problems.library import ENTRIES
 from solvers import solve, solve_many
-from solvers.algorithms.marquardt import Marquardt
+from solvers.algorithms.marquardt import ANCHORED, LIGHT, Marquardt
 from solvers.solve import run
-
-ANCHORED = Marquardt(first=10, decay=0.93, anchor=0.7, wait=60)
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -80,7 +78,7 @@ def test_an_economy_whose_bounds_are_only_safeguards():
 
     problem = Problem(F, benchmark, 1e-5)
     starts = random_starts(problem, 20)
-    results = run(problem, starts, replace(ANCHORED, equations=True), "default", True)
+    results = run(problem, starts, Marquardt(dampings=(ANCHORED,), equations=True), "default", True)
     np.testing.assert_allclose(results.x, np.tile(benchmark, (20, 1)), rtol=1e-4)
     assert results.solved.all() and solve_many(problem, starts).solved.all()
 
@@ -90,7 +88,7 @@ def test_the_anchor_draws_a_run_along_a_continuum_back_towards_its_start():
     starts = np.array([[200.0, 20], [100, 5], [500, 100]])
 
     def distance(anchor):
-        results = run(problem, starts, replace(ANCHORED, anchor=anchor), "default", True)
+        results = run(problem, starts, Marquardt(dampings=(replace(ANCHORED, anchor=anchor),)), "default", True)
         assert results.solved.all()
         return np.linalg.norm(np.log(results.x / starts), axis=1)
 
@@ -99,7 +97,7 @@ def test_the_anchor_draws_a_run_along_a_continuum_back_towards_its_start():
 
 def test_a_marquardt_step_at_most_doubles_or_halves_a_variable():
     problem = load("ehl_k40")
-    results = run(problem, random_starts(problem, 5), Marquardt(), "default", True, history="full")
+    results = run(problem, random_starts(problem, 5), Marquardt(dampings=(LIGHT,)), "default", True, history="full")
     assert results.solved.any() and (results.k_total > 5).all()
     for history in (result.history for result in results):
         k = np.flatnonzero(history.phase == "marquardt")

@@ -5,11 +5,15 @@ import platform
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from problems import Problem
+from problems import Problem, load
+from problems.library import ENTRIES
+from solvers import Results
 from problems.arrays import Array
 
 TOL = 1e-6
@@ -33,6 +37,24 @@ def is_solution(problem: Problem, x: Array, tol: float = TOL) -> Array:
     if problem.name == "choi":
         passed &= np.abs(x - CHOI).max(axis=1) < 1e-3
     return passed
+
+
+def confirmed(results: Results) -> Array:
+    """The runs that are solved, by their own account and by ours."""
+    problem, x = results.problem, results.x
+    inside = (x == np.clip(x, problem.lower, problem.upper)).all(axis=1)
+    return results.solved & inside & is_solution(problem, x)
+
+
+def library() -> list[Problem]:
+    """With the grids at size 10."""
+    return [load(n, size=10) if e.module == "membranes" else load(n) for n, e in ENTRIES.items()]
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.process_time()
+    result = work()
+    return time.process_time() - began, result
 
 
 def command(*arguments: str | Path) -> tuple[float, float]:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from benchmarks import peers
-from benchmarks.common import TOL, is_solution, machine, random_starts, target
+from benchmarks.common import TOL, is_solution, machine, random_starts, target, timed
 from benchmarks.fast_calls import fast_calls
 from benchmarks.plain_models import PLAIN
 from problems import Problem, load
@@ -37,12 +37,6 @@ class Score:
 
 def starts_for(problem: Problem) -> Array:
     return random_starts(problem, int(np.clip(2e6 / problem.n**2, 200, 50_000)))
-
-
-def timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    began = time.process_time()
-    result = work()
-    return time.process_time() - began, result
 
 
 def ours(problem: Problem, starts: Array) -> Score:

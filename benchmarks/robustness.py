@@ -1,4 +1,4 @@
-"""How often each method solves the library, rechecked outside the solver.
+"""How often each method solves the library, and `auto` the corpus, rechecked outside the solver.
 
 python benchmarks/robustness.py [--starts 20] [--seeds 7 8 9]
 """
@@ -7,6 +7,7 @@ import sys
 import time
 from argparse import ArgumentParser
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +15,13 @@ from threadpoolctl import threadpool_limits
 
 sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from benchmarks import families
-from benchmarks.common import is_solution, machine, random_starts, target
+from benchmarks import corpus, families
+from benchmarks.common import confirmed, is_solution, library, machine, random_starts, target, timed
 from problems import Problem, load
 from problems.arrays import Array
 from problems.library import ENTRIES
 from solvers import Results, find_all, solve_many
 from solvers.methods import BUILT_IN
-
-
-def confirmed(results: Results) -> Array:
-    problem, x = results.problem, results.x
-    inside = (x == np.clip(x, problem.lower, problem.upper)).all(axis=1)
-    return results.solved & inside & is_solution(problem, x)
 
 
 def listed_starts() -> None:
@@ -41,19 +36,18 @@ def listed_starts() -> None:
                 target(f"failures of auto on {suite}", failed, "<=", 0)
 
 
-def library(count: int, seeds: list[int]) -> None:
+def from_random_starts(count: int, seeds: list[int]) -> None:
     print(f"\nShare solved from {count} random starts for each of the seeds {seeds}")
     print(f"  {'problem':16} semismooth    auto  keeping the start")
     shares, rungs, seconds = [], Counter[str](), np.zeros(2)
-    for name, entry in ENTRIES.items():
-        problem = load(name, size=10) if entry.module == "membranes" else load(name)
+    for problem in library():
         starts = np.vstack([random_starts(problem, count, seed) for seed in seeds])
         easy = confirmed(solve_many(problem, starts, method="semismooth"))
         results = solve_many(problem, starts)
         solved = confirmed(results)
         shares.append([easy.mean(), solved.mean(), (solved & results.kept_start).mean()])
         rungs.update(results.rung[solved])
-        print("  {:16} {:10.1%} {:7.1%} {:18.1%}".format(name, *shares[-1]), flush=True)
+        print("  {:16} {:10.1%} {:7.1%} {:18.1%}".format(problem.name, *shares[-1]), flush=True)
         for i, method in enumerate(["semismooth", "auto"]):
             began = time.process_time()
             solve_many(problem, starts[easy], method=method)
@@ -92,15 +86,37 @@ def random_problems(count: int) -> None:
     target(f"failures in {4 * count} runs on strongly monotone problems", unsolved, "<=", 0)
 
 
+def other_problems(seeds: int) -> None:
+    print("\n| family | solved | median CPU seconds | slowest |")
+    for name, family in corpus.solvable(seeds).items():
+        seconds, solved = zip(*(timed(partial(solve_many, p)) for p in family), strict=True)
+        count = sum(confirmed(results).sum() for results in solved)
+        print(f"| {name} | {count} of {len(family)} | {np.median(seconds):.3f} | {max(seconds):.2f} |")
+    f = corpus.families()
+    for case in [*map(f.infeasible_lcp, (6, 30, 120)), *map(f.siconos, f.SICONOS_INFEASIBLE)]:
+        spent, results = timed(partial(solve_many, corpus.problem(case)))
+        print(f"no solution, {len(case['x0'])} variables: {results.status[0]} in {spent:.2f} s")
+    for name, size in [("two_to_the", 10), ("coordination", 8), ("bratu", 500)]:
+        problem = corpus.problem(case := getattr(f, name)(size))
+        spent, found = timed(partial(find_all, problem))
+        count = is_solution(problem, found.x).sum()
+        print(f"find_all on {name}({size}): {count} of {case['count']} in {spent:.1f} s")
+
+
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--starts", type=int, default=20)
     parser.add_argument("--seeds", type=int, nargs="+", default=[7, 8, 9])
     parser.add_argument("--random-problems", type=int, default=60)
+    parser.add_argument("--corpus-seeds", type=int, default=8)
     options = parser.parse_args()
     print(machine())
     with threadpool_limits(1):
         listed_starts()
-        library(options.starts, options.seeds)
+        from_random_starts(options.starts, options.seeds)
         distinct_solutions()
         random_problems(options.random_problems)
+        if corpus.FOLDER.is_dir():
+            other_problems(options.corpus_seeds)
+        else:
+            print("the corpus is left out, since ../shared is missing")

@@ -23,9 +23,9 @@ from solvers.options import Options
 from solvers.steps.patience import Patience
 
 HALVINGS = 20
-# How far a linear problem starts, in turn. Too near, its steps stay short. Too far, multipliers that
-# are not unique end up so large that their rounding hides the residual.
-DISTANCES = (1.0, 1e3, 1e-3)
+# A linear problem that fails starts again nearer, and farther. Too far, multipliers that are not
+# unique end up so large that their rounding hides the residual. Too near, the steps stay short.
+FARTHER = 1e3
 SHORT = 0.1  # of a full step
 MARGIN = 0.4  # of a variable's size or range: how far inside its bounds a near start lies
 BRAKE = 0.1  # on the diagonal, times what F - w + v lacks, per unit of x
@@ -45,10 +45,12 @@ class Interior(Method):
             _Near(model, sides).follow(starts, report)
             return
         linear = model.looks_linear(starts.rows, starts.x, starts.f)
-        _Far(model, sides, True, DISTANCES[0]).follow(starts.take(linear), report)
-        _Near(model, sides).follow(starts, report)
-        for distance in DISTANCES[1:]:
+        for distance in (1.0, 1 / FARTHER):
             _Far(model, sides, True, distance).follow(starts.take(linear), report)
+        report.escaping(starts.rows[linear & report.live(starts.rows)])
+        _Near(model, sides).follow(starts, report)
+        report.escaping(starts.rows[report.live(starts.rows)])
+        _Far(model, sides, True, FARTHER).follow(starts.take(linear), report)
         _Far(model, sides, False, 1.0).follow(starts.take(~linear), report)
 
 
@@ -146,7 +148,7 @@ class _Far(_Follower):
     enough on the diagonal to make each linearisation monotone.
     """
 
-    wait, short_steps, growth = 20, 40, 1e6
+    wait, short_steps, growth = 30, 40, 1e6
 
     def __init__(self, model: Model, sides: Sides, linear: bool, distance: float) -> None:
         super().__init__(model, sides)

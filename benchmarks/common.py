@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from problems import Problem, load
+from problems.arrays import Array
 from problems.library import ENTRIES
 from solvers import Results
-from problems.arrays import Array
 
 TOL = 1e-6
 # The equilibrium of choi. At high prices its F fades, and a residual test alone accepts them.

@@ -18,9 +18,8 @@ sys.path[0] = str(Path(__file__).resolve().parents[1])
 from benchmarks import corpus, families
 from benchmarks.common import confirmed, is_solution, library, machine, random_starts, target, timed
 from problems import Problem, load
-from problems.arrays import Array
 from problems.library import ENTRIES
-from solvers import Results, find_all, solve_many
+from solvers import find_all, solve_many
 from solvers.methods import BUILT_IN
 
 
@@ -91,7 +90,9 @@ def other_problems(seeds: int) -> None:
     for name, family in corpus.solvable(seeds).items():
         seconds, solved = zip(*(timed(partial(solve_many, p)) for p in family), strict=True)
         count = sum(confirmed(results).sum() for results in solved)
-        print(f"| {name} | {count} of {len(family)} | {np.median(seconds):.3f} | {max(seconds):.2f} |")
+        print(
+            f"| {name} | {count} of {len(family)} | {np.median(seconds):.3f} | {max(seconds):.2f} |"
+        )
     f = corpus.families()
     for case in [*map(f.infeasible_lcp, (6, 30, 120)), *map(f.siconos, f.SICONOS_INFEASIBLE)]:
         spent, results = timed(partial(solve_many, corpus.problem(case)))

@@ -40,14 +40,16 @@ def main(count: int, seeds: int) -> None:
         results = run(problem, starts, Auto(), "default", False)
         solved = confirmed(results)
         for rung, runs in Counter(results.rung[solved]).items():
-            own = starts[solved & (results.rung == rung)]  # rungs are independent, so no others change
+            own = starts[
+                solved & (results.rung == rung)
+            ]  # rungs are independent, so no others change
             again = run(problem, own, Without(rung=rung), "default", False, time_limit=5)
             solves[rung] += runs
             lost[rung] += (~confirmed(again)).sum()
             moved[rung] += (confirmed(again) & ~again.kept_start).sum()
     print(f"{machine()}; {sum(len(starts) for _, starts in work)} runs")
     print("| rung | solves | fail without it | lose their start without it |")
-    for rung in (rung.name for rung in ladder(Structure(work[0][0].box()))):
+    for rung in (rung.name for rung in ladder(Structure.of(work[0][0].box()))):
         print(f"| `{rung}` | {solves[rung]} | {lost[rung]} | {moved[rung]} |")
 
 

@@ -145,6 +145,8 @@ def _isolate(
 
 
 def _numbers(value: Any, source: str) -> Array:
+    if type(value) is np.ndarray and value.dtype == float:
+        return value
     if value is None:
         raise ShapeError(f"{source} returned None: is its return statement missing?")
     try:

@@ -1,5 +1,7 @@
 """Points spread over the region where a problem's solutions may plausibly lie."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from problems.arrays import Array
@@ -38,7 +40,10 @@ def nearby(problem: Problem, x: Array, distance: float) -> tuple[Array, Array]:
     return x + inwards * room * (1.1 + scatter(problem.n)), room
 
 
+@lru_cache(maxsize=16)
 def scatter(count: int) -> Array:
     """Fixed, irregular numbers in (0, 1) that owe nothing to a library's random generator."""
     i = np.arange(1, count + 1, dtype=np.int64) % 1_000_003
-    return ((i * i * 379_721 + i * 618_041) % 1_000_003 + 0.5) / 1_000_003
+    numbers = ((i * i * 379_721 + i * 618_041) % 1_000_003 + 0.5) / 1_000_003
+    numbers.flags.writeable = False
+    return numbers

@@ -5,6 +5,8 @@ its own settings and its own budget. Only the last abandons that start.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,22 +50,28 @@ class Rung:
     method: Method
 
 
-@dataclass(frozen=True)
-class Structure:
-    """What the order of the rungs depends on."""
+class Structure(NamedTuple):
+    """What the rungs and their order depend on."""
 
-    box: Box
+    small: bool
+    large: bool
+    many_bounds: bool
     linear: bool = False
     fading: bool = False  # the first rung met a point where F is small, and no solution
 
+    @staticmethod
+    def of(box: Box) -> "Structure":
+        n, bounded = len(box.moving), np.count_nonzero(box.has_lower | box.has_upper)
+        return Structure(n <= SMALL, n >= SPARSE_FROM, bounded >= MANY_BOUNDS)
 
+
+@cache
 def ladder(structure: Structure, local: bool = False) -> list[Rung]:
-    box, n = structure.box, len(structure.box.moving)
     # The same steps as `semismooth`, for as long as those go well.
     newton = replace(_NEWTON, patience=5, min_step=0.01)
-    if n > SMALL:
+    if not structure.small:
         newton = replace(_NEWTON, patience=3, min_step=0.05, damped=False, budget=40)
-    near_only = local or not (structure.linear or n >= SPARSE_FROM)
+    near_only = local or not (structure.linear or structure.large)
     methods = {
         "newton": newton,
         "interior": Presolved(Interior(local=near_only, budget=100 if near_only else 400)),
@@ -73,11 +81,15 @@ def ladder(structure: Structure, local: bool = False) -> list[Rung]:
         "multistart": Multistart(tries=((flat, _NEWTON), (tenth, _FLOW), *_RANDOM * 6)),
     }
     first = ["newton"]
-    if not local and (box.has_lower | box.has_upper).sum() >= MANY_BOUNDS:
+    if not local and structure.many_bounds:
         first = ["interior"]
     first += ["proximal"] * structure.fading + ["interior", "pivoting"] * structure.linear
     names = dict.fromkeys([*first, *methods])
-    return [Rung(name, methods[name]) for name in names if not (local and name in ("proximal", "multistart"))]
+    return [
+        Rung(name, methods[name])
+        for name in names
+        if not (local and name in ("proximal", "multistart"))
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,19 +98,21 @@ class Auto(Method):
     local: bool = Options.local
 
     def begin(self, model: Model, x0: Array, report: Report) -> Starts:
-        first = ladder(Structure(model.bounds), self.local)[0]
+        first = ladder(Structure.of(model.bounds), self.local)[0]
         report.next_rung(first.name, np.arange(len(x0)), self.budget)
         return super().begin(model, x0, report)
 
     def run(self, model: Model, starts: Starts, report: Report) -> None:
-        self.climb(ladder(Structure(model.bounds), self.local)[0], model, starts, report)
+        self.climb(ladder(Structure.of(model.bounds), self.local)[0], model, starts, report)
         if not len(starts := starts.take(report.unfinished(starts.rows))):
             return
         linear = model.looks_linear(starts.rows, starts.x, starts.f)
         kinds = linear + 2 * (report.refused(starts.rows) & ~linear)
         for kind in np.unique(kinds).tolist():
             left = starts.take(kinds == kind)
-            for rung in ladder(Structure(model.bounds, kind == 1, kind == 2), self.local)[1:]:
+            for rung in ladder(
+                Structure.of(model.bounds)._replace(linear=kind == 1, fading=kind == 2), self.local
+            )[1:]:
                 if rung.name not in ("interior", "newton"):
                     report.rule_out(left.rows[report.unfinished(left.rows)])
                 report.escaping(left.rows[report.unfinished(left.rows)])

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, largest
-from problems.sampling import scatter
 from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors
 from problems.derivatives.audit import wrong_entry
 from problems.derivatives.evaluator import Evaluator
 from problems.origins import describe
+from problems.sampling import scatter
 from solvers.draws import Draws
 from solvers.linalg.dense import Dense
 from solvers.linalg.matrix import Matrix
+from solvers.linalg.memory import Memory
 
 BLOCK_BYTES = 2**19  # of Jacobians at a time: they stay in the cache from assembly to LU
 TRACE_ERROR = 1e-7  # more than rounding explains
@@ -33,6 +34,7 @@ class Model:
         self.box = self.bounds.take  # of some rows
         self.rounding = 64 * evaluator.precision  # of a row's terms: its error, with room to spare
         self.f_evals, self.jac_evals = np.zeros((2, len(runs)), dtype=np.int64)
+        self._memory = Memory(*self.shape)
         self.domain_errors: dict[int, str] = {}  # the first of each run
         self.start_errors: dict[int, str] = {}  # those that were met at the start itself
         self.stale = np.zeros(len(runs), dtype=bool)  # the trace proved to differ from F
@@ -106,12 +108,19 @@ class Model:
 
         A slope that is not finite, as that of sqrt(x) at 0, is borrowed from close by, or else 0.
         """
-        self.jac_evals[rows] += 1
+        kept = self._memory.matrices(rows, x)
+        self.jac_evals[rows] += self._memory.is_new(rows, x)
         size = max(1, BLOCK_BYTES // (8 * self.problem.n**2))  # 1 from SPARSE_FROM on
-        for first in range(0, len(rows), size):
+        for k, first in enumerate(range(0, len(rows), size)):
             part = slice(first, first + size)
-            matrix = self._matrix(rows[part], x[part], f[part])
-            if len(bad := matrix.not_finite()) and not borrow:
+            if kept is not None and k < len(kept):
+                matrix, bad = kept[k]
+            else:
+                matrix = self._matrix(rows[part], x[part], f[part])
+                bad = matrix.not_finite()
+                if kept is not None:
+                    kept.append((matrix, bad))
+            if len(bad) and not borrow:
                 matrix = matrix.mended(bad, None)
             elif len(bad):
                 again, near = rows[part][bad], x[part][bad]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -46,7 +47,7 @@ def evaluator(problem: Problem) -> Evaluator:
 
     box = problem.box()
     if problem.jacobian is not None:
-        source, epsilon = "the model's jacobian", precision(problem)
+        source, epsilon = "the model's jacobian", _known_precision(problem)
         return Evaluator(problem, box, own, own, given, problem.vectorized, source, epsilon)
     if not problem.trace:
         return differenced(problem, box, own, "tracing is turned off")
@@ -68,6 +69,16 @@ def evaluator(problem: Problem) -> Evaluator:
         batched=True,
         source="exact, by tracing F",
     )
+
+
+_precisions: WeakKeyDictionary[Problem, tuple[int, float]] = WeakKeyDictionary()
+
+
+def _known_precision(problem: Problem) -> float:
+    """Measured once for each F, since it takes a tenth of a small solve."""
+    if _precisions.get(problem, (None,))[0] != id(problem.F):
+        _precisions[problem] = id(problem.F), precision(problem)
+    return _precisions[problem][1]
 
 
 def differenced(problem: Problem, box: Box, values: Values, reason: str) -> Evaluator:

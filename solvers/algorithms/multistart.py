@@ -48,7 +48,9 @@ class Multistart(Method):
                 return
             x = model.box(starts.rows).clip(place(model, starts.rows, starts.x))
             new = Starts(starts.rows, x, model.values(starts.rows, x))
-            new = new.take(finite(new.f) & (x != starts.x).any(axis=1) & report.unfinished(new.rows))
+            new = new.take(
+                finite(new.f) & (x != starts.x).any(axis=1) & report.unfinished(new.rows)
+            )
             if len(new):
                 report.next_rung("multistart", new.rows, method.budget, kept_start=False)
                 method.run(model, new, report)

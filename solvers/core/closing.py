@@ -40,7 +40,7 @@ def close(ledger: Ledger) -> Results:
         j_global=ledger.j_global,
         f_evals=model.f_evals,
         jac_evals=model.jac_evals,
-        rung=ledger.solved_by,
+        rung=np.array(ledger.rungs, dtype=object).take(ledger.solved_by),
         kept_start=ledger.kept_start,
         x0=ledger.x0,
         history=ledger.recorder.finish(count),

@@ -75,11 +75,13 @@ class Recorder:
         codes = np.array(self.codes, dtype=np.int8).T
         phase, rung = np.repeat(codes, [len(entry[0]) for entry in self.entries], axis=1)
         rows: Array = flat.pop("rows")
-        offsets = np.append(0, np.cumsum(np.bincount(rows, minlength=count)))
-        order = np.empty(len(rows), dtype=np.int64)
-        order[offsets[rows] + flat["iteration"]] = np.arange(len(rows))
-        flat = {"iteration": flat.pop("iteration"), "phase": phase, "rung": rung, **flat}
-        columns = {name: column.take(order, axis=0) for name, column in flat.items()}
+        offsets = np.bincount(rows + 1, minlength=count + 1).cumsum()
+        columns = {"iteration": flat.pop("iteration"), "phase": phase, "rung": rung, **flat}
+        if count > 1:
+            places = offsets.take(rows) + columns["iteration"]
+            for name, column in columns.items():
+                columns[name] = np.empty_like(column)
+                columns[name][places] = column
         return History(offsets, tuple(self.labels), columns)
 
     def _code(self, label: str) -> int:

@@ -76,7 +76,8 @@ class Ledger:
         self.idle = np.zeros(count, dtype=np.int64)
 
         self.rung = ""  # that `auto` is on
-        self.solved_by = np.full(count, None, dtype=object)
+        self.rungs: list[str | None] = [None]
+        self.solved_by = np.zeros(count, dtype=np.int16)  # an index into `rungs`
         self.kept_start = np.ones(count, dtype=bool)
 
     def __call__(
@@ -155,6 +156,7 @@ class Ledger:
         return self.residual[rows] <= self.terms.tolerances.tol
 
     def next_rung(self, name: str, rows: Array, budget: int, kept_start: bool = True) -> None:
+        self.rungs.append(name)
         self.rung, rows = name, rows[self.status[rows] == Status.RUNNING]
         self.deadline[rows] = np.minimum(self.k_total[rows] + 1 + budget, self.terms.budget)
         self.kept_start[rows] &= kept_start
@@ -172,7 +174,7 @@ class Ledger:
         good = verdict.take(accepted)
         self.end(good.rows, Status.SOLVED)
         self.x[good.rows], self.f[good.rows] = good.x, good.f
-        self.residual[good.rows], self.solved_by[good.rows] = good.residual, self.rung or None
+        self.residual[good.rows], self.solved_by[good.rows] = good.residual, len(self.rungs) - 1
         residual[near[accepted]] = good.residual
         if self.terms.history == "full" or self.terms.callback:
             x = x.copy()

@@ -49,9 +49,11 @@ class Dense:
         return Dense(entries)
 
     def scaled(self, rows: Array, columns: Array | None = None) -> "Dense":
-        entries = np.multiply(self.entries, rows[:, :, None], order="C")
+        n = rows.shape[1]
+        entries = rows.repeat(n, axis=1).reshape(-1, n, n)  # quicker than broadcasting a short axis
+        entries *= self.entries
         if columns is not None:
-            entries *= columns[:, None, :]
+            entries *= columns[:, None].repeat(n, axis=1)
         return Dense(entries)
 
     def add_diagonal(self, diagonal: Array) -> "Dense":

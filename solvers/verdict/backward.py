@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, dot, greatest, largest, some
+from problems.arrays import Array, anywhere, dot, every, greatest, largest, some
 from problems.bounds import Box
 from problems.sampling import scatter
 from solvers.batch import Batch
@@ -27,7 +27,7 @@ NUDGE = 1e-4  # of each variable's unit: a step over which F should follow its s
 # then counts only if the Jacobian is regular, so that the rounding could not have moved the point.
 HIDDEN = 100
 RESIDUE = 1e-12
-TINY = 1e-320
+TINY = 1e-307
 
 
 @dataclass
@@ -64,12 +64,13 @@ def sides(box: Box, x: Array) -> Array:
     side = np.zeros_like(x) if pins.floor is None else 1.0 * (x == pins.floor)
     if pins.ceiling is not None:
         side -= x == pins.ceiling
-    side[:, box.fixed] = np.nan
+    if len(box.fixed):
+        side[:, box.fixed] = np.nan
     return side
 
 
 def violations(f: Array, side: Array) -> Array:
-    return np.fmax(np.abs(f) * (f * side <= 0), 0.0)
+    return np.abs(f) * (f * side <= 0)
 
 
 def _block(
@@ -89,27 +90,33 @@ def _block(
         f, violation = np.where(residue, 0.0, f), np.where(residue, 0.0, violation)
     allowed = tolerances.backward * terms + TINY
     binding = f * side <= allowed
-    influence = sizes.scaled(np.where(binding & (terms > 1e-300), 1 / terms, 0.0)).column_sizes()
-    unit = np.where(influence > 1e-300, np.maximum(size, 1 / influence), size + (size == 0))
-    span, excess = sizes.times(unit * (side == side)), violation / allowed
+    influence = sizes.scaled((binding & (terms > 1e-300)) / (terms + TINY)).column_sizes()
+    unit = np.maximum(size, (influence > 1e-300) / (influence + TINY))
+    unit += unit == 0
+    span, excess = sizes.times(unit * box.moving if len(box.fixed) else unit), violation / allowed
 
     correction, rounding = np.zeros_like(x), model.rounding * terms
     coarse = np.maximum(binding * terms, inside * size)
     share = model.evaluator.precision - HIDDEN * tolerances.rtol
     hidden = greatest(coarse) * share > HIDDEN * tolerances.tol
-    if some(off := hidden | (largest(violation / (rounding + TINY)) > 1)):
+    if some(off := hidden | (anywhere(violation > rounding))):
         free = inside | (violation > rounding)
-        weights = np.where(free & (span > 1e-300), 1 / span, 0.0)
+        weights = (free & (span > 1e-300)) / (span + TINY)
         matrix = jacobian.scaled(weights, unit * free).add_diagonal(1.0 - free)
         wanted, limit = -f * weights, np.sqrt(tolerances.backward)
-        z = matrix.solve(wanted + hidden[:, None] * (model.rounding * scatter(x.shape[1])))
-        singular = ~(largest(z) <= np.where(largest(excess) <= 1, limit, 1e3))
+        z = matrix.solve(
+            wanted + np.outer(hidden, model.rounding * scatter(x.shape[1]))
+            if some(hidden)
+            else wanted
+        )
+        singular = ~(largest(z) <= np.where(greatest(excess) <= 1, limit, 1e3))
         if some(singular := singular & off & ~hidden):
             constants = weights * (f - jacobian.times(x))
             least, leftover = _least_squares(matrix, wanted, constants, model.rounding)
             z[singular] = least[singular]
             excess[singular] = np.maximum(excess, leftover / tolerances.backward)[singular]
-        z[~off] = 0.0
+        if not every(off):
+            z[~off] = 0.0
         correction, excess = z * unit, np.maximum(excess, np.fmin(np.abs(z) / limit, np.inf))
 
     loose = inside & ((influence * size < 1e-6) | (np.abs(correction) > 1e-3 * size))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from enum import StrEnum, auto
-
 from typing import Any
 
 import numpy as np

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, every, finite, greatest, largest, some
+from problems.arrays import Array, anywhere, every, finite, greatest, largest, some
 from solvers.batch import Batch
 from solvers.model import Model
 from solvers.verdict import resolution, snapping
@@ -83,13 +83,15 @@ def _examine(
         if tolerances.rtol:
             excess[i] = violation[i] / (tol + tolerances.rtol * error.terms)
             near = greatest(excess) <= 1
-        if tolerances.strict:
             error.excess[~near[i]] = np.inf
+        if tolerances.strict:
             faded[i] = resolution.amend(model, point[i], error, tol)
             excess[i], correction[i] = np.maximum(excess[i], error.excess), error.correction
-            slight = SLIGHT * (np.abs(before[i]) + error.terms) + 10 * tol
-            moved = np.abs(f[i] - before[i]) * ~undefined[i, None] / slight
-            excess[i] = np.maximum(excess[i], np.fmax(moved, 0.0))
+            if some((change := np.abs(f[i] - before[i])) > 10 * tol):
+                slight = SLIGHT * (np.abs(before[i]) + error.terms) + 10 * tol
+                excess[i] = np.maximum(
+                    excess[i], np.where((change > slight) & ~undefined[i, None], change / slight, 0)
+                )
     excess = np.fmin(excess, np.inf)
     return Verdict(rows, point, f, residual, greatest(excess), excess, near, faded, correction)
 
@@ -98,11 +100,13 @@ def _own_values(
     model: Model, rows: Array, x: Array, f: Array, point: Array
 ) -> tuple[Array, Array, Array]:
     """The user's F at `point`; or a hair inside, where it is undefined on a bound, and which."""
-    moved = np.flatnonzero((largest(point - x) > 0) | model.evaluator.traced)
-    f = f.copy()
-    f[moved] = model.own_values(rows[moved], point.take(moved, axis=0))
+    if model.evaluator.traced:
+        f = model.own_values(rows, point)
+    elif len(moved := anywhere(point != x).nonzero()[0]):
+        f = f.copy()
+        f[moved] = model.own_values(rows[moved], point.take(moved, axis=0))
     if some(undefined := ~finite(f)):
-        point, box = point.copy(), model.box(rows[undefined])
+        point, f, box = point.copy(), f.copy(), model.box(rows[undefined])
         inside, edge = box.clip(x[undefined]), point[undefined]
         hair = np.nextafter(edge + 1e-30 * (inside - edge), inside)
         point[undefined] = np.where((edge == box.lower) | (edge == box.upper), hair, edge)

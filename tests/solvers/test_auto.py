@@ -88,7 +88,13 @@ def test_the_anchor_draws_a_run_along_a_continuum_back_towards_its_start():
     starts = np.array([[200.0, 20], [100, 5], [500, 100]])
 
     def distance(anchor):
-        results = run(problem, starts, Marquardt(dampings=(replace(ANCHORED, anchor=anchor),)), "default", True)
+        results = run(
+            problem,
+            starts,
+            Marquardt(dampings=(replace(ANCHORED, anchor=anchor),)),
+            "default",
+            True,
+        )
         assert results.solved.all()
         return np.linalg.norm(np.log(results.x / starts), axis=1)
 
@@ -97,7 +103,14 @@ def test_the_anchor_draws_a_run_along_a_continuum_back_towards_its_start():
 
 def test_a_marquardt_step_at_most_doubles_or_halves_a_variable():
     problem = load("ehl_k40")
-    results = run(problem, random_starts(problem, 5), Marquardt(dampings=(LIGHT,)), "default", True, history="full")
+    results = run(
+        problem,
+        random_starts(problem, 5),
+        Marquardt(dampings=(LIGHT,)),
+        "default",
+        True,
+        history="full",
+    )
     assert results.solved.any() and (results.k_total > 5).all()
     for history in (result.history for result in results):
         k = np.flatnonzero(history.phase == "marquardt")

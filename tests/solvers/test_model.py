@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from problems import Problem
+from problems import Problem, load
 from problems.bounds import Box
 from problems.derivatives.evaluator import differenced
 from solvers import solve, solve_many
@@ -49,3 +49,16 @@ def test_a_stale_trace_costs_only_the_runs_that_meet_it():
         alone = solve(problem, start)
         assert (alone.derivatives, alone.f_evals) == (result.derivatives, result.f_evals)
         np.testing.assert_array_equal(alone.history, result.history)
+
+
+@pytest.mark.parametrize("name", ["nash", "colvdual", "games_like", "ehl_k40"])
+def test_no_jacobian_is_evaluated_twice_at_one_point(name):
+    original, seen = load(name), []
+
+    def jacobian(x):
+        seen.append(x.tobytes())
+        return original.jacobian(x[None])[0]
+
+    bounds = original.lower, original.upper
+    result = solve(Problem(original.evaluate, 3 * original.starts[0], *bounds, jacobian=jacobian))
+    assert result.solved and len(set(seen)) == len(seen)

@@ -78,7 +78,10 @@ class _Follower(ABC):
         if not len(starts := starts.take(report.live(starts.rows))):
             return
         state, model = self.begin(starts), self.model
-        state, patience = state.take(finite(state.f)), Patience(model, report, starts.rows, self.wait)
+        state, patience = (
+            state.take(finite(state.f)),
+            Patience(model, report, starts.rows, self.wait),
+        )
         short = np.zeros(model.shape[0], dtype=int)
         while len(state):
             ratio = state.dual / state.gap

@@ -50,7 +50,10 @@ def test_the_conditions_of_a_problem_that_is_not_convex(seed):
 
     def F(place, force):
         gap = pairs @ place
-        return {"place": place - wish - 2 * pairs.T @ (force[:, None] * gap), "force": (gap**2).sum(1) - 1}
+        return {
+            "place": place - wish - 2 * pairs.T @ (force[:, None] * gap),
+            "force": (gap**2).sum(1) - 1,
+        }
 
     blocks = {"place": eq.Block(12, 2, start=9 * wish), "force": eq.Block(len(i), lower=0, start=0)}
     problem = eq.Problem.from_blocks(F, blocks)

@@ -17,8 +17,6 @@ from solvers.algorithms.interior import Interior
 from solvers.algorithms.marquardt import ANCHORED, Marquardt
 from solvers.algorithms.multistart import Multistart, flat, jittered, scattered, tenth
 from solvers.algorithms.newton import Newton
-from solvers.algorithms.pivoting import Pivoting
-from solvers.algorithms.presolved import Presolved
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.escapes.proximal import Flow
@@ -33,11 +31,11 @@ LOCAL_BUDGET = 40  # iterations of each rung
 
 # The paper's limit on the length of a direction would shut out variables in large units.
 _NEWTON = Newton(max_direction=1e30, budget=60)
-_FLOW = Presolved(Flow(max_direction=1e30, scaling="relative", budget=250))
+_FLOW = Flow(max_direction=1e30, scaling="relative", budget=250)
 _ANCHORED = Marquardt(dampings=(ANCHORED,), budget=ANCHORED.limit)
 _RANDOM = (
     (jittered, _ANCHORED),
-    (scattered, Presolved(Interior(budget=100))),
+    (scattered, Interior(budget=100)),
     (jittered, replace(_ANCHORED, equations=True)),
     *[(scattered, replace(_NEWTON, scaling="none"))] * 3,
     (scattered, Marquardt(budget=60)),
@@ -74,16 +72,15 @@ def ladder(structure: Structure, local: bool = False) -> list[Rung]:
     near_only = local or not (structure.linear or structure.large)
     methods = {
         "newton": newton,
-        "interior": Presolved(Interior(local=near_only, budget=100 if near_only else 400)),
+        "interior": Interior(local=near_only, budget=100 if near_only else 400),
         "marquardt": Marquardt(budget=240),
-        "pivoting": Presolved(Pivoting(local=local, budget=50)),
         "proximal": _FLOW,
         "multistart": Multistart(tries=((flat, _NEWTON), (tenth, _FLOW), *_RANDOM * 6)),
     }
     first = ["newton"]
     if not local and structure.many_bounds:
         first = ["interior"]
-    first += ["proximal"] * structure.fading + ["interior", "pivoting"] * structure.linear
+    first += ["proximal"] * structure.fading + ["interior"] * structure.linear
     names = dict.fromkeys([*first, *methods])
     return [
         Rung(name, methods[name])
@@ -113,8 +110,6 @@ class Auto(Method):
             for rung in ladder(
                 Structure.of(model.bounds)._replace(linear=kind == 1, fading=kind == 2), self.local
             )[1:]:
-                if rung.name not in ("interior", "newton"):
-                    report.rule_out(left.rows[report.unfinished(left.rows)])
                 report.escaping(left.rows[report.unfinished(left.rows)])
                 if not len(left := left.take(report.unfinished(left.rows))):
                     break

@@ -10,7 +10,6 @@ from problems.validation import nearest
 from solvers.algorithms.interior import Interior
 from solvers.algorithms.newton import Escape, Newton
 from solvers.algorithms.outside import Outside
-from solvers.algorithms.presolved import Presolved
 from solvers.auto import Auto
 from solvers.core.method import Method
 from solvers.escapes import filled, proximal, tunneling
@@ -37,7 +36,7 @@ METHODS: dict[str, Method] = {
         partial(filled.fill, filled.RATIONAL), "the rational filled function"
     ),
     "proximal": escaping(proximal.escape, "proximal-point regularisation"),
-    "interior": Presolved(Interior(about="a primal-dual interior-point method")),
+    "interior": Interior(about="a primal-dual interior-point method"),
     "auto": Auto(about="a ladder of strategies"),
 }
 BUILT_IN = tuple(METHODS)

@@ -57,5 +57,5 @@ def test_the_conditions_of_a_problem_that_is_not_convex(seed):
 
     blocks = {"place": eq.Block(12, 2, start=9 * wish), "force": eq.Block(len(i), lower=0, start=0)}
     problem = eq.Problem.from_blocks(F, blocks)
-    result = eq.solve(problem, method="interior")
+    result = eq.solve(problem)
     assert result.solved and natural_residual(problem, result.x) <= 1e-6

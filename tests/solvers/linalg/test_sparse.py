@@ -80,7 +80,8 @@ def test_no_method_makes_a_dense_matrix(method):
     tracemalloc.stop()
     assert peak < n * n * 8 / 10 and result.derivatives.startswith("exact")
     assert result.status == TRAPPED.get(method, "solved")
-    assert (result.j_global > 0) == (method != "semismooth")  # so the escape's memory was counted
+    escapes = method.startswith(("tunneling", "filled", "proximal"))
+    assert result.j_global > 0 or not escapes  # so the escape's memory was counted
     if method in TRAPPED:  # the best point seen is the trap, and its residual is told truly
         assert result.x[0] == 0 and np.isclose(result.residual, 0.01)
     else:

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, largest, some
 from problems.bounds import Box
 from problems.calls import SPARSE_FROM
 from solvers.algorithms.interior import Interior
 from solvers.algorithms.marquardt import ANCHORED, Marquardt
 from solvers.algorithms.multistart import Multistart, flat, jittered, scattered, tenth
 from solvers.algorithms.newton import Newton
+from solvers.algorithms.pivoting import Pivoting
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.escapes.proximal import Flow
@@ -27,6 +28,7 @@ SMALL = 30  # variables; above this, Newton's method seldom recovers once it has
 # With this many bounded variables the interior-point rung goes first: Newton's method frees or
 # binds few of them a step, so its iterations grow with the problem.
 MANY_BOUNDS = 1000
+FEW = 0.1  # of the rows, which a warm start violates
 LOCAL_BUDGET = 40  # iterations of each rung
 
 # The paper's limit on the length of a direction would shut out variables in large units.
@@ -55,6 +57,7 @@ class Structure(NamedTuple):
     large: bool
     many_bounds: bool
     linear: bool = False
+    warm: bool = False  # the start violates few rows
     fading: bool = False  # the first rung met a point where F is small, and no solution
 
     @staticmethod
@@ -74,13 +77,17 @@ def ladder(structure: Structure, local: bool = False) -> list[Rung]:
         "newton": newton,
         "interior": Interior(local=near_only, budget=100 if near_only else 400),
         "marquardt": Marquardt(budget=240),
+        "pivoting": Pivoting(local=local, pivots=500 if structure.large else 20_000, budget=50),
         "proximal": _FLOW,
         "multistart": Multistart(tries=((flat, _NEWTON), (tenth, _FLOW), *_RANDOM * 6)),
     }
     first = ["newton"]
-    if not local and structure.many_bounds:
+    if structure.warm and structure.linear:
+        first = ["pivoting"]
+    elif structure.many_bounds and not (local or structure.warm):
         first = ["interior"]
-    first += ["proximal"] * structure.fading + ["interior"] * structure.linear
+    first += ["proximal"] * structure.fading
+    first += ["interior", "pivoting"] * (structure.linear or structure.small)
     names = dict.fromkeys([*first, *methods])
     return [
         Rung(name, methods[name])
@@ -100,16 +107,32 @@ class Auto(Method):
         return super().begin(model, x0, report)
 
     def run(self, model: Model, starts: Starts, report: Report) -> None:
-        self.climb(ladder(Structure.of(model.bounds), self.local)[0], model, starts, report)
+        shape = Structure.of(model.bounds)
+        if shape.small:  # Newton's method is the quickest opening here, warm or cold
+            self._open(shape, model, starts, report)
+            return
+        box = model.box(starts.rows)
+        off = np.abs(box.violations(starts.x, starts.f))
+        warm = (off > 1e-4 * largest(off)[:, None]).mean(axis=1) <= FEW
+        linear = np.zeros_like(warm)
+        if some(warm):
+            linear[warm] = model.looks_linear(starts.rows[warm], starts.x[warm], starts.f[warm])
+        for is_warm, is_linear in ((False, False), (True, False), (True, True)):
+            if len(group := starts.take((warm == is_warm) & (linear == is_linear))):
+                self._open(shape._replace(warm=is_warm, linear=is_linear), model, group, report)
+
+    def _open(self, structure: Structure, model: Model, starts: Starts, report: Report) -> None:
+        """Take the first rung, and then the others in the order that suits what it has shown."""
+        first = ladder(structure, self.local)[0]
+        self.climb(first, model, starts, report)
         if not len(starts := starts.take(report.unfinished(starts.rows))):
             return
         linear = model.looks_linear(starts.rows, starts.x, starts.f)
-        kinds = linear + 2 * (report.refused(starts.rows) & ~linear)
-        for kind in np.unique(kinds).tolist():
-            left = starts.take(kinds == kind)
-            for rung in ladder(
-                Structure.of(model.bounds)._replace(linear=kind == 1, fading=kind == 2), self.local
-            )[1:]:
+        fading = report.refused(starts.rows) & ~linear
+        for is_linear, is_fading in ((False, False), (True, False), (False, True)):
+            left = starts.take((linear == is_linear) & (fading == is_fading))
+            rungs = ladder(structure._replace(linear=is_linear, fading=is_fading), self.local)
+            for rung in (rung for rung in rungs if rung.name != first.name):
                 report.escaping(left.rows[report.unfinished(left.rows)])
                 if not len(left := left.take(report.unfinished(left.rows))):
                     break

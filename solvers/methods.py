@@ -10,6 +10,7 @@ from problems.validation import nearest
 from solvers.algorithms.interior import Interior
 from solvers.algorithms.newton import Escape, Newton
 from solvers.algorithms.outside import Outside
+from solvers.algorithms.pivoting import Pivoting
 from solvers.auto import Auto
 from solvers.core.method import Method
 from solvers.escapes import filled, proximal, tunneling
@@ -37,6 +38,7 @@ METHODS: dict[str, Method] = {
     ),
     "proximal": escaping(proximal.escape, "proximal-point regularisation"),
     "interior": Interior(about="a primal-dual interior-point method"),
+    "pivoting": Pivoting(about="Lemke's method, and Newton's on linearised problems"),
     "auto": Auto(about="a ladder of strategies"),
 }
 BUILT_IN = tuple(METHODS)

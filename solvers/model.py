@@ -63,7 +63,7 @@ class Model:
         return self.evaluator.values(self.runs[rows], x, {}) if len(rows) else np.empty_like(x)
 
     def looks_linear(self, rows: Array, x: Array, f: Array) -> Array:
-        """Whether F runs straight from each x, where it is f, to a point far off. It is no proof."""
+        """Whether F runs straight from each x, where it is f, to a far point. It is no proof."""
         box = self.box(rows)
         reach = box.unit(x) * (1 + 9 * scatter(x.shape[1]))
         far = box.clip(np.where(box.upper - x >= x - box.lower, x + reach, x - reach))

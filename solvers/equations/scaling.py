@@ -29,7 +29,7 @@ class Scaling:
             units[rows] = model.box(rows).unit(x)
         for part, jacobian in model.jacobians(rows, x, f):
             if units is None:
-                weights[rows[part]] = _inverse(jacobian.row_sizes())
+                weights[rows[part]] = inverse(jacobian.row_sizes())
             else:
                 weights[rows[part]] = relative_weights(jacobian, units[rows[part]], f[part])
         return Scaling(weights, units)
@@ -42,10 +42,11 @@ class Scaling:
 
 
 def relative_weights(jacobian: Matrix, unit: Array, f: Array) -> Array:
-    return _inverse(np.maximum(jacobian.row_sizes(unit), np.abs(f)))
+    return inverse(np.maximum(jacobian.row_sizes(unit), np.abs(f)))
 
 
-def _inverse(size: Array) -> Array:
+def inverse(size: Array) -> Array:
+    """1 / size, or 1 where there is none."""
     return 1 / np.where(size > 1e-280, size, 1.0)
 
 
@@ -59,5 +60,5 @@ def equilibrate(jacobian: Matrix, moving: Array) -> Array:
     d = np.array(moving, dtype=float)
     for _ in range(10):
         scaled = jacobian.scaled(d, d)
-        d *= np.sqrt(_inverse(np.maximum(scaled.row_sizes(), scaled.column_sizes())))
+        d *= np.sqrt(inverse(np.maximum(scaled.row_sizes(), scaled.column_sizes())))
     return d

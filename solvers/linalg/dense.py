@@ -61,6 +61,12 @@ class Dense:
         self.entries.reshape(count, n * n)[:, :: n + 1] += diagonal
         return self
 
+    def take(self, rows: Array) -> "Dense":
+        return Dense(self.entries[rows])
+
+    def selected(self, index: Array, sign: Array) -> "Dense":
+        return Dense(self.entries.take(index, axis=1).take(index, axis=2) * np.outer(sign, sign))
+
     def absolute(self) -> "Dense":
         return Dense(np.abs(self.entries))
 

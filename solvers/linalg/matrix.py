@@ -17,6 +17,12 @@ class Matrix(Protocol):
     def add_diagonal(self, diagonal: Array) -> Self:
         """Add diag(diagonal) in place, to a matrix that `scaled` made."""
 
+    def take(self, rows: Array) -> Self:
+        """The matrices of these rows of the batch."""
+
+    def selected(self, index: Array, sign: Array) -> Self:
+        """With these rows and the same columns, each times its sign."""
+
     def absolute(self) -> Self:
         """|A|, entry by entry."""
 

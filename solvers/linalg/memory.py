@@ -34,7 +34,7 @@ class Memory:
         return (marks != first) & (marks != last)
 
     def matrices(self, rows: Array, x: Array) -> list[Any] | None:
-        """The list that keeps this call's matrices: empty if it is new, and None if none is kept."""
+        """The list that keeps this call's matrices: empty if it is new, and None if none is."""
         if len(rows) != 1 and (
             len(rows) > self.most or (self.kept and self.kept[0][0] != len(rows))
         ):

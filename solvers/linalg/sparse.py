@@ -62,6 +62,13 @@ class Sparse:
         self.matrices = [A + sparse.diags_array(d, format="csr") for A, d in pairs]
         return self
 
+    def take(self, rows: Array) -> "Sparse":
+        return Sparse([self.matrices[i] for i in rows])
+
+    def selected(self, index: Array, sign: Array) -> "Sparse":
+        signs = np.tile(sign, (len(self.matrices), 1))
+        return Sparse([A[index][:, index] for A in self.matrices]).scaled(signs, signs)
+
     def absolute(self) -> "Sparse":
         return Sparse([abs(A) for A in self.matrices])
 
@@ -146,6 +153,12 @@ class _LU:
                     return d
             self._pivot()
         return np.full_like(b, np.nan) if self.lu is None else self.lu.solve(b, "T")
+
+
+def pivoted_solver(A: Any) -> Callable[[Array], Array]:
+    """For one matrix whose pattern will not come again. Gives NaN if it is singular."""
+    lu = _factors(A, "COLAMD") if _has_transversal(A := _canonical(A)) else None
+    return lambda b: np.full_like(b, np.nan) if lu is None else lu.solve(b, "T")
 
 
 def _factors(A: Any, order: str, **settings: Any) -> Any:

@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from problems import Problem, load
 from problems.library import ENTRIES
 from solvers import solve, solve_many
 from solvers.algorithms.marquardt import ANCHORED, LIGHT, Marquardt
+from solvers.auto import Structure, ladder
 from solvers.solve import run
 
 
@@ -147,3 +149,17 @@ def test_solved_is_never_said_falsely(seed):
     np.testing.assert_array_equal(natural_residual(problem, results.x), results.residual)
     assert (results.residual[results.solved] <= 1e-6).all()
     assert not solve_many(families.unsolvable(seed), max_iterations=400).solved.any()
+
+
+def test_local_stays_with_the_start_and_fails_fast():
+    problem = Problem(lambda X: np.where(X < 2e4, X - 3, -1.0), [1e5], vectorized=True)
+    result = solve(problem, local=True)
+    assert not result.solved and result.kept_start and result.k_total < 170
+    three_roots = Problem(lambda x: x**3 - x, [[-1.1], [0.1], [1.1]])
+    np.testing.assert_allclose(solve_many(three_roots, local=True).x.T, [[-1, 0, 1]], atol=1e-6)
+
+
+@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=6))[::3])
+def test_there_are_at_most_six_rungs_and_none_comes_twice(flags):
+    names = [rung.name for rung in ladder(Structure(*flags))]
+    assert len(set(names)) == len(names) <= 6

@@ -1,0 +1,97 @@
+"""A basis for pivoting: n of the columns of [M, -I, r], numbered in that order, for each row."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from problems.arrays import Array
+from solvers.linalg.dense import Dense
+from solvers.linalg.matrix import Matrix
+
+UPDATES = 40  # of sparse factors, before they are made afresh
+
+
+class Basis(Protocol):
+    def column(self, entering: Array) -> Array:
+        """One of the columns for each row, in terms of the basis."""
+
+    def replace(self, position: Array, entering: Array, column: Array) -> None:
+        """Put that column at `position`; or, where that is n, change nothing."""
+
+    def keep(self, which: Array) -> None:
+        """Drop the other rows."""
+
+
+def basis_of(matrix: Matrix, inside: Array, cover: Array) -> Basis:
+    """With M's column where `inside`, and otherwise that of -I. A singular one gives NaN."""
+    if isinstance(matrix, Dense):
+        return _Inverse(matrix.entries, inside, cover)
+    return _Factors(matrix.plain(0), inside[0], cover[0])
+
+
+class _Inverse:
+    def __init__(self, M: Array, inside: Array, cover: Array) -> None:
+        count, n = inside.shape
+        self.columns = np.zeros((count, 2 * n + 1, n))
+        self.columns[:, :n], self.columns[:, -1] = M.transpose(0, 2, 1), cover
+        self.columns[:, n:-1] = -np.eye(n)
+        self.inverse = self.columns[:, n:-1].copy()
+        self.rows = self.all = np.arange(count)
+        if len(i := np.flatnonzero(inside.any(axis=1))):
+            B = np.where(inside[i, None], M[i], self.inverse[i])
+            regular = np.isfinite(np.linalg.slogdet(B).logabsdet)
+            self.inverse[i[regular]], self.inverse[i[~regular]] = np.linalg.inv(B[regular]), np.nan
+
+    def column(self, entering: Array) -> Array:
+        return np.matvec(self.inverse, self.columns[self.rows, entering])
+
+    def replace(self, position: Array, entering: Array, column: Array) -> None:
+        real = position < column.shape[1]
+        at = self.all, position * real
+        row = self.inverse[at] * np.where(real, 1 / column[at], 0.0)[:, None]
+        column[at] -= 1.0
+        self.inverse -= np.einsum("bi,bj->bij", column, row)
+
+    def keep(self, which: Array) -> None:
+        self.inverse, self.rows = self.inverse[which], self.rows[which]
+        self.all = self.all[: len(self.rows)]
+
+
+class _Factors:
+    """Of one sparse matrix: LU factors, and the product form of the pivots since."""
+
+    def __init__(self, M: Any, inside: Array, cover: Array) -> None:
+        from scipy import sparse
+
+        self.n = n = len(inside)
+        parts = [M.tocsc(), -sparse.eye_array(n, format="csc"), sparse.csc_array(cover[:, None])]
+        self.columns = sparse.hstack(parts, format="csc")
+        self.chosen = np.arange(n) + n * ~inside
+        self._factorise()
+
+    def _factorise(self) -> None:
+        from solvers.linalg.sparse import pivoted_solver
+
+        self.solve = pivoted_solver(self.columns[:, self.chosen].tocsr())
+        self.updates: list[tuple[int, Array]] = []
+
+    def column(self, entering: Array) -> Array:
+        entries, a = slice(*self.columns.indptr[entering[0] : entering[0] + 2]), np.zeros(self.n)
+        a[self.columns.indices[entries]] = self.columns.data[entries]
+        a = self.solve(a)
+        for position, update in self.updates:
+            if a[position]:
+                a -= a[position] * update
+        return a[None]
+
+    def replace(self, position: Array, entering: Array, column: Array) -> None:
+        if (at := int(position[0])) == self.n:
+            return
+        self.chosen[at], update = entering[0], column[0] / column[0, at]
+        update[at] -= 1 / column[0, at]
+        self.updates.append((at, update))
+        if len(self.updates) >= UPDATES:
+            self._factorise()
+
+    def keep(self, which: Array) -> None:
+        """There is only one row."""

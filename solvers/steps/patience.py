@@ -12,10 +12,13 @@ GAIN = 0.9
 class Patience:
     """Lasts for `limit` iterations without a 10% gain, and for fewer where F only fades."""
 
-    def __init__(self, model: Model, report: Report, rows: Array, limit: int) -> None:
+    def __init__(
+        self, model: Model, report: Report, rows: Array, limit: int, fades: bool = True
+    ) -> None:
         self.report, self.limit, self.k = report, limit, 0
         self.mark = np.full(model.shape[0], np.inf)  # the error at each run's last gain
         self.marked = np.zeros(model.shape[0], dtype=int)
+        self.fades = fades
         report.reset_fading(rows)
 
     def lasts(self, rows: Array, error: Array) -> Array:
@@ -23,4 +26,4 @@ class Patience:
         self.k += 1
         gained = (error < GAIN * self.mark[rows]).nonzero()[0]
         self.mark[rows[gained]], self.marked[rows[gained]] = error[gained], self.k
-        return (self.marked[rows] > self.k - self.limit) & ~self.report.fading(rows)
+        return (self.marked[rows] > self.k - self.limit) & ~(self.fades & self.report.fading(rows))

@@ -26,7 +26,9 @@ NUDGE = 1e-4  # of each variable's unit: a step over which F should follow its s
 # Where x or the terms round by this many times the tolerance, a small residual may be mere luck. It
 # then counts only if the Jacobian is regular, so that the rounding could not have moved the point.
 HIDDEN = 100
-RESIDUE = 1e-12
+# Data holds residues of rounding, such as 0.1 + 0.2 - 0.3. A linear row with no terms, or only FAINT
+# ones beside other rows, holds if it is off by no more than these shares of its reach.
+FAINT, RESIDUE = 1e-12, (1e-12, 1e-15)
 TINY = 1e-307
 
 
@@ -85,10 +87,11 @@ def _block(
     box, sizes, size = model.box(rows), jacobian.absolute(), np.abs(x)
     inside, violation, terms = side == 0, violations(f, side), sizes.times(size)
     given = f
-    if some(bare := (terms == 0) & (violation > 0)):
-        residue = bare & _is_residue(model, rows, x, f, jacobian, terms)
-        f, violation = np.where(residue, 0.0, f), np.where(residue, 0.0, violation)
     allowed = tolerances.backward * terms + TINY
+    if some(violation > allowed) and some(bare := terms <= FAINT * greatest(terms)[:, None]):
+        share = _share_of_reach(model, rows, x, f, jacobian, terms * ~bare)
+        residue = bare & (violation > allowed) & (share <= np.where(terms == 0, *RESIDUE))
+        f, violation = np.where(residue, 0.0, f), np.where(residue, 0.0, violation)
     binding = f * side <= allowed
     influence = sizes.scaled((binding & (terms > 1e-300)) / (terms + TINY)).column_sizes()
     unit = np.maximum(size, (influence > 1e-300) / (influence + TINY))
@@ -140,19 +143,16 @@ def _block(
     )
 
 
-def _is_residue(
+def _share_of_reach(
     model: Model, rows: Array, x: Array, f: Array, jacobian: Matrix, terms: Array
 ) -> Array:
-    """The linear rows whose value is no more than what rounding leaves in data, as 0.1 + 0.2 - 0.3.
-
-    Their own terms are 0, so they are measured by the size that other rows give their variables.
-    """
+    """Each linear row's value, over its terms at the sizes that other rows give its variables."""
     box, sizes = model.box(rows), jacobian.absolute()
     influence = sizes.scaled(np.where(terms > 0, 1 / (terms + np.abs(f)), 0.0)).column_sizes()
     reach = np.where(influence > 1e-300, 1 / influence, 0.0)
     y, span = box.clip(np.where(x < box.upper, x + reach, x - reach)), sizes.times(reach)
     bend = model.probe(rows, y) - f - jacobian.times(y - x)
-    return (np.abs(f) <= RESIDUE * span) & (np.abs(bend) <= 1e-6 * sizes.times(np.abs(y - x)))
+    return np.where(np.abs(bend) <= 1e-6 * sizes.times(np.abs(y - x)), np.abs(f) / span, np.inf)
 
 
 def _least_squares(

@@ -12,7 +12,7 @@ import numpy as np
 from problems.arrays import Array, anywhere, greatest, largest, some
 from solvers.model import Model
 from solvers.verdict.backward import Error
-from solvers.verdict.tails import on_tail
+from solvers.verdict.tails import Ray
 
 OVERSHOOT = 32  # corrections; at a root of any usual multiplicity, F is then larger or has crossed
 UNDERFLOW = 1e-300  # counts as zero: further down, values and their slopes lose all their digits
@@ -77,7 +77,7 @@ def _sunken(model: Model, x: Array, error: Error) -> Array:
         found[i[k]] = dead[k] & model.out_of_range(rows[i[k]], x[i[k]])[:, None]
         i = i[~found[i].any(axis=1)]
         level, moved = np.where(strays, 4 * np.abs(f), np.inf), np.broadcast_to(box.moving, x.shape)
-        found[i] = on_tail(model, rows[i], x[i], f[i], moved[i], level[i])
+        found[i] = Ray(model, rows[i], x[i], f[i], moved[i], level[i]).tails()
     if not some(error.loose):
         return found
 
@@ -86,9 +86,11 @@ def _sunken(model: Model, x: Array, error: Error) -> Array:
     suspect = error.loose & (idle | strays.any(axis=1, keepdims=True))
     off = 4 * largest(error.violation / (error.terms + UNDERFLOW)) + model.rounding
     level = np.where(error.binding, np.minimum(off, 1e-3)[:, None] * error.terms, np.inf)
+    i = np.flatnonzero(suspect.sum(axis=1) > 1)  # most often, F does not depend on them at all
+    suspect[i] &= Ray(model, rows[i], x[i], f[i], suspect[i], level[i]).ever_changes()[:, None]
     number = np.cumsum(suspect, axis=1) * suspect
     several = (suspect.sum(axis=1, keepdims=True) > ALONE) & suspect
     for moved in (several, *(number == k for k in range(1, min(number.max(), ALONE) + 1))):
         if len(i := np.flatnonzero(moved.any(axis=1) & ~found.any(axis=1))):
-            found[i] = on_tail(model, rows[i], x[i], f[i], moved[i], level[i])
+            found[i] = Ray(model, rows[i], x[i], f[i], moved[i], level[i]).tails()
     return found

@@ -6,6 +6,7 @@ digit that hardly changes at first, and then grows by orders of magnitude.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,31 +23,44 @@ UNDERFLOW = 1e-150  # a change this small has left the range of the numbers, or 
 Change = Callable[[Array, Array], Array]  # of F, for some of the points, with a factor for each
 
 
-def on_tail(model: Model, rows: Array, x: Array, f: Array, moved: Array, level: Array) -> Array:
-    """The rows of F that are tails in the variables `moved`. A change within `level` is none."""
-    if not len(x):
-        return np.zeros_like(moved)
-    base, offset = np.where(x == 0, 1.0, x), 1.0 * (x == 0)
+@dataclass
+class Ray:
+    """F as the variables `moved` are scaled. A change within `level` counts as none."""
 
-    def point(i: Array, factor: Array) -> Array:
-        scaled = factor[:, None] * base[i] - offset[i]
-        return model.box(rows[i]).clip(np.where(moved[i], scaled, x[i]))
+    model: Model
+    rows: Array
+    x: Array
+    f: Array
+    moved: Array
+    level: Array
 
-    def change(i: Array, factor: Array) -> Array:
+    def point(self, i: Array, factor: Array) -> Array:
+        x = self.x[i]
+        scaled = np.where(x == 0, factor[:, None] - 1, factor[:, None] * x)
+        return self.model.box(self.rows[i]).clip(np.where(self.moved[i], scaled, x))
+
+    def change(self, i: Array, factor: Array) -> Array:
         """0 where it is within the level, and NaN where F is undefined."""
-        size = np.abs(model.probe(rows[i], point(i, factor)) - f[i])
-        return np.where((size <= level[i]) | (level[i] == np.inf), 0.0, size)
+        size = np.abs(self.model.probe(self.rows[i], self.point(i, factor)) - self.f[i])
+        return np.where((size <= self.level[i]) | (self.level[i] == np.inf), 0.0, size)
 
-    found, all_ = np.zeros_like(moved), np.arange(len(x))
-    for ahead, back in ((OUTWARD, INWARD), (INWARD, OUTWARD)):
-        # Several looks, since rounding may flicker between zero and its last digit.
-        looks = [change(all_, np.full(len(x), factor)) for factor in ahead[-3:]]
-        quiet = np.logical_or.reduce([~(look > 0).any(axis=1) for look in looks])
-        far = (np.abs(point(all_, np.full(len(x), ahead[-1]))) > np.abs(x)).any(axis=1)
-        i, low, high = _bracket(change, np.flatnonzero(quiet & far), back)
-        if len(i):
-            found[i] |= _surfaces(change, i, low, high)
-    return found
+    def ever_changes(self) -> Array:
+        all_ = np.arange(len(self.x))
+        return np.isin(all_, _bracket(self.change, all_, OUTWARD + INWARD)[0])
+
+    def tails(self) -> Array:
+        """The rows of F that are tails along it."""
+        found, all_ = np.zeros_like(self.moved), np.arange(len(self.x))
+        for ahead, back in ((OUTWARD, INWARD), (INWARD, OUTWARD)) if len(all_) else ():
+            # Several looks, since rounding may flicker between zero and its last digit.
+            factors = [np.full(len(all_), factor) for factor in ahead[-3:]]
+            quiet = [~(self.change(all_, factor) > 0).any(axis=1) for factor in factors]
+            far = (np.abs(self.point(all_, factors[-1])) > np.abs(self.x)).any(axis=1)
+            level = np.flatnonzero(np.logical_or.reduce(quiet) & far)
+            i, low, high = _bracket(self.change, level, back)
+            if len(i):
+                found[i] |= _surfaces(self.change, i, low, high)
+        return found
 
 
 def _bracket(change: Change, i: Array, factors: tuple[float, ...]) -> tuple[Array, Array, Array]:

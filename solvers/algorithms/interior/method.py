@@ -55,6 +55,7 @@ class Interior(Method):
 
 
 class _Follower(ABC):
+    linear = False
     wait: int  # iterations without a 10% gain
     short_steps: int  # after which a run has stalled
     growth: float  # by which one step may raise the error
@@ -80,7 +81,7 @@ class _Follower(ABC):
         state, model = self.begin(starts), self.model
         state, patience = (
             state.take(finite(state.f)),
-            Patience(model, report, starts.rows, self.wait),
+            Patience(model, report, starts.rows, self.wait, not self.linear),
         )
         short = np.zeros(model.shape[0], dtype=int)
         while len(state):

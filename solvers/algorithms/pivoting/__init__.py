@@ -1,4 +1,4 @@
-"""Complementary pivoting for linear problems, and Newton's method on linearisations for the rest."""
+"""Complementary pivoting for linear problems, and Newton's method on linearised ones."""
 
 from solvers.algorithms.pivoting.josephy import Pivoting
 

@@ -55,7 +55,7 @@ def test_the_iteration_count_of_auto_stays_nearly_flat():
     assert small.solved and large.solved and large.k_total <= 1.5 * small.k_total
 
 
-# Plain Newton and pivoting have no escape, and these three escapes lose their way among so many variables.
+# Plain Newton and pivoting have no escape, and three escapes lose their way among so many rows.
 TRAPPED = {
     "semismooth": "stalled",
     "pivoting": "stalled",

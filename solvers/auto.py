@@ -18,6 +18,7 @@ from solvers.algorithms.marquardt import ANCHORED, Marquardt
 from solvers.algorithms.multistart import Multistart, flat, jittered, scattered, tenth
 from solvers.algorithms.newton import Newton
 from solvers.algorithms.pivoting import Pivoting
+from solvers.algorithms.presolved import presolved
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.escapes.proximal import Flow
@@ -33,11 +34,11 @@ LOCAL_BUDGET = 40  # iterations of each rung
 
 # The paper's limit on the length of a direction would shut out variables in large units.
 _NEWTON = Newton(max_direction=1e30, budget=60)
-_FLOW = Flow(max_direction=1e30, scaling="relative", budget=250)
+_FLOW = presolved(Flow(max_direction=1e30, scaling="relative", budget=250))
 _ANCHORED = Marquardt(dampings=(ANCHORED,), budget=ANCHORED.limit)
 _RANDOM = (
     (jittered, _ANCHORED),
-    (scattered, Interior(budget=100)),
+    (scattered, presolved(Interior(budget=100))),
     (jittered, replace(_ANCHORED, equations=True)),
     *[(scattered, replace(_NEWTON, scaling="none"))] * 3,
     (scattered, Marquardt(budget=60)),
@@ -63,7 +64,7 @@ class Structure(NamedTuple):
     @staticmethod
     def of(box: Box) -> "Structure":
         n, bounded = len(box.moving), np.count_nonzero(box.has_lower | box.has_upper)
-        return Structure(n <= SMALL, n >= SPARSE_FROM, bounded >= MANY_BOUNDS)
+        return Structure(n <= SMALL, n >= SPARSE_FROM, bool(bounded >= MANY_BOUNDS))
 
 
 @cache
@@ -75,9 +76,11 @@ def ladder(structure: Structure, local: bool = False) -> list[Rung]:
     near_only = local or not (structure.linear or structure.large)
     methods = {
         "newton": newton,
-        "interior": Interior(local=near_only, budget=100 if near_only else 400),
+        "interior": presolved(Interior(local=near_only, budget=100 if near_only else 400)),
         "marquardt": Marquardt(budget=240),
-        "pivoting": Pivoting(local=local, pivots=500 if structure.large else 20_000, budget=50),
+        "pivoting": presolved(
+            Pivoting(local=local, pivots=500 if structure.large else 20_000, budget=50)
+        ),
         "proximal": _FLOW,
         "multistart": Multistart(tries=((flat, _NEWTON), (tenth, _FLOW), *_RANDOM * 6)),
     }
@@ -132,7 +135,9 @@ class Auto(Method):
         for is_linear, is_fading in ((False, False), (True, False), (False, True)):
             left = starts.take((linear == is_linear) & (fading == is_fading))
             rungs = ladder(structure._replace(linear=is_linear, fading=is_fading), self.local)
-            for rung in (rung for rung in rungs if rung.name != first.name):
+            for k, rung in enumerate(rung for rung in rungs if rung.name != first.name):
+                if k == 1:
+                    report.rule_out(left.rows[report.unfinished(left.rows)])
                 report.escaping(left.rows[report.unfinished(left.rows)])
                 if not len(left := left.take(report.unfinished(left.rows))):
                     break

@@ -11,6 +11,7 @@ from solvers.algorithms.interior import Interior
 from solvers.algorithms.newton import Escape, Newton
 from solvers.algorithms.outside import Outside
 from solvers.algorithms.pivoting import Pivoting
+from solvers.algorithms.presolved import presolved
 from solvers.auto import Auto
 from solvers.core.method import Method
 from solvers.escapes import filled, proximal, tunneling
@@ -36,9 +37,9 @@ METHODS: dict[str, Method] = {
     "filled_rational": escaping(
         partial(filled.fill, filled.RATIONAL), "the rational filled function"
     ),
-    "proximal": escaping(proximal.escape, "proximal-point regularisation"),
-    "interior": Interior(about="a primal-dual interior-point method"),
-    "pivoting": Pivoting(about="Lemke's method, and Newton's on linearised problems"),
+    "proximal": presolved(escaping(proximal.escape, "proximal-point regularisation")),
+    "interior": presolved(Interior(about="a primal-dual interior-point method")),
+    "pivoting": presolved(Pivoting(about="Lemke's method, and Newton's on linearised problems")),
     "auto": Auto(about="a ladder of strategies"),
 }
 BUILT_IN = tuple(METHODS)

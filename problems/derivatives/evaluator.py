@@ -1,7 +1,8 @@
 """F and its Jacobian on batches, from whatever the problem offers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -30,6 +31,7 @@ class Evaluator:
     batched: bool  # whether several points cost little more than one
     source: str  # where the derivatives come from, and why
     precision: float = DOUBLE  # the machine epsilon of F's values
+    known: dict[str, Any] = field(default_factory=dict, compare=False)  # found once, for all runs
 
     @property
     def traced(self) -> bool:

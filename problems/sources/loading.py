@@ -1,6 +1,7 @@
 """Finding a model by its name or file, and building it with parameters."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -80,7 +81,10 @@ def family(model: Any) -> Family:
     if path.suffix.lower() == ".nl":
         from problems.modelling.nl.model import read  # CasADi is slow to import
 
-        return Family(path.stem, read(path).problem)
+        translation = read(path)
+        for note in translation.notes:
+            warnings.warn(f"{path.name}: {note}", stacklevel=3)
+        return Family(path.stem, translation.problem)
     return Family(path.stem, *model_file.read(path))
 
 

@@ -23,7 +23,7 @@ KNOWN += [field.name for field in fields(Options)]
 WORDS = {"yes": True, "true": True, "on": True, "no": False, "false": False, "off": False}
 # Only 0 to 199 pass for solved. Pyomo raises on 500 and up, and would hide our message.
 CODES = {"solved": 0, "stalled": 200, "diverged": 201, "domain_error": 202}
-CODES |= {"method_error": 203, "model_error": 204}
+CODES |= {"method_error": 203, "model_error": 204, "infeasible": 205}
 CODES |= {"iteration_limit": 400, "time_limit": 401, "stopped": 402}
 
 
@@ -95,7 +95,7 @@ def _message(model: Translation, result: Result) -> list[str]:
             )
     if not result.kept_start:
         lines.append("the given start was abandoned")
-    return lines
+    return [*lines, *model.notes]
 
 
 def _numbers(model: Translation, result: Result) -> list[str]:

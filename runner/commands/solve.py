@@ -39,6 +39,7 @@ def _parser() -> Parser:
     parser.add_argument("keys", nargs="*", metavar="key=value", help="as for a sweep")
     parser.add_argument("--start", type=int, metavar="N", help="solve from start N (default 1)")
     parser.add_argument("--all", action="store_true", help="list every distinct solution found")
+    parser.add_argument("--max-runs", type=int, metavar="N", help="the budget of --all")
     parser.add_argument("--log", action="store_true", help="show each iteration")
     parser.add_argument("--full", action="store_true", help="do not shorten the table")
     parser.add_argument("--format", choices=export.FORMATS, default="table", help="of the table")
@@ -56,6 +57,8 @@ def main(arguments: list[str]) -> int:
             raise InputError(f"{path.name!r} must end in .csv or .json")
         if not path.parent.is_dir():
             raise InputError(f"the folder {path.parent} does not exist")
+    if flags.max_runs is not None and not flags.all:
+        raise InputError("--max-runs goes only with --all")
     if flags.all and (flags.history or flags.log):
         raise InputError("--log and --history follow a single run, so they do not go with --all")
     # With CSV or JSON, standard output holds the table alone.
@@ -66,7 +69,7 @@ def main(arguments: list[str]) -> int:
         options["callback"] = _log if flags.log else None
         try:
             if flags.all:
-                solved, header, rows = _all(problem, x0, options)
+                solved, header, rows = _all(problem, x0, options, flags.max_runs)
             else:
                 solved, header, rows = _one(problem, x0, options, flags.history)
         except (Exception, SystemExit) as error:
@@ -165,13 +168,18 @@ def _status(result: Result, method: str) -> str:
     return "\n".join(map(printable, lines))
 
 
-def _all(problem: Problem, x0: Array | None, options: dict[str, Any]) -> Table:
-    found = find_all(problem, x0, **options)
+def _all(problem: Problem, x0: Array | None, options: dict[str, Any], budget: int | None) -> Table:
+    found = find_all(problem, x0, max_runs=budget, **options)
     if not len(found):
         print(f"no solution found in {found.runs} runs; from the first start:")
         return _one(problem, None if x0 is None else x0[:1], options)
     count = f"{len(found)} distinct solution" + "s" * (len(found) > 1)
-    print(f"{printable(problem.name)}: solved, {count} in {found.runs} runs; there may be others")
+    why = (
+        "new ones dried up, though there may be others"
+        if found.dried_up
+        else "the budget ran out before new ones did, so raise --max-runs"
+    )
+    print(f"{printable(problem.name)}: solved, {count} in {found.runs} runs; {why}")
     rows = [
         [i + 1, int(found.count[i]), bool(found.isolated[i]), *row]
         for i in range(len(found))

@@ -24,6 +24,8 @@ def close(ledger: Ledger) -> Results:
     message, cause = np.full(count, words, dtype=object), np.full(count, None, dtype=object)
     if len(failed := np.flatnonzero(~solved & ~model.stale)):
         ledger.end(failed[~np.isfinite(ledger.residual[failed])], Status.DOMAIN_ERROR)
+        if ledger.terms.budget:
+            ledger.rule_out(failed[ledger.status[failed] == Status.RUNNING])
         _settle(ledger, failed)
         cause[failed], message[failed] = _explain(ledger, failed)
     return Results(
@@ -90,6 +92,9 @@ def _explain(ledger: Ledger, rows: Array) -> tuple[list[str], list[str]]:
         if status in (Status.MODEL_ERROR, Status.METHOD_ERROR):
             causes[k] = Cause.ERROR.value
             texts.append(ledger.errors[row])
+        elif status == Status.INFEASIBLE:
+            causes[k] = Cause.INFEASIBLE.value
+            texts.append(messages.infeasible(ledger.model.problem, ledger.conflicts[row]))
         elif diagnosis.cause is Cause.UNDEFINED:
             error = ledger.model.domain_errors.get(row)
             texts.append(messages.undefined(ledger.model.problem, f[k], error, terms.budget > 0))

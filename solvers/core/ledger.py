@@ -19,6 +19,7 @@ from solvers.core.result import Status
 from solvers.equations.reformulation import Reformulation
 from solvers.model import Model
 from solvers.verdict.diagnosis import at_rounding_floor
+from solvers.verdict.infeasibility import Conflict, conflict
 from solvers.verdict.judge import judge
 from solvers.verdict.tolerances import Tolerances
 
@@ -58,6 +59,7 @@ class Ledger:
         model.on_bug, model.on_stale = self._on_bug, lambda rows: self.end(rows, Status.STALLED)
         self.recorder = Recorder(terms.history, model.problem.n, terms.labels)
         self.status = np.zeros(count, dtype=np.int8)
+        self.conflicts: dict[int, Conflict] = {}
         self.errors: dict[int, str] = {}  # the messages of runs that ended in an exception
 
         self.k_total = np.full(count, -1)  # the start is iteration 0
@@ -145,6 +147,19 @@ class Ledger:
     def reset_fading(self, rows: Array) -> None:
         self.excess[rows], self.idle[rows] = np.inf, 0
 
+    def rule_out(self, rows: Array) -> None:
+        known, limit = self.model.evaluator.known, self.terms.time_limit or np.inf
+        for group in [rows] if self.model.bounds.shared and len(rows) else rows[:, None]:
+            key = (
+                "conflict" if self.model.bounds.shared else f"conflict {self.model.runs[group[0]]}"
+            )
+            if key not in known:
+                known[key] = conflict(self.model, group[0], self.terms.tolerances, limit)
+                self.clock = perf_counter()  # or the first runs to ask would pay for all
+            if known[key] is not None:
+                self.conflicts |= dict.fromkeys(group.tolist(), known[key])
+                self.end(group, Status.INFEASIBLE)
+
     def failed(self, row: int, message: str) -> None:
         self.errors.setdefault(row, message)
         self.end(np.array([row]), Status.METHOD_ERROR)
@@ -194,6 +209,7 @@ class Ledger:
         self.checked[rows] = self.residual[rows]
         if len(rows):
             floor = at_rounding_floor(self.model, rows, self.x[rows], self.terms.tolerances)
+            self.rule_out(rows[floor])  # runs that follow a ray end in the rounding too
             self.end(rows[floor], Status.STALLED)
 
     def _on_bug(self, row: int, error: BaseException) -> None:

@@ -48,6 +48,9 @@ class Report(Protocol):
     def reset_fading(self, rows: Array) -> None:
         """These runs go on from other points, so their last iterates say nothing of the next."""
 
+    def rule_out(self, rows: Array) -> None:
+        """End those of these runs whose problem can be proved to have no solution."""
+
     def failed(self, row: int, message: str) -> None:
         """End a run in which the method itself broke."""
 

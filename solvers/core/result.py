@@ -27,6 +27,7 @@ class Status(IntEnum):
     MODEL_ERROR = 7  # F or its Jacobian raised an exception that is a bug
     STOPPED = 8  # by the callback
     METHOD_ERROR = 9  # a method from outside raised an exception, or returned no point
+    INFEASIBLE = 10  # there is a proof that no solution exists
 
 
 STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)

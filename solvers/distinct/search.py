@@ -1,5 +1,12 @@
-"""`find_all`: many starts, then rounds of deflation until they bring nothing new."""
+"""`find_all`: many starts, then rounds of cheap local runs until new solutions dry up.
 
+The share of runs that reached a solution which no other did estimates the chance that the next
+run finds a new one. While there are such solutions, rounds are larger and we wait for longer.
+
+I. J. Good, "The population frequencies of species and the estimation of population parameters".
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -7,22 +14,28 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.derivatives.evaluator import evaluator
+from problems.derivatives.evaluator import Evaluator, evaluator
 from problems.errors import InputError
 from problems.problem import Problem
-from problems.sampling import spread
-from solvers.distinct import geometry
+from solvers.algorithms.newton import Newton
+from solvers.core.method import Method
+from solvers.core.result import Results
+from solvers.distinct import starts as draw
+from solvers.distinct.catalogue import Catalogue
 from solvers.distinct.deflation import Deflation
-from solvers.distinct.location import locate
-from solvers.distinct.sameness import groups
+from solvers.distinct.faces import Faces
+from solvers.distinct.geometry import Projector
 from solvers.methods import DEFAULT, named
 from solvers.options import check
 from solvers.solve import check_problem, run
 
 MOST_STARTS = 256
-ROUNDS = 8
-POLES = 200  # with more isolated solutions than this, deflation stops
-NEARBY = np.array([1e-3, 1e-2, 0.1, 0.5, 2.0])  # relative distances of starts around a solution
+RUNS = 100  # the default budget, for each default start
+PATIENCE = 4  # rounds with nothing new, while some solution has been reached only once
+POLES = 32  # the solutions that are deflated: those that draw the most runs
+FOLDS = 8  # solutions from which a round looks across folds
+UNDECIDED = ("stalled", "diverged", "iteration_limit")
+LOCAL = Newton(budget=30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,85 +48,105 @@ class Solutions:
     count: Array  # the runs that reached it
     isolated: Array  # False for a continuum, of which x is one point
     runs: int  # made in all, solved or not
+    dried_up: bool = True  # False if `max_runs` ended the search, so that more are likely
 
     def __len__(self) -> int:
         return len(self.x)
 
 
 def find_all(
-    problem: Problem, starts: Any = None, method: str = DEFAULT, seed: int = 0, **options: Any
+    problem: Problem,
+    starts: Any = None,
+    method: str = DEFAULT,
+    seed: int = 0,
+    *,
+    max_runs: int | None = None,
+    **options: Any,
 ) -> Solutions:
-    """The distinct solutions that multi-start and deflation find. There may be others.
+    """The distinct solutions that a search finds until they dry up. There may be others.
 
     `starts` is a number of random starts to add to the problem's own, or the starts as rows. The
-    default is 256, and fewer above 60 variables. Other keywords are as for `solve_many`.
+    default is 256, and fewer above 60 variables. `method` solves from all of these. Local runs
+    follow, up to `max_runs` in all: by default 25,600 more, and fewer above 60 variables.
+    Other keywords are as for `solve_many`.
     """
     check_problem(problem)
     check("seed", seed)
+    whole = isinstance(max_runs, Integral) and not isinstance(max_runs, bool)
+    if max_runs is not None and not (whole and max_runs > 0):
+        raise InputError(f"max_runs must be a whole number from 1, not {max_runs!r}")
     rng, options = np.random.default_rng(seed), options | {"seed": seed, "history": "none"}
-    prepared = evaluator(problem)
-    first = _first_starts(problem, starts, rng)
-    results = run(
-        problem, first, named(method), options.pop("preset", "default"), False, prepared, **options
-    )
-    project = geometry.Projector(prepared, options)
-    x, alone, runs = np.empty((0, problem.n)), np.empty(0, dtype=bool), 0
-    places, blur = x, np.empty(0)
-    for round_ in range(ROUNDS + 1):
-        reached = results.x[results.solved]
-        located = locate(prepared, reached, results.f[results.solved])
-        polished, good = project.judged(located.x)
-        before, runs = len(x), runs + len(results)
-        x = np.vstack([x, np.where(good[:, None], polished, reached)])
-        places, blur = np.vstack([places, located.x]), np.append(blur, located.blur)
-        leader = groups(places, blur)
-        new = np.unique(leader[leader >= before])
-        alone = np.append(alone, np.ones(len(x) - before, dtype=bool))
-        alone[new] = geometry.isolated(project, x[new], rng)
-        known = places[np.unique(leader[alone[leader]])]
-        if not alone[new].any() or len(known) > POLES or round_ == ROUNDS:
-            break
-        size = np.where(known.any(axis=0), np.abs(known).max(axis=0), problem.scale)
-        deflating = Deflation(known=known, size=size)
-        near = _around(problem, x[new[alone[new]]], size, len(first), rng)
-        points = np.vstack([near, _random(problem, len(first) // 2, rng)])
-        results = run(problem, points, deflating, "default", False, prepared, **options)
+    prepared, preset = evaluator(problem), options.pop("preset", "default")
+    usual = int(np.clip(1e6 / problem.n**2, 4, MOST_STARTS))
+    first = _first_starts(problem, usual if starts is None else starts, rng)
+    results = run(problem, first, named(method), preset, False, prepared, **options)
+    catalogue = Catalogue(Projector(prepared, options), rng)
 
-    if not alone[leader].all():  # the end of a continuum can pass for isolated, so try them all
-        leaders, inverse = np.unique(leader, return_inverse=True)
-        merged = leaders[geometry.continua(project, x[leaders])]
-        alone[merged[merged != leaders]] = False
-        leader = merged[inverse]
-    distinct, count = np.unique(leader, return_counts=True)
-    order = np.argsort(-count, kind="stable")
-    x, f = x[distinct[order]], problem.evaluate(x[distinct[order]])
-    residual = problem.box().residual(x, f)
-    return Solutions(x, f, residual, count[order], alone[distinct[order]], runs)
+    def solve(points: Array, local: Method) -> Results:
+        return run(problem, points, local, "default", False, prepared, **options)
+
+    dried_up = True
+    if catalogue.add(results) or np.isin(results.status, UNDECIDED).all():
+        budget = len(first) + RUNS * usual if max_runs is None else max_runs
+        if options.get("max_iterations") != 0:
+            with np.errstate(all="ignore"), problem.surroundings():
+                dried_up = _rounds(prepared, catalogue, solve, len(first), budget)
+    x, count, isolated = catalogue.distinct()
+    f = problem.evaluate(x)
+    return Solutions(x, f, problem.box().residual(x, f), count, isolated, catalogue.runs, dried_up)
 
 
 def _first_starts(problem: Problem, starts: Any, rng: np.random.Generator) -> Array:
-    if starts is None:
-        starts = int(np.clip(1e6 / problem.n**2, 4, MOST_STARTS))
     if not isinstance(starts, Integral):
         return problem.checked_starts(starts, "starts")
     if int(starts) < 0:
         raise InputError(f"starts must be a count, or starts as rows, not {starts}")
-    return np.vstack([problem.starts, _random(problem, int(starts), rng)])
+    return np.vstack([problem.starts, draw.random(problem, int(starts), rng)])
 
 
-def _random(problem: Problem, count: int, rng: np.random.Generator) -> Array:
-    """Half as in a sweep. The rest go further out, or onto bounds, where corner solutions lie."""
-    unit = rng.random((count, problem.n))
-    near, far, corner = np.split(unit, [count // 2, 3 * count // 4])
-    on_bound = np.where(rng.random(corner.shape) < 0.5, problem.lower, problem.upper)
-    pinned = np.isfinite(on_bound) & (rng.random(corner.shape) < 0.8)
-    corner = np.where(pinned, on_bound, spread(problem, corner))
-    farther = spread(problem, far[::2], decades=2.5), spread(problem, far[1::2], decades=5)
-    return np.vstack([spread(problem, near), *farther, corner])
+def _proved_linear(problem: Problem) -> bool:
+    from problems.derivatives.linear import linear_rows  # CasADi is slow to import
+
+    proved = linear_rows(problem, problem.box().clip(problem.starts[:1]))
+    return proved is not None and bool(proved[0].all())
 
 
-def _around(problem: Problem, x: Array, size: Array, count: int, rng: np.random.Generator) -> Array:
-    """Starts close to solutions, to catch their neighbours."""
-    centres = x[np.arange(count) % len(x)]
-    offsets = rng.choice(NEARBY, (count, 1)) * size * rng.normal(size=centres.shape)
-    return problem.box().reflect(centres + offsets)
+def _rounds(
+    prepared: Evaluator,
+    catalogue: Catalogue,
+    solve: Callable[[Array, Method], Results],
+    size: int,
+    budget: int,
+) -> bool:
+    """Add to the catalogue. Returns whether new solutions dried up within the budget of runs."""
+    problem, rng, idle = prepared.problem, catalogue.rng, 0
+    faces = Faces(prepared, rng)
+
+    def attempt(points: Array, method: Method) -> int:
+        points = points[: max(budget - catalogue.runs, 0)]
+        return catalogue.add(solve(points, method)) if len(points) else 0
+
+    while catalogue.runs < budget:
+        new = attempt(faces.candidates(catalogue.isolated()[0]), LOCAL)
+        known, count = catalogue.isolated()
+        if faces.exhausted and _proved_linear(problem):
+            return catalogue.runs < budget
+        if len(known):
+            once = 0 if faces.affine else np.sum(count == 1)  # a linear face is tried only once
+            rarity = count**-2.0 / np.sum(count**-2.0)
+            rare = known[rng.choice(len(known), size + 4 * once, p=rarity)]
+            points = [draw.across_folds(prepared, np.unique(rare[:FOLDS], axis=0), rng)]
+            if len(known) > 2 and not faces.affine:
+                points += [draw.mixed(rare, known, rng)]
+            unit = np.where(known.any(axis=0), np.abs(known).max(axis=0), problem.scale)
+            if once:
+                points += [draw.around(problem, rare, unit, rng)]
+            new += attempt(np.vstack(points), LOCAL)
+            points = [draw.around(problem, rare[:size], unit, rng)]
+            points += [draw.random(problem, size // 2, rng)]
+            poles = catalogue.isolated()[0][:POLES]
+            new += attempt(np.vstack(points), Deflation(known=poles, size=unit))
+        idle = 0 if new else idle + 1
+        if idle >= (PATIENCE if np.any(catalogue.isolated()[1] == 1) else 1):
+            return catalogue.runs < budget
+    return False

@@ -1,5 +1,6 @@
 """A basis for pivoting: n of the columns of [M, -I, r], numbered in that order, for each row."""
 
+from functools import cache
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ from solvers.linalg.dense import Dense
 from solvers.linalg.matrix import Matrix
 
 UPDATES = 40  # of sparse factors, before they are made afresh
+BLAS_FROM = 48  # variables; from here on, updating each inverse in place beats updating the stack
 
 
 class Basis(Protocol):
@@ -29,6 +31,13 @@ def basis_of(matrix: Matrix, inside: Array, cover: Array) -> Basis:
     return _Factors(matrix.plain(0), inside[0], cover[0])
 
 
+@cache
+def _rank_one() -> Any:
+    from scipy.linalg.blas import dger  # SciPy is slow to import
+
+    return dger
+
+
 class _Inverse:
     def __init__(self, M: Array, inside: Array, cover: Array) -> None:
         count, n = inside.shape
@@ -46,10 +55,19 @@ class _Inverse:
         return np.matvec(self.inverse, self.columns[self.rows, entering])
 
     def replace(self, position: Array, entering: Array, column: Array) -> None:
-        real = position < column.shape[1]
-        at = self.all, position * real
-        row = self.inverse[at] * np.where(real, 1 / column[at], 0.0)[:, None]
-        column[at] -= 1.0
+        n = column.shape[1]
+        if n >= BLAS_FROM:
+            for i, at in enumerate(position.tolist()):
+                if at < n:
+                    inverse, change = self.inverse[i], column[i]
+                    row = inverse[at] / change[at]
+                    change[at] -= 1.0
+                    _rank_one()(-1.0, row, change, a=inverse.T, overwrite_a=True)
+            return
+        real = position < n
+        here = self.all, position * real
+        row = self.inverse[here] * np.where(real, 1 / column[here], 0.0)[:, None]
+        column[here] -= 1.0
         self.inverse -= np.einsum("bi,bj->bij", column, row)
 
     def keep(self, which: Array) -> None:

@@ -67,6 +67,9 @@ class Dense:
     def selected(self, index: Array, sign: Array) -> "Dense":
         return Dense(self.entries.take(index, axis=1).take(index, axis=2) * np.outer(sign, sign))
 
+    def reordered(self, order: Array, signs: Array) -> "Dense":
+        return Dense(self.entries.take(order, axis=1) * signs[:, None])
+
     def absolute(self) -> "Dense":
         return Dense(np.abs(self.entries))
 

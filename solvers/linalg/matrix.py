@@ -23,6 +23,9 @@ class Matrix(Protocol):
     def selected(self, index: Array, sign: Array) -> Self:
         """With these rows and the same columns, each times its sign."""
 
+    def reordered(self, order: Array, signs: Array) -> Self:
+        """With the rows in this order, each times its sign."""
+
     def absolute(self) -> Self:
         """|A|, entry by entry."""
 

@@ -69,6 +69,10 @@ class Sparse:
         signs = np.tile(sign, (len(self.matrices), 1))
         return Sparse([A[index][:, index] for A in self.matrices]).scaled(signs, signs)
 
+    def reordered(self, order: Array, signs: Array) -> "Sparse":
+        rows = np.tile(signs, (len(self.matrices), 1))
+        return Sparse([A[order] for A in self.matrices]).scaled(rows)
+
     def absolute(self) -> "Sparse":
         return Sparse([abs(A) for A in self.matrices])
 

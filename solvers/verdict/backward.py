@@ -26,8 +26,8 @@ NUDGE = 1e-4  # of each variable's unit: a step over which F should follow its s
 # Where x or the terms round by this many times the tolerance, a small residual may be mere luck. It
 # then counts only if the Jacobian is regular, so that the rounding could not have moved the point.
 HIDDEN = 100
-# Data holds residues of rounding, such as 0.1 + 0.2 - 0.3. A linear row with no terms, or only FAINT
-# ones beside other rows, holds if it is off by no more than these shares of its reach.
+# Data holds residues of rounding, such as 0.1 + 0.2 - 0.3. A linear row with no terms, or only
+# FAINT ones beside other rows, holds if it is off by no more than these shares of its reach.
 FAINT, RESIDUE = 1e-12, (1e-12, 1e-15)
 TINY = 1e-307
 
@@ -100,8 +100,8 @@ def _block(
 
     correction, rounding = np.zeros_like(x), model.rounding * terms
     coarse = np.maximum(binding * terms, inside * size)
-    share = model.evaluator.precision - HIDDEN * tolerances.rtol
-    hidden = greatest(coarse) * share > HIDDEN * tolerances.tol
+    rounds = model.evaluator.precision - HIDDEN * tolerances.rtol
+    hidden = greatest(coarse) * rounds > HIDDEN * tolerances.tol
     if some(off := hidden | (anywhere(violation > rounding))):
         free = inside | (violation > rounding)
         weights = (free & (span > 1e-300)) / (span + TINY)

@@ -21,6 +21,7 @@ DAMPINGS = (1e-12, 1e-6, 1e-3, 0.1, 10.0)  # of the steps with which we test for
 class Cause(StrEnum):
     """docs/methods.md explains each."""
 
+    INFEASIBLE = auto()
     UNDEFINED = auto()
     WRONG_JACOBIAN = auto()
     CONSTANT_ROW = auto()

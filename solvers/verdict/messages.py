@@ -5,7 +5,9 @@ import numpy as np
 from problems.arrays import Array
 from problems.problem import Problem
 from solvers.verdict.diagnosis import SHOWN, Cause, Diagnosis
+from solvers.verdict.infeasibility import Conflict
 
+NAMED = 8  # rows, and variables, of a conflict
 WORDS = {
     Cause.WRONG_JACOBIAN: "{detail}",
     Cause.CONSTANT_ROW: "this equation depends on no variable",
@@ -27,6 +29,20 @@ def render(problem: Problem, diagnosis: Diagnosis, x: Array, f: Array, rounding:
         rtol, words = 10 ** np.ceil(np.log10(10 * rounding)), WORDS[diagnosis.cause]
         text += "; " + words.format(name=problem.names[i], detail=diagnosis.detail, rtol=rtol)
     return text + " while F only fades" * (diagnosis.cause is Cause.UNBOUNDED and diagnosis.near)
+
+
+def infeasible(problem: Problem, conflict: Conflict) -> str:
+    rows = _listed([_row(problem, i) for i in conflict.rows[:NAMED]], len(conflict.rows))
+    bounds = [f"{problem.names[j]} {sign} {value:g}" for j, sign, value in conflict.bounds[:NAMED]]
+    text = f"there is no solution: {rows} cannot {'all ' * (len(conflict.rows) > 1)}hold"
+    if conflict.bounds:
+        text += " with " + " ".join(_listed(bounds, len(conflict.bounds)).split())
+    return text + ("; " + WORDS[Cause.CONSTANT_ROW]) * conflict.constant
+
+
+def _listed(names: list[str], count: int) -> str:
+    *some, last = [*names, f"{count - len(names)} more"] if count > len(names) else names or [""]
+    return f"{', '.join(some)} and {last}" if some else last
 
 
 def undefined(problem: Problem, f: Array, error: str | None, searched: bool) -> str:

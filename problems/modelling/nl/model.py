@@ -1,6 +1,6 @@
 """An .nl file as an ordinary Problem, and the way back to all the file's variables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from problems.derivatives.compiled import Batched, Derivative
 from problems.errors import InputError
 from problems.modelling.nl.pairing import Pairing, Structure
 from problems.modelling.nl.reader import EQUAL, NlFile
+from problems.modelling.nl.scanner import NlError
 from problems.modelling.nl.symbolic import expressions
 from problems.problem import Problem
 
@@ -21,6 +22,7 @@ class Translation:
     file: NlFile
     problem: Problem
     restore: Batched  # from the problem's x to every variable of the file, helpers included
+    notes: tuple[str, ...] = ()  # what the user should know of how the model was read
 
 
 def read(path: Path) -> Translation:
@@ -28,22 +30,53 @@ def read(path: Path) -> Translation:
     try:
         with np.errstate(all="ignore"):
             file = NlFile(path)
-            structure = Structure(file)
-            return _Builder(structure, structure.pair()).translation(path.stem)
+            return _translate(Structure(file), path.stem)
     except ValueError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
+def _translate(structure: Structure, name: str) -> Translation:
+    """With surplus equalities or an objective, the rank of the rows says what the model means."""
+    pairing, objective = structure.pair(), structure.objective()
+    builder = _Builder(structure, pairing)
+    model = builder.translation(name)
+    if not pairing.surplus and not objective:
+        return model
+
+    from problems.modelling.surplus import surplus_rows  # SciPy is slow to import
+
+    equalities = np.flatnonzero(model.problem.equations)
+    if (spare := surplus_rows(model.problem, equalities, len(pairing.surplus))) is None:
+        structure.refuse_objective()
+        raise NlError(
+            f"the model has {structure.size()}, but its equations depend on each other and leave "
+            "some variables undetermined; fix a numeraire, or add the rows that are missing"
+        )
+    if (surplus := sorted(builder.rows[k] for k in spare)) != pairing.surplus:
+        rows = sorted({*pairing.equations.values(), *pairing.surplus} - {*surplus})
+        equations = structure.matched(list(pairing.equations), rows)
+        pairing = replace(pairing, equations=equations, surplus=surplus)
+        model = _Builder(structure, pairing).translation(name)
+    note = f"the objective {objective} is ignored, since the rows alone make a square system"
+    return replace(model, notes=(note,) if objective else ())
+
+
 class _Builder:
-    """With the helpers at 0, each row's body less its right-hand side is `curved` + `linear` x."""
+    """With the helpers at 0, each row's body less its right-hand side is `curved` + `linear` x.
+
+    Each surplus equality gets a slack that is fixed at 0, so that the judge sees its row.
+    """
 
     def __init__(self, structure: Structure, pairing: Pairing) -> None:
         self.structure, self.pairing, self.file = structure, pairing, structure.file
         file, self.kept = self.file, [j for j in range(self.file.n) if j not in pairing.helpers]
-        self.x, self.whole = ca.SX.sym("x", len(self.kept)), ca.SX.zeros(file.n)
-        self.whole[self.kept] = self.x
+        self.rows = [pairing.complements.get(j, pairing.equations.get(j, -1)) for j in self.kept]
+        self.rows += pairing.surplus
+        self.x, self.whole = ca.SX.sym("x", len(self.rows)), ca.SX.zeros(file.n)
+        self.whole[self.kept] = self.x[: len(self.kept)]
         self.terms = {(i, j): value for i, j, value in zip(*file.terms, strict=True) if value}
         self.linear = _matrix(self.terms, file.m, file.n)[:, self.kept]
+        self.linear.resize(file.m, len(self.rows))
         sides = np.array([row.lower if row.kind == EQUAL else 0.0 for row in file.rows])
         nodes = [file.bodies[i] for i in range(file.m)]
         self.curved, undefined = expressions(file.graph, self.whole, nodes)
@@ -60,27 +93,21 @@ class _Builder:
             for (i, j), a in self.terms.items()
             if j in helpers
         }
-        rows = [pairing.complements.get(j, pairing.equations.get(j, -1)) for j in kept]
+        rows, slacks = self.rows, (0, len(pairing.surplus))
         # F_k is a multiple of one row. A fixed variable may have none.
         sources = {k: through.get(i, (i, 1.0)) for k, i in enumerate(rows) if i >= 0}
-        picks = _matrix({(k, i): a for k, (i, a) in sources.items()}, len(kept), self.file.m)
+        picks = _matrix({(k, i): a for k, (i, a) in sources.items()}, len(rows), self.file.m)
 
         lower, upper = np.array([(b.lower, b.upper) for b in self.file.bounds])[kept].T
         names = [self.structure.variable_names[j] for j in kept]
-        start, equations = self._start(), np.array([j in pairing.equations for j in kept])
+        names += [f"slack of {self.structure.row_names[i]}" for i in pairing.surplus]
+        equations = [j in pairing.equations for j in kept] + [True] * len(pairing.surplus)
         F, jacobian = self._functions(picks)
-        if equations.any():
-            # An equality has no sign of its own, and the proximal flow x' = -F(x) needs one that
-            # rises with its variable.
-            slopes = jacobian(np.clip(start[None], lower, upper))[0].diagonal()
-            if (falling := equations & (slopes < 0)).any():
-                signs = ca.diag(ca.DM(np.where(falling, -1.0, 1.0)))
-                F, jacobian = self._functions(ca.mtimes(signs, picks))
         problem = Problem(
             F,
-            start,
-            lower,
-            upper,
+            np.pad(self._start(), slacks),
+            np.pad(lower, slacks),
+            np.pad(upper, slacks),
             jacobian=jacobian,
             names=names,
             name=name,
@@ -107,10 +134,11 @@ class _Builder:
             j in self.pairing.complements and j not in self.file.start for j in range(len(start))
         ]
         terms = structure.sole_equalities(unset)
-        terms = terms[np.isin(structure.row[terms], list(self.pairing.equations.values()))]
+        equalities = [*self.pairing.equations.values(), *self.pairing.surplus]
+        terms = terms[np.isin(structure.row[terms], equalities)]
         if len(terms):
             (values,) = Batched(self.x, self.bodies[structure.row[terms].tolist()])(
-                start[None, self.kept]
+                np.pad(start[self.kept], (0, len(self.pairing.surplus)))[None]
             )
             start[structure.variable[terms]] = np.nan_to_num(
                 -values / structure.coefficient[terms], posinf=0, neginf=0

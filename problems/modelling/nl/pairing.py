@@ -15,6 +15,7 @@ class Pairing:
     complements: dict[int, int]  # the complementarity row of a variable
     equations: dict[int, int]  # the equality that a left-over variable is given to
     helpers: dict[int, int]  # the equality that defines a variable which we substitute out
+    surplus: list[int]  # the equalities that no variable is left for
 
 
 class Structure:
@@ -42,7 +43,34 @@ class Structure:
             for j, bound in enumerate(self.file.bounds)
             if j not in complements and j not in helpers and bound.kind != EQUAL
         ]
-        return Pairing(complements, self._matched(variables, rows), helpers)
+        for j in self._released(complements, helpers)[: max(len(rows) - len(variables), 0)]:
+            variables.append(j)
+            del complements[j]
+        if len(rows) < len(variables):
+            self.refuse_objective()
+        equations = self.matched(variables, rows)
+        return Pairing(complements, equations, helpers, sorted({*rows} - {*equations.values()}))
+
+    def _released(self, complements: dict[int, int], helpers: dict[int, int]) -> list[int]:
+        """The variables complementary to 0, as Pyomo writes a pair with a price fixed at 0.
+
+        That asks nothing of them, so they are free to meet an equality.
+        """
+        file, lengths = self.file, np.bincount(self.row, minlength=self.file.m)
+        zeros = [
+            j
+            for j, i in helpers.items()
+            if lengths[i] == 1
+            and file.rows[i].lower == 0
+            and file.bodies[i] == file.graph.constants.get(0.0)
+        ]
+        empty = set(self.row[np.isin(self.variable, zeros)].tolist())
+        used = set(self.variable[self.equality[self.row]].tolist())
+        return [
+            j
+            for j, i in complements.items()
+            if i in empty and j in used and file.bounds[j].kind != EQUAL
+        ]
 
     def sole_equalities(self, candidates: Array) -> Array:
         """The terms that are a candidate variable's only place in an equality, and linear there."""
@@ -71,8 +99,8 @@ class Structure:
         terms = self.sole_equalities(candidates)
         return dict(zip(self.variable[terms].tolist(), self.row[terms].tolist(), strict=True))
 
-    def _matched(self, variables: list[int], rows: list[int]) -> dict[int, int]:
-        """Any pairing has the same solutions, but regularisation needs each variable in its row."""
+    def matched(self, variables: list[int], rows: list[int]) -> dict[int, int]:
+        """Any pairing has the same solutions, but messages read best with a variable in its row."""
         pairs = {}
         if rows and variables and len(rows) + len(variables) > 2:
             from scipy.sparse import csr_array
@@ -84,14 +112,14 @@ class Structure:
             pairs = {j: rows[k] for j, k in zip(variables, partners, strict=True) if k >= 0}
         spare_variables = [j for j in variables if j not in pairs]
         spare_rows = sorted(set(rows) - set(pairs.values()))
-        if len(variables) != len(rows):
+        if len(variables) > len(rows):
             raise NlError(
                 f"the model is not square: it has {self.size()}. Complementarity pairs aside, "
                 f"{len(variables)} variables remain for {len(rows)} equations. Without an "
                 f"equation: {_listed(self.variable_names, spare_variables)}. Without a variable: "
                 f"{_listed(self.row_names, spare_rows)}"
             )
-        return pairs | dict(zip(spare_variables, spare_rows, strict=True))
+        return pairs | dict(zip(spare_variables, spare_rows, strict=False))
 
     def _refuse_other_models(self) -> None:
         file = self.file
@@ -101,20 +129,28 @@ class Structure:
                 f"the model has {file.discrete} integer or binary variables (likely {last}), and a "
                 f"complementarity problem has none"
             )
-        varying = {i for i, node in file.objectives.items() if file.graph.varies[node]}
-        if real := varying | file.linear_objectives:
-            names = [*self.row_names[file.m :], *(f"o{i}" for i in range(len(file.objectives)))]
-            raise NlError(
-                f"the objective {_listed(names, sorted(real))} depends on the variables, so "
-                f"this is an optimisation problem, with {self.size()}; remove it, or state its "
-                "optimality conditions"
-            )
         if loose := [
             i for i, row in enumerate(file.rows) if row.kind not in (FREE, EQUAL, COMPLEMENTS)
         ]:
+            self.refuse_objective()
             raise NlError(
                 f"the model has {self.size()}, of which {len(loose)} are inequalities with no "
                 f"complementary variable: {_listed(self.row_names, loose)}"
+            )
+
+    def objective(self) -> str | None:
+        """The names of the objectives that depend on the variables, if any do."""
+        file = self.file
+        varying = {i for i, node in file.objectives.items() if file.graph.varies[node]}
+        names = [*self.row_names[file.m :], *(f"o{i}" for i in range(len(file.objectives)))]
+        return _listed(names, sorted(real)) if (real := varying | file.linear_objectives) else None
+
+    def refuse_objective(self) -> None:
+        """For a model whose rows leave something to choose."""
+        if names := self.objective():
+            raise NlError(
+                f"the objective {names} depends on the variables, so this is an optimisation "
+                f"problem, with {self.size()}; remove it, or state its optimality conditions"
             )
 
     def size(self) -> str:

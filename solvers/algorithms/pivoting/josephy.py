@@ -30,7 +30,6 @@ PATIENCE = 12
 class Pivoting(Method):
     local: bool = Options.local
     pivots: int = 20_000  # of one path
-    retry: bool = True  # with a proximal term, after a failure
 
     def run(self, model: Model, starts: Starts, report: Report) -> None:
         system, point = System.start(model, starts, report, SEARCH)
@@ -51,7 +50,7 @@ class Pivoting(Method):
             system.record("pivoting", new.take(moved), step[moved])
             new.put(~moved, point.take(~moved))
             level[rows] = np.maximum(level[rows] + (step < 0.1) - (step == 1), 0)
-            going = report.live(rows) & (level[rows] < len(PROXIMAL)) & (moved | self.retry)
+            going = report.live(rows) & (level[rows] < len(PROXIMAL))
             going &= patience.lasts(rows, new.merit)
             point, effort = new.take(going), np.minimum(effort[going], 1)
 
@@ -63,6 +62,8 @@ class Pivoting(Method):
             box, weights = model.box(rows).complementary, inverse(jacobian.row_sizes())
             units = inverse(jacobian.scaled(weights).column_sizes())
             lower, upper, q = (box.lower - x) / units, (box.upper - x) / units, f * weights
+            fixed = model.bounds.fixed  # even if its row is an equation
+            lower[:, fixed] = upper[:, fixed] = 0.0
             size = largest(np.clip(q, -upper, -lower))[:, None] + 1e-300
             M = jacobian.scaled(weights, units).add_diagonal(proximal[part, None] + 0 * q)
             z, _ = solve_linear(

@@ -8,7 +8,7 @@ points of bimatrix games".
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +21,8 @@ from solvers.linalg.dense import Dense
 from solvers.linalg.matrix import Matrix
 
 RIDGE = 1e-7  # on the scaled diagonal of a first basis that is singular; pivots then mend it
+SINGULAR = 1e11  # the size of a basis's inverse from which it counts as singular
+MISS = 0.1  # of the first violation: a path that leaves more has solved only the ridge's problem
 FURTHER = 24  # pairs of starts for a linear problem
 AUGMENT = 10.0  # the multiple of the scaled equations
 SLIGHT = 0.01  # of the covering vector's other entries
@@ -56,7 +58,10 @@ def solve_linear(problem: Linear, effort: Array, limit: int, alive: Alive) -> tu
         ends = attempt(part, alive=lambda k, i=i: alive(i[k]))
         pivots[i] += ends.pivots
         if some(ends.solved):
-            z[i[ends.solved]] = _cleaned(part, ends)[ends.solved]
+            end = _cleaned(part, ends)
+            left = np.clip(part.M.times(end) + part.q, end - part.upper, end - part.lower)
+            good = ends.solved & (largest(left) < MISS)
+            z[i[good]] = end[good]
     return z, pivots
 
 
@@ -71,6 +76,7 @@ def _attempts(n: int, dense: bool, limit: int) -> Iterator[tuple[int, Callable[.
         yield 2, partial(_from_pair, limit=some_way, k=k * n // FURTHER)
         yield 2, partial(_augmented, limit=some_way, k=k * n // FURTHER)
         if k == 3:
+            yield 2, partial(_with_equations_mended, limit=long)
             yield 2, partial(_from_ray, limit=long)
 
 
@@ -80,7 +86,7 @@ def _from_point(problem: Linear, limit: int, alive: Alive) -> Ends:
     inside, w = (lower < z) & (z < upper), q + M.times(z)
     if some(inside):
         block = M.scaled(inside * 1.0, inside * 1.0).add_diagonal(1.0 - inside)
-        singular = ~(largest(block.solve(inside * scatter(q.shape[1]))) < 1 / RIDGE)
+        singular = ~(largest(block.solve(inside * scatter(q.shape[1]))) < SINGULAR)
         if some(singular):
             M = M.scaled(np.ones_like(q)).add_diagonal(
                 np.outer(singular, np.full(q.shape[1], RIDGE))
@@ -120,6 +126,20 @@ def _with_equations_solved(problem: Linear, limit: int, alive: Alive) -> Ends:
         return Ends(np.zeros(len(z), dtype=bool), z, free, np.zeros(len(z), dtype=int))
     z -= M.scaled(free * 1.0, free * 1.0).add_diagonal(1.0 - free).solve(free * (q + M.times(z)))
     return _lemke(problem, z, q + M.times(z), free, np.ones(z.shape[1]), limit, alive)
+
+
+def _with_equations_mended(problem: Linear, limit: int, alive: Alive) -> Ends:
+    """The same for a dense problem whose equations do not determine the free variables.
+
+    This ridge keeps a monotone problem monotone, as one on the diagonal would. But it does so
+    whatever the signs and the order of the equations.
+    """
+    M, free = problem.M, 1.0 * (np.isinf(problem.lower) & np.isinf(problem.upper))
+    assert isinstance(M, Dense)
+    ridge = M.scaled(free, 1 - free).entries @ M.scaled(1 - free, free).entries
+    return _with_equations_solved(
+        replace(problem, M=Dense(M.entries - RIDGE * ridge)), limit, alive
+    )
 
 
 def _augmented(problem: Linear, limit: int, alive: Alive, k: int) -> Ends:
@@ -184,7 +204,7 @@ def _from_pair(problem: Linear, limit: int, alive: Alive, k: int) -> Ends:
     at.value[~usable | (raised[2] == k)] = np.nan  # which ends the path at once
     ends = follow(at, basis, limit, alive)
     if len(i := np.flatnonzero(usable & (raised[2] == k))):  # the two are a solution already
-        ends.solved[i] = True
+        ends.solved[i], ends.z[i] = True, z[i]
         for j, height in zip(raised, heights, strict=False):
             ends.z[i, j[i]], ends.inside[i, j[i]] = z[i, j[i]] + height[i], True
     return ends
@@ -211,9 +231,7 @@ def _vertex(
     )
     variable, value, low, high = slots
     headings = np.full(count, heading)
-    return Vertex(
-        np.arange(count), variable, value, low, high, headings, goal, lower, upper, z.copy()
-    )
+    return Vertex(np.arange(count), variable, value, low, high, headings, goal, lower, upper)
 
 
 def _cleaned(problem: Linear, ends: Ends) -> Array:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, every, largest, some
+from problems.arrays import Array, every, greatest, some
 from problems.sampling import scatter
 from solvers.batch import Batch
 from solvers.linalg.basis import Basis
@@ -21,6 +21,11 @@ from solvers.linalg.basis import Basis
 SMALL_PIVOT = 1e-9  # of the largest in its column: rounding, and no reason to block
 SLACK = 1e-8  # by which a variable of the scaled problem may cross its bound, to make a tie
 LOOK = 50  # pivots between looks at the clock
+
+# What is known of a variable in its slot. SHIFT is the infinitesimal part of its value. RANK is
+# -inf for a goal, which so wins every tie, and otherwise 0.
+FIELDS = 7
+VALUE, SHIFT, LOW, HIGH, VARIABLE, RANK, HEADING = range(FIELDS)
 
 
 @dataclass
@@ -33,10 +38,8 @@ class Vertex(Batch):
     high: Array
     heading: Array  # (B,): 1 if the entering variable rises, and -1 if it falls
     goal: Array  # (B, 2): the variables whose leaving ends the path
-    # (B, n) each: the bounds of z, and where it is when it is not basic.
-    lower: Array
+    lower: Array  # (B, n): the bounds of z
     upper: Array
-    z: Array
 
 
 @dataclass
@@ -49,62 +52,85 @@ class Ends:
 
 def follow(at: Vertex, basis: Basis, limit: int, alive: Callable[[Array], Array]) -> Ends:
     """From each vertex, for at most `limit` pivots. Its `rows` number the vertices from 0."""
-    count, n = at.z.shape
-    ends = Ends(
-        np.zeros(count, bool), at.z.copy(), np.zeros((count, n), bool), np.full(count, limit)
-    )
-    shift = np.where(at.value - at.low <= at.high - at.value, 1.0, -1.0) * (1 + scatter(n + 1))
-    shift[:, n], rate, all_ = 0.0, np.empty((count, n + 1)), np.arange(count)
-    for k in range(1, limit + 1):
-        entering = at.variable[:, n].copy()
-        column = basis.column(entering)
-        rate[:, n] = at.heading
-        np.multiply(column, -rate[:, n:], out=rate[:, :n])
-        speed = np.abs(rate)
-        speed *= speed > SMALL_PIVOT * largest(speed)[:, None]
-        room = np.maximum(np.where(rate > 0, at.high - at.value, at.value - at.low), 0.0)
-        reach = ((room + SLACK) / speed).min(axis=1)
-        tied = (ratio := room / speed) <= reach[:, None]
-        second = -shift / rate
-        final = (at.variable == at.goal[:, :1]) | (at.variable == at.goal[:, 1:])
-        position = np.where(tied, np.where(final, -np.inf, second), np.inf).argmin(axis=1)
-        here = all_, position
-        at.value += ratio[here][:, None] * rate
-        shift += second[here][:, None] * rate
+    count, n = at.lower.shape
+    z, inside = np.zeros((count, n)), np.zeros((count, n), bool)
+    ends = Ends(np.zeros(count, bool), z, inside, np.full(count, limit))
+    slots, partners, rows, k = _slots(at), _partners(at), at.rows, 0
+    while k < limit:
+        # Views and flat indices, made once for all the pivots until a path ends.
+        value, shift, low, high, variable, rank, headings = slots
+        flat, last, heading = slots.reshape(len(slots), -1), slots[:, :, n], headings[:, n:]
+        first, known = np.arange(len(rows)) * (n + 1), rows * (4 * n + 2)
+        rate = np.empty_like(value)
+        while k < limit:
+            k += 1
+            entering = last[VARIABLE].astype(int)
+            column = basis.column(entering)
+            np.multiply(column, -heading, out=rate[:, :n])
+            rate[:, n:] = heading
+            speed, rising = np.abs(rate), rate > 0.0
+            speed *= speed > SMALL_PIVOT * greatest(speed)[:, None]
+            room = np.maximum(np.where(rising, high - value, value - low), 0.0)
+            reach = np.minimum.reduce((room + SLACK) / speed, axis=1, keepdims=True)
+            ratio, second = room / speed, shift / rate
+            position = np.where(ratio <= reach, rank - second, np.inf).argmin(axis=1)
+            here = first + position
+            value += ratio.take(here)[:, None] * rate
+            shift -= second.take(here)[:, None] * rate
 
-        leaving, rising, going = at.variable[here], rate[here] > 0, reach < np.inf
-        done, j = final[here] & going, leaving % n
-        bound = np.where(rising, at.upper[all_, j], at.lower[all_, j])
-        at.z[all_, j] = np.where(leaving < 2 * n, bound, at.z[all_, j])
-        for field in (at.variable, at.value, at.low, at.high, shift):
-            field[here] = field[:, n]
-        was_z = leaving < n
-        at.variable[:, n], at.value[:, n] = j + n * was_z, np.where(was_z, 0.0, bound)
-        at.low[:, n] = np.where(was_z, np.where(rising, -np.inf, 0.0), at.lower[all_, j])
-        at.high[:, n] = np.where(was_z, np.where(rising, 0.0, np.inf), at.upper[all_, j])
-        at.heading, shift[:, n] = 1.0 - 2 * rising, 0.0
-
-        going &= ~done if k % LOOK else ~done & alive(at.rows)
-        if not every(going):
-            ends.pivots[at.rows[~going]] = k
-            _arrive(at.take(done), ends)
-            if not some(going):
+            blocked, onward = reach[:, 0] < np.inf, rank.take(here) == 0.0
+            leaving = 2 * variable.take(here).astype(int) + rising.take(here)
+            flat[:, here] = last
+            last[:] = partners.take(known + leaving, axis=1)
+            going = blocked & onward if k % LOOK else blocked & onward & alive(rows)
+            if not every(going):
                 break
-            basis.keep(going)
-            at, shift, position = at.take(going), shift[going], position[going]
-            entering, column, rate, all_ = (
-                entering[going],
-                column[going],
-                rate[going],
-                all_[: len(at)],
-            )
-        basis.replace(position, entering, column)
+            basis.replace(position, entering, column)
+        else:
+            break
+        ends.pivots[rows[~going]] = k
+        if some(done := blocked & ~onward):
+            _arrive(slots[:, done, :n], rows[done], at, ends)
+        if not some(going):
+            break
+        slots, rows = slots.compress(going, axis=1), rows[going]
+        basis.keep(going)
+        basis.replace(position[going], entering[going], column[going])
     return ends
 
 
-def _arrive(at: Vertex, ends: Ends) -> None:
-    n = at.z.shape[1]
-    i, position = np.nonzero(at.variable[:, :n] < n)
-    ends.solved[at.rows], ends.z[at.rows] = True, at.z
-    basic = at.rows[i], at.variable[i, position]
-    ends.z[basic], ends.inside[basic] = at.value[i, position], True
+def _slots(at: Vertex) -> Array:
+    """The vertices as one array, (FIELDS, B, n + 1), so that a pivot moves a variable at once."""
+    slots = np.empty((FIELDS, *at.value.shape))
+    slots[VALUE], slots[LOW], slots[HIGH], slots[VARIABLE] = at.value, at.low, at.high, at.variable
+    inward = np.where(at.value - at.low <= at.high - at.value, 1.0, -1.0)
+    slots[SHIFT], slots[HEADING] = inward * (1 + scatter(inward.shape[1])), at.heading[:, None]
+    slots[SHIFT, :, -1], slots[RANK] = 0.0, _rank(at.variable, at.goal)
+    return slots
+
+
+def _partners(at: Vertex) -> Array:
+    """The slot of what enters next: by vertex, variable that leaves, and whether that rose."""
+    count, n = at.lower.shape
+    partners = np.zeros((FIELDS, count, 2 * n + 1, 2))
+    w, z = partners[:, :, :n], partners[:, :, n:-1]
+    w[VARIABLE], z[VARIABLE] = np.arange(2 * n).reshape(2, n, 1)[::-1]
+    w[HIGH, :, :, 0], w[LOW, :, :, 1] = np.inf, -np.inf
+    z[VALUE, :, :, 0], z[VALUE, :, :, 1] = at.lower, at.upper
+    z[LOW], z[HIGH] = at.lower[:, :, None], at.upper[:, :, None]
+    partners[HEADING, :, :, 0], partners[HEADING, :, :, 1] = 1.0, -1.0
+    partners[RANK] = _rank(partners[VARIABLE, :, :, 0], at.goal)[:, :, None]
+    return partners.reshape(FIELDS, -1)
+
+
+def _rank(variable: Array, goal: Array) -> Array:
+    return np.where((variable == goal[:, :1]) | (variable == goal[:, 1:]), -np.inf, 0.0)
+
+
+def _arrive(basic: Array, rows: Array, at: Vertex, ends: Ends) -> None:
+    """Each pair now has one basic variable. If that is w_j, its sign says where z_j is."""
+    n, variable = basic.shape[2], basic[VARIABLE].astype(int)
+    pair, inside = (rows[:, None], variable % n), variable < n
+    bound = np.where(basic[HIGH] > 0, at.lower[pair], at.upper[pair])
+    ends.z[pair], ends.inside[pair] = np.where(inside, basic[VALUE], bound), inside
+    ends.solved[rows] = True

@@ -182,12 +182,17 @@ def test_a_reference_file_has_its_known_solution(name):
     ("name", "reason"),
     [
         ("not_square", "not square: it has 3 variables and 2 rows.*Without an equation: y"),
-        ("has_objective", "objective .* depends on the variables"),
     ],
 )
 def test_a_file_that_is_no_complementarity_problem_is_refused(name, reason):
     with pytest.raises(InputError, match=reason):
         load(FILES / f"{name}.nl")
+
+
+def test_an_objective_does_not_choose_among_isolated_solutions():
+    with pytest.warns(UserWarning, match="objective o is ignored"):
+        problem = load(FILES / "has_objective.nl")
+    assert sorted(problem.select(find_all(problem, 16).x, "y")) == pytest.approx([-2, 2])
 
 
 @pytest.mark.parametrize(

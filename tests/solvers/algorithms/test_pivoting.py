@@ -49,6 +49,41 @@ def test_games(form, seed):
     solved_at_once(linear(M[order][:, order], q[order], np.full(len(q), 1 / n), lower[order]))
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_p_matrix_that_is_not_monotone_in_any_units(seed):
+    """The solution is unique, so it must be the one that the problem was made from."""
+    rng, n = np.random.default_rng(seed), 10
+    M = np.eye(n) + np.triu(rng.uniform(-2, 2, (n, n)), 1)
+    on, (rows, units) = rng.random(n) < 0.5, 10 ** rng.uniform(-2, 2, (2, n))
+    x, w = rng.uniform(1, 2, (2, n)) * [on, ~on]
+    starts = rng.uniform(0, 3, (4, n)) / units
+    found = solved_at_once(linear(rows[:, None] * M * units, rows * (w - M @ x), starts))
+    assert np.abs(found * units - x).max() < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_singular_equations_in_any_order_and_of_either_sign(seed):
+    """A monotone problem, in which the equations leave some free variables undetermined."""
+    rng, free, n = np.random.default_rng(seed), 5, 14
+    A, S = rng.normal(size=(n, 2)), rng.normal(size=(n, n))
+    S[:free, :free] = 0
+    M, bounded, on = A @ A.T + S - S.T, np.arange(n) >= free, rng.random(n) < 0.6
+    x, w = rng.uniform(1, 2, (2, n)) * [on, bounded & ~on]
+    order = np.append(rng.permutation(free), np.arange(free, n))
+    signs = np.where(bounded, 1, rng.choice([-1, 1], n))
+    M, q = signs[:, None] * M[order], signs * (w - M @ x)[order]
+    solved_at_once(linear(M, q, np.zeros(n), np.where(bounded, 0, -INF)))
+
+
+@pytest.mark.parametrize("n", [9, 51], ids=["stacked", "one by one"])
+def test_a_path_does_not_depend_on_its_neighbours(n):
+    rng = np.random.default_rng(n)
+    A, q = rng.normal(size=(n, n)), rng.normal(size=n)
+    M, starts = A @ A.T / n + A - A.T, rng.uniform(-1, 2, (6, n)).clip(0, 1)
+    alone = [solved_at_once(linear(M, q, start, 0, 1))[0] for start in starts]
+    assert np.array_equal(solved_at_once(linear(M, q, starts, 0, 1)), alone)
+
+
 @pytest.mark.parametrize("n", [60, 400], ids=["dense", "sparse"])
 def test_a_warm_start_costs_few_pivots(n):
     M = sparse.diags_array([-1.0, 2.5, -1.2], offsets=[-1, 0, 1], shape=(n, n)).tocsr()

@@ -90,3 +90,37 @@ def test_a_continuum_is_reported_as_one(F, x0, bounds, isolated):
 def test_no_solution_gives_an_empty_list():
     found = find_all(vectorised(lambda x: [x * x + 1], [1]), starts=8, max_iterations=100)
     assert found.x.shape == (0, 1)
+
+
+def test_every_support_of_a_linear_problem_gives_its_solution():
+    M = -np.eye(9) + np.random.default_rng(0).uniform(-0.03, 0.03, (9, 9))
+    found = find_all(Problem(lambda x: M @ x + 1, np.zeros(9), 0), 16)
+    assert len(found) == len(np.unique(found.x > 0, axis=0)) == 2**9 and found.dried_up
+
+
+@pytest.mark.parametrize("power", [1, 3], ids=["linear", "nonlinear"])
+def test_a_coordination_game_has_an_equilibrium_on_each_support(power):
+    def F(z):
+        gains = z[:8] + z[:8] ** power
+        return [z[8] - gains[4:], z[9] - gains[:4], z[:4].sum() - 1, z[4:8].sum() - 1]
+
+    problem = Problem(F, [0.25] * 8 + [1, 1], lower=[0] * 8 + [None, None])
+    assert len(find_all(problem, 16, "semismooth")) == 15
+
+
+@pytest.mark.parametrize(("load_", "peaks"), [(1, [0.1405, 4.0915]), (3, [0.6401, 1.9753])])
+def test_both_sides_of_a_fold_on_a_fine_grid(load_, peaks):
+    def F(u):
+        beside = np.concatenate([u[1:], [0]]) + np.concatenate([[0], u[:-1]])
+        return 2 * u - beside - load_ * np.exp(u) / 251**2
+
+    found = find_all(Problem(F, np.zeros(250)), 0, "semismooth")
+    np.testing.assert_allclose(np.sort(found.x.max(axis=1)), peaks, 1e-3)
+
+
+def test_endless_solutions_spend_the_budget():
+    problem = vectorised(lambda x: [np.sin(x)], [1])
+    found = find_all(problem, 16, max_runs=200)
+    assert found.runs == 200 and not found.dried_up and len(found) > 16
+    with pytest.raises(ValueError, match="max_runs"):
+        find_all(problem, max_runs=0)

@@ -116,7 +116,7 @@ def test_a_flat_stretch_of_true_solutions_is_not_taken_for_fading():
 UNSOLVED = {
     "capacity shortage": (
         lambda x: (2 - x[2], 5 - x[2], x[0] + x[1] - 10),
-        *([1, 1, 1], 0, [4, 3, INF], "diverged", "row 2 (x[2])", "x[2] grows without bound"),
+        *([1, 1, 1], 0, [4, 3, INF], "infeasible", "row 2 (x[2])", "x[0] <= 4 and x[1] <= 3"),
     ),
     "fades like 1/p": (lambda p: -5 / (1 + p), [1], 0, INF, "diverged", "row 0", "without bound"),
     "underflows": (lambda p: -np.exp(-p), [800], 0, INF, "diverged", "row 0", "without bound"),
@@ -132,7 +132,7 @@ UNSOLVED = {
     ),
     "constant row": (
         lambda x: [x[0] - 1, 3.0],
-        *([0, 0], -INF, INF, "stalled", "row 1", "depends on no variable"),
+        *([0, 0], -INF, INF, "infeasible", "row 1", "depends on no variable"),
     ),
     "no root": (lambda x: x * x + 1, [2], -INF, INF, "stalled", "row 0", "local minimum"),
     "near miss": (

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 from problems.arrays import Array
+from problems.matching import matched_rows
 
 ACCURACY = 1e-9  # relative residual, row by row, that a solve without pivoting must reach
 PANELS = {"panel_size": 2, "relax": 1}  # SuperLU's wider defaults take half as long again
@@ -193,7 +193,7 @@ def _has_full_rank(pointers: bytes, columns: bytes) -> bool:
     indptr, indices = (np.frombuffer(part, np.int32) for part in (pointers, columns))
     n = len(indptr) - 1
     pattern = sparse.csr_array((np.ones(len(indices)), indices, indptr), (n, n), copy=True)
-    return bool(structural_rank(pattern) == n)
+    return bool(matched_rows(pattern).min() >= 0)
 
 
 @lru_cache(maxsize=2)

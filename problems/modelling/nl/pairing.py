@@ -104,11 +104,12 @@ class Structure:
         pairs = {}
         if rows and variables and len(rows) + len(variables) > 2:
             from scipy.sparse import csr_array
-            from scipy.sparse.csgraph import maximum_bipartite_matching
+
+            from problems.matching import matched_rows
 
             entries = np.ones(len(self.row)), (self.row, self.variable)
             pattern = csr_array(entries, (self.file.m, self.file.n))[rows][:, variables]
-            partners = maximum_bipartite_matching(pattern, perm_type="row")
+            partners = matched_rows(pattern)
             pairs = {j: rows[k] for j, k in zip(variables, partners, strict=True) if k >= 0}
         spare_variables = [j for j in variables if j not in pairs]
         spare_rows = sorted(set(rows) - set(pairs.values()))

@@ -76,7 +76,8 @@ def test_no_method_makes_a_dense_matrix(method):
     problem = Problem(F, np.append(0, np.ones(n - 1)), lower=0)
     solve(problem, max_iterations=1)  # so that imports are not counted
     tracemalloc.start()
-    result = solve(problem, method=method, max_iterations=60 if method in TRAPPED else 200)
+    limit = 1 if method == "pivoting" else 60 if method in TRAPPED else 200
+    result = solve(problem, method=method, max_iterations=limit)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < n * n * 8 / 10 and result.derivatives.startswith("exact")

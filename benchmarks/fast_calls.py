@@ -16,6 +16,7 @@ import numpy as np
 from problems import Problem
 from problems.arrays import Array
 from problems.bounds import Box
+from problems.derivatives.tracing.scalars import expressions
 from problems.derivatives.tracing.tape import Untraceable
 from problems.derivatives.tracing.trace import trace
 from problems.origins import is_library
@@ -71,9 +72,8 @@ def _from_casadi(problem: Problem) -> FastCalls:
         return is_library(file) and "library" not in str(file)
 
     with patch("problems.derivatives.tracing.rebinding.is_library", foreign):
-        values, _ = trace(problem)
-    x = ca.SX.sym("x", problem.n)
-    f = values.function(x)
+        traced = trace(problem)
+    x, f = expressions(traced.tape, traced.x, traced.f)
 
     def fb(a: Any, b: Any) -> Any:
         return ca.sqrt(a * a + b * b + 1e-300) - a - b

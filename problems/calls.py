@@ -6,7 +6,7 @@ its exception is left in `errors` under the row's position, for the caller to ju
 
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,21 @@ from problems.tables import LabelError
 
 Errors = dict[int, BaseException]
 Values = Callable[[Array, Array, Errors], Array]  # F at the points X, which serve these rows
-# Dense, (B, n, n), or one SciPy sparse array per row.
+# Dense, (B, n, n), or one SciPy sparse array or `LowRank` per row.
 Jacobians = Array | list[Any]
 
 # From F these mean "outside the domain". Any other exception is a bug in the model.
 DOMAIN_ERRORS = (ValueError, ArithmeticError)
 
 SPARSE_FROM = 200  # variables; below this, dense linear algebra is quicker whatever the zeros
+
+
+class LowRank(NamedTuple):
+    """The matrix S + U V, of three sparse ones. U has few columns."""
+
+    S: Any
+    U: Any
+    V: Any
 
 
 class ShapeError(InputError):

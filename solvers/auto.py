@@ -87,6 +87,8 @@ def ladder(structure: Structure, local: bool = False) -> list[Rung]:
     first = ["newton"]
     if structure.warm and structure.linear:
         first = ["pivoting"]
+        if structure.large:  # a few pivots, or else the start was not so warm after all
+            methods["pivoting"] = presolved(Pivoting(local=True, pivots=300, tries=1, budget=3))
     elif structure.many_bounds and not (local or structure.warm):
         first = ["interior"]
     first += ["proximal"] * structure.fading

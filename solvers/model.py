@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, largest
-from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors
+from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors, LowRank
 from problems.derivatives.audit import wrong_entry
 from problems.derivatives.evaluator import Evaluator
 from problems.origins import describe
@@ -15,6 +15,7 @@ from solvers.draws import Draws
 from solvers.linalg.dense import Dense
 from solvers.linalg.matrix import Matrix
 from solvers.linalg.memory import Memory
+from solvers.timing import timed
 
 BLOCK_BYTES = 2**19  # of Jacobians at a time: they stay in the cache from assembly to LU
 TRACE_ERROR = 1e-7  # more than rounding explains
@@ -26,10 +27,18 @@ class Model:
     Everything takes `rows`, the runs' positions in the batch, since any of it may differ by run.
     """
 
-    def __init__(self, evaluator: Evaluator, runs: Array, draws: Draws) -> None:
+    def __init__(
+        self, evaluator: Evaluator, runs: Array, draws: Draws, linear_solver: str = "auto"
+    ) -> None:
         """`runs` are the numbers by which the evaluator knows the rows of this batch."""
         self.evaluator, self.problem, self.runs = evaluator, evaluator.problem, runs
         self.draws, self.shape = draws, (len(runs), self.problem.n)
+        self.linear_solver = linear_solver
+        self._values, self._own_values = (
+            timed("F")(evaluator.values),
+            timed("F")(evaluator.own_values),
+        )
+        self._jacobians = timed("jacobian")(evaluator.jacobians)
         self.bounds = evaluator.box.take(runs)  # of the whole batch
         self.box = self.bounds.take  # of some rows
         self.rounding = 64 * evaluator.precision  # of a row's terms: its error, with room to spare
@@ -47,7 +56,7 @@ class Model:
         if not len(rows):
             return np.empty_like(x)
         errors: Errors = {}
-        f = self.evaluator.values(self.runs[rows], x, errors)
+        f = self._values(self.runs[rows], x, errors)
         self.f_evals[rows] += 1
         self._sort_errors(rows, errors)
         return f
@@ -55,12 +64,12 @@ class Model:
     def speculate(self, rows: Array, x: Array) -> Array | None:
         """F at points that may not be needed: uncounted, and None rather than any exception."""
         errors: Errors = {}
-        f = self.evaluator.values(self.runs[rows], x, errors)
+        f = self._values(self.runs[rows], x, errors)
         return None if errors else f
 
     def probe(self, rows: Array, x: Array) -> Array:
         """F at points that no method asked for: uncounted, and NaN in place of any exception."""
-        return self.evaluator.values(self.runs[rows], x, {}) if len(rows) else np.empty_like(x)
+        return self._values(self.runs[rows], x, {}) if len(rows) else np.empty_like(x)
 
     def looks_linear(self, rows: Array, x: Array, f: Array) -> Array:
         """Whether F runs straight from each x, where it is f, to a far point. It is no proof."""
@@ -76,7 +85,7 @@ class Model:
         """Where NumPy overflows or underflows inside the user's F."""
         errors: Errors = {}
         with np.errstate(over="raise", under="raise"):
-            self.evaluator.own_values(self.runs[rows], x, errors)
+            self._own_values(self.runs[rows], x, errors)
         flagged = [i for i, error in errors.items() if isinstance(error, FloatingPointError)]
         return np.isin(np.arange(len(rows)), flagged)
 
@@ -93,7 +102,7 @@ class Model:
         if not self.evaluator.traced:
             return self.values(rows, x)
         errors: Errors = {}
-        f = self.evaluator.own_values(self.runs[rows], x, errors)
+        f = self._own_values(self.runs[rows], x, errors)
         self._sort_errors(rows, errors)
         differs = np.abs(f - self.values(rows, x)) > TRACE_ERROR * (1 + np.abs(f))
         if len(stale := rows[differs.any(axis=1)]):
@@ -131,14 +140,17 @@ class Model:
 
     def _matrix(self, rows: Array, x: Array, f: Array) -> Any:
         errors: Errors = {}
-        matrices, n = self.evaluator.jacobians(self.runs[rows], x, f, errors), self.problem.n
+        matrices, n = self._jacobians(self.runs[rows], x, f, errors), self.problem.n
         self._sort_errors(rows, errors)
         if isinstance(matrices, np.ndarray):
             return Dense(np.ascontiguousarray(matrices))
         if n >= SPARSE_FROM and not isinstance(matrices[0], np.ndarray):
-            from solvers.linalg.sparse import Sparse  # SciPy is slow to import
+            from solvers.linalg.bordered import Bordered  # SciPy is slow to import
+            from solvers.linalg.sparse import Sparse
 
-            return Sparse.of(matrices, n)
+            if isinstance(matrices[0], LowRank):
+                return Bordered.of(matrices, self.linear_solver)
+            return Sparse.of(matrices, n, self.linear_solver)
         return Dense.of(matrices, n)
 
     def _sort_errors(self, rows: Array, errors: Errors) -> None:

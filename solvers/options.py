@@ -40,6 +40,7 @@ class Options:
 
     rtol: float = 0.0  # a row may also be off by this share of the size of its terms
     local: bool = False  # stay with the start, and give up quickly
+    linear_solver: str = "auto"  # for sparse problems
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -90,6 +91,7 @@ _RULES: dict[str, _Rule] = {
     "give_up": _FLAG,
     "strict": _FLAG,
     "local": _FLAG,
+    "linear_solver": _one_of("auto", "direct", "iterative"),
     "seed": (Integral, lambda v: 0 <= v < 2**63, "a whole number, 0 or more"),
     "history": _one_of("none", "scalars", "full"),
 }

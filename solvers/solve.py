@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import islice
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from problems.tables import is_labelled
 from solvers.core.closing import close
 from solvers.core.ledger import Iterate, Ledger, Terms
 from solvers.core.method import Method
+from solvers.core.progress import Progress
 from solvers.core.result import Result, Results
 from solvers.draws import Draws
 from solvers.methods import DEFAULT, named
 from solvers.model import Model
 from solvers.options import check, resolve
+from solvers.timing import PARTS, SECONDS
 from solvers.verdict.tolerances import Tolerances
 
 BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
@@ -57,7 +60,8 @@ def solve_many(
     that says why the search ended.
 
     Keywords: any field of `solvers.options.Options`; `seed`; `history` ("none", "scalars" or
-    "full"); and `callback`, which sees each iterate and stops that run by returning True.
+    "full"); `callback`, which sees each iterate and stops that run by returning True; and
+    `progress=False`, which keeps a long solve from showing its progress on a terminal.
 
     Raises InputError for a malformed call; a start that fails never raises.
     """
@@ -89,6 +93,7 @@ def run(
     seed: int = 0,
     history: str = "scalars",
     callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = True,
     **changes: Any,
 ) -> Results:
     """Any method on checked starts. Callers that solve many times pass an evaluator `prepared`."""
@@ -102,7 +107,8 @@ def run(
         Tolerances(options.tol, options.strict, options.rtol),
         method.configured(options),
     )
-    terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {})
+    shown = Progress(len(starts), progress and callback is None)
+    terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {}, shown)
     size = max(1, BATCH_ENTRIES // problem.n)
 
     def attempt(chosen: Evaluator, runs: Array) -> tuple[Results, Array]:
@@ -110,21 +116,31 @@ def run(
         parts, stale = [], []
         for first in range(0, max(len(runs), 1), size):
             x0 = starts.take(batch := runs[first : first + size], axis=0)
-            model = Model(chosen, batch, Draws(x0, seed))
+            model = Model(chosen, batch, Draws(x0, seed), options.linear_solver)
             ledger = Ledger(model, terms, x0)
             method.run(model, method.begin(model, x0, ledger), ledger)
             parts.append(close(ledger))
             stale.append(batch[model.stale])
+            shown.earlier += len(batch)
         return Results.join(parts), np.concatenate(stale)
 
     if starts.size > 2**14:
         # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it maps
         # fresh pages for most temporaries, which costs a tenth of the solve.
         np.empty(30 * 2**20, dtype=np.uint8)
-    with np.errstate(all="ignore"), problem.surroundings():
-        chosen = prepared or evaluator(problem)
-        results, stale = attempt(chosen, np.arange(len(starts)))
-        if not len(stale):
-            return results
-        plain = differenced(problem, chosen.box, chosen.own_values, "the trace disagrees with F")
-        return results.redone(stale, attempt(plain, stale)[0])
+    seconds = dict.fromkeys(PARTS, 0.0)
+    outer = SECONDS.set(seconds)
+    try:
+        with np.errstate(all="ignore"), problem.surroundings():
+            chosen = prepared or evaluator(problem)
+            seconds["setup"] = perf_counter() - shown.began
+            results, stale = attempt(chosen, np.arange(len(starts)))
+            if len(stale):
+                reason = "the trace disagrees with F"
+                plain = differenced(problem, chosen.box, chosen.own_values, reason)
+                results = results.redone(stale, attempt(plain, stale)[0])
+    finally:
+        SECONDS.reset(outer)
+        shown.clear()
+    results.timings.update(seconds, other=perf_counter() - shown.began - sum(seconds.values()))
+    return results

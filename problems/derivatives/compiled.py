@@ -42,12 +42,12 @@ class Batched:
 class Derivative:
     """The Jacobian of f at each row of an array: sparse if it is large and mostly zero."""
 
-    def __init__(self, x: Any, f: Any, constant: Any = None) -> None:
-        """`constant` is a CasADi matrix to add."""
+    def __init__(self, x: Any, f: Any, constant: Any = None, inputs: Any = None) -> None:
+        """`constant` is a CasADi matrix to add. `inputs`, if given, are x and other symbols."""
         self.n = f.numel()
         matrix = _jacobian(x, f) if constant is None else _jacobian(x, f) + constant
         transposed = matrix.T  # CasADi stores by column, and we by row
-        self.entries = Batched(x, transposed)
+        self.entries = Batched(x if inputs is None else inputs, transposed)
         self.pointers = np.array(transposed.sparsity().colind(), dtype=np.int32)
         self.columns = np.array(transposed.sparsity().row(), dtype=np.int32)
         self.places = np.repeat(np.arange(self.n), np.diff(self.pointers)) * self.n + self.columns

@@ -54,19 +54,20 @@ def evaluator(problem: Problem) -> Evaluator:
     if not problem.trace:
         return differenced(problem, box, own, "tracing is turned off")
 
-    from problems.derivatives.tracing.tape import Untraceable  # CasADi is slow to import
+    from problems.derivatives.tracing.tape import Untraceable
     from problems.derivatives.tracing.trace import trace
 
     try:
         with np.errstate(all="ignore"), problem.surroundings():
-            traced, derivative = trace(problem)
+            traced = trace(problem)
+            values, derivative = traced.values, traced.jacobian
     except Untraceable as reason:
         return differenced(problem, box, own, str(reason))
     return Evaluator(
         problem,
         box,
         own,
-        own if problem.vectorized else lambda rows, X, errors: traced(X),
+        own if problem.vectorized else lambda rows, X, errors: values(X),
         lambda rows, X, F, errors: derivative(X),
         batched=True,
         source="exact, by tracing F",

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from problems.arrays import Array
-from problems.derivatives.compiled import Batched
+from problems.calls import LowRank
+from problems.derivatives.tracing.dependence import CONSTANT, LINEAR, OTHER, degrees
 from problems.derivatives.tracing.tape import Untraceable
 from problems.derivatives.tracing.trace import trace
 from problems.problem import Problem
@@ -17,21 +17,26 @@ def linear_rows(problem: Problem, x: Array) -> tuple[Array, Any] | None:
 
     None if F cannot be, or may not be, seen as symbols.
     """
-    F, jacobian = problem.F, problem.jacobian
-    if not isinstance(F, Batched) or jacobian is None:
-        if not problem.trace:
-            return None
-        try:
-            with np.errstate(all="ignore"), problem.surroundings():
-                F, jacobian = trace(problem)
-        except Untraceable:
-            return None
-    return _linear(F.function), jacobian(x)[0]
+    from problems.derivatives.compiled import Batched  # CasADi is slow to import
+
+    if isinstance(problem.F, Batched) and problem.jacobian is not None:
+        return _linear(problem.F.function), problem.jacobian(x)[0]
+    if not problem.trace:
+        return None
+    try:
+        with np.errstate(all="ignore"), problem.surroundings():
+            traced = trace(problem)
+            (J,) = traced.jacobian(x)
+    except Untraceable:
+        return None
+    linear = degrees(traced.tape, traced.f, traced.x) < OTHER
+    return linear, J.S + J.U @ J.V if isinstance(J, LowRank) else J
 
 
 def _linear(function: Any) -> Array:
-    """By a walk through its operations, since derivatives show neither jumps nor fmax."""
-    CONSTANT, LINEAR, OTHER = range(3)
+    """By a walk through a CasADi function's operations, since its derivatives show no jumps."""
+    import casadi as ca
+
     degree, rows = [CONSTANT] * function.sz_w(), np.ones(function.numel_out(0), dtype=bool)
     places = function.sparsity_out(0).row()
     for k in range(function.n_instructions()):

@@ -35,6 +35,7 @@ FIRST_DEFAULTS: dict[str, Any] = {
     "strict": True,
     "rtol": 0.0,
     "local": False,
+    "linear_solver": "auto",
 }
 
 

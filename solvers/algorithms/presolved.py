@@ -60,11 +60,12 @@ def _orientation(model: Model) -> _Rows | None:
         return None
     from problems.modelling.presolve import orientation  # SciPy is slow to import
 
+    n = problem.n
     apart, slopes = Model(model.evaluator, first, Draws(problem.starts, 0)), []
     for multiple in NEARER:
         x = apart.bounds.clip(multiple * nearby(problem, problem.starts[0], 0.01)[0][None])
         if finite(f := apart.probe(first, x))[0]:
-            slopes.append(next(apart.jacobians(first, x, f))[1].plain(0))
+            slopes.append(next(apart.jacobians(first, x, f))[1].extended(0)[:n, :n])
     if not slopes:
         return None
     order, signs = orientation(slopes[0], slopes[1:], free)

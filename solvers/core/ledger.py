@@ -14,6 +14,7 @@ import numpy as np
 from problems.arrays import Array, every
 from problems.origins import describe
 from solvers.core.history import Recorder
+from solvers.core.progress import Progress
 from solvers.core.report import Starts
 from solvers.core.result import Status
 from solvers.equations.reformulation import Reformulation
@@ -50,6 +51,7 @@ class Terms:
     callback: Callable[[Iterate], Any] | None
     raise_bugs: bool
     labels: dict[str, int]  # of phases and rungs, as the histories number them
+    progress: Progress
 
 
 class Ledger:
@@ -133,6 +135,9 @@ class Ledger:
         now = perf_counter()
         self.seconds[rows] += (now - self.clock) / max(len(rows), 1)
         self.clock = now
+        if now > self.terms.progress.due:
+            ended = int(np.count_nonzero(self.status))
+            self.terms.progress.show(ended, self.k_total[0], self.residual[0], self.rung)
         if self.terms.time_limit is not None:
             self.end(rows[self.seconds[rows] > self.terms.time_limit], Status.TIME_LIMIT)
         return self.live(rows)

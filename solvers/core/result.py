@@ -57,6 +57,7 @@ class Result(HoldsProblem):
     derivatives: str = field(repr=False)  # where they came from, and why
     problem: Problem = field(repr=False)
     cause: str | None = None  # a short code for why it failed
+    timings: dict[str, float] = field(default_factory=dict, repr=False)  # its share of the call's
 
     def __getitem__(self, name: str) -> Any:
         """The level of a variable, `result["price[north]"]`, or of a block, `result["price"]`."""
@@ -88,6 +89,7 @@ class Results(HoldsProblem):
     problem: Problem
     cause: Array = field(default_factory=lambda: np.empty(0, dtype=object))
     other_derivatives: dict[int, str] = field(default_factory=dict)  # of runs that the trace failed
+    timings: dict[str, float] = field(default_factory=dict)  # the seconds of the call, by part
 
     def __repr__(self) -> str:
         return f"Results({self.problem.name!r}, runs={len(self)}, solved={self.solved.sum()})"
@@ -102,6 +104,7 @@ class Results(HoldsProblem):
         values = {name: getattr(self, name)[i] for name in _COLUMNS}
         plain = {k: v.item() if isinstance(v, np.generic) else copy(v) for k, v in values.items()}
         source = self.other_derivatives.get(range(len(self))[i], self.derivatives)
+        plain["timings"] = {part: spent / len(self) for part, spent in self.timings.items()}
         return Result(**plain, history=self.history[i], derivatives=source, problem=self.problem)
 
     def redone(self, runs: Array, again: "Results") -> "Results":

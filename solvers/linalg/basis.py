@@ -28,7 +28,7 @@ def basis_of(matrix: Matrix, inside: Array, cover: Array) -> Basis:
     """With M's column where `inside`, and otherwise that of -I. A singular one gives NaN."""
     if isinstance(matrix, Dense):
         return _Inverse(matrix.entries, inside, cover)
-    return _Factors(matrix.plain(0), inside[0], cover[0])
+    return _Factors(matrix.extended(0), inside[0], cover[0])
 
 
 @cache
@@ -82,21 +82,23 @@ class _Factors:
         from scipy import sparse
 
         self.n = n = len(inside)
-        parts = [M.tocsc(), -sparse.eye_array(n, format="csc"), sparse.csc_array(cover[:, None])]
+        M, self.size = M.tocsc(), M.shape[0]  # the columns of a border are always in the basis
+        r = sparse.csc_array(np.pad(cover, (0, self.size - n))[:, None])
+        parts = [M[:, :n], -sparse.eye_array(self.size, n, format="csc"), r, M[:, n:]]
         self.columns = sparse.hstack(parts, format="csc")
-        self.chosen = np.arange(n) + n * ~inside
+        self.chosen = np.r_[np.arange(n) + n * ~inside, 2 * n + 1 : n + 1 + self.size]
         self._factorise()
 
     def _factorise(self) -> None:
-        from solvers.linalg.sparse import pivoted_solver
+        from solvers.linalg.direct import solver_for_once
 
-        self.solve = pivoted_solver(self.columns[:, self.chosen].tocsr())
+        self.solve = solver_for_once(self.columns[:, self.chosen].tocsr())
         self.updates: list[tuple[int, Array]] = []
 
     def column(self, entering: Array) -> Array:
-        entries, a = slice(*self.columns.indptr[entering[0] : entering[0] + 2]), np.zeros(self.n)
+        entries, a = slice(*self.columns.indptr[entering[0] : entering[0] + 2]), np.zeros(self.size)
         a[self.columns.indices[entries]] = self.columns.data[entries]
-        a = self.solve(a)
+        a = self.solve(a)[: self.n]
         for position, update in self.updates:
             if a[position]:
                 a -= a[position] * update

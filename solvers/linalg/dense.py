@@ -7,6 +7,8 @@ import numpy as np
 
 from problems.arrays import Array, largest
 from problems.calls import is_sparse
+from solvers.linalg.matrix import EXACT
+from solvers.timing import timed
 
 # NumPy cannot keep the factors of a stack. Below this size, factorising it again beats a loop.
 KEEP_FACTORS_FROM = 20
@@ -79,18 +81,20 @@ class Dense:
     def transposed_times(self, v: Array) -> Array:
         return np.vecmat(v, self.entries)
 
+    @timed("linear_algebra")
     def solve(self, b: Array) -> Array:
         return solve1(self.entries, b)
 
-    def factorised(self) -> Callable[[Array], Array]:
+    @timed("linear_algebra")
+    def factorised(self, accuracy: float = EXACT) -> Callable[[Array], Array]:
         if self.entries.shape[1] < KEEP_FACTORS_FROM:
             return self.solve
         from scipy.linalg.lapack import dgetrf, dgetrs  # SciPy is slow to import
 
         # The transposes are in Fortran's order. A singular matrix gives infinities.
         factors = [dgetrf(matrix.T)[:2] for matrix in self.entries]
-        return lambda b: np.array(
-            [dgetrs(*lu, row, 1)[0] for lu, row in zip(factors, b, strict=True)]
+        return timed("linear_algebra")(
+            lambda b: np.array([dgetrs(*lu, v, 1)[0] for lu, v in zip(factors, b, strict=True)])
         )
 
     def damped_solve(self, b: Array, damping: Array, centre: Array | float = 0.0) -> Array:
@@ -114,3 +118,5 @@ class Dense:
 
     def plain(self, position: int) -> Array:
         return self.entries[position].copy()
+
+    extended = plain

@@ -9,6 +9,8 @@ from typing import Any, Protocol, Self
 
 from problems.arrays import Array
 
+EXACT, ROUGH = 1e-10, 1e-2  # relative residuals, for a solver that iterates
+
 
 class Matrix(Protocol):
     def scaled(self, rows: Array, columns: Array | None = None) -> Self:
@@ -38,7 +40,7 @@ class Matrix(Protocol):
     def solve(self, b: Array) -> Array:
         """The d with A d = b."""
 
-    def factorised(self) -> Callable[[Array], Array]:
+    def factorised(self, accuracy: float = EXACT) -> Callable[[Array], Array]:
         """`solve`, for several right-hand sides in turn."""
 
     def damped_solve(self, b: Array, damping: Array, centre: Array | float = 0.0) -> Array:
@@ -55,3 +57,6 @@ class Matrix(Protocol):
 
     def plain(self, position: int) -> Any:
         """A copy of one matrix, as a NumPy array or a SciPy sparse array."""
+
+    def extended(self, position: int) -> Any:
+        """`plain`; but for S + U V, which may be too large to form, [[S, U], [V, -I]]."""

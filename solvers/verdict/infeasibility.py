@@ -20,6 +20,7 @@ from solvers.verdict.tolerances import Tolerances
 
 DISTANCES = 10.0 ** np.array([-3, -1, 0, 0.5, 1, 2, 3, 5, 7, 10, 13, 16])  # of the probes, per unit
 CANCELLED = 2e-14  # of its terms: a slope of y'F that is only rounding
+MOST_FULL = 3000  # variables, where a total that feeds every row fills the matrix
 SECONDS = 5.0  # for the search
 
 Bound = tuple[int, str, float]  # a variable, "<=" or ">=", and a value
@@ -55,7 +56,10 @@ def conflict(model: Model, row: int, tolerances: Tolerances, seconds: float) -> 
         return Conflict(tuple(order[y[order] != 0].tolist()), bounds, not weights.any())
 
     # Probes and the model's own slopes only say whether symbols are worth their cost.
-    if search(csr_array(next(model.jacobians(first, x, f))[1].plain(0)), usable) is None:
+    matrix, n = next(model.jacobians(first, x, f))[1], model.problem.n
+    if MOST_FULL < n < matrix.extended(0).shape[0]:
+        return None
+    if search(csr_array(matrix.plain(0)), usable) is None:
         return None
     if (proved := linear_rows(model.problem, x)) is None:
         return None

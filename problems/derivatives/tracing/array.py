@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from problems.arrays import Array
 from problems.calls import is_sparse
-from problems.derivatives.tracing.elementwise import ELEMENTWISE, STEPS
+from problems.derivatives.tracing.elementwise import ALIASES, ELEMENTWISE
+from problems.derivatives.tracing.program import Program
 from problems.derivatives.tracing.tape import Tape
 from problems.tables import is_pandas
 
@@ -38,7 +38,9 @@ class Traced(NDArrayOperatorsMixin):
 
     @cached_property
     def _number(self) -> Any:
-        return self.tape.values(self.numbers)[()]
+        assert self.tape.ended_at is not None
+        values = Program(self.tape, self.numbers)(self.tape.ended_at[None])
+        return values.reshape(self.shape)[()]
 
     def __bool__(self) -> bool:
         if self.tape.ended_at is None:
@@ -143,7 +145,8 @@ def _numeric(value: Any) -> Any:
     """With numbers for the symbols of traces that have ended."""
     if isinstance(value, list | tuple):
         return type(value)(map(_numeric, value))
-    return value._number if isinstance(value, Traced) and value.tape.ended_at else value
+    ended = isinstance(value, Traced) and value.tape.ended_at is not None
+    return value._number if ended else value
 
 
 def wrap(tape: Tape, numbers: Any) -> Traced:
@@ -179,14 +182,4 @@ def numbers_of(tape: Tape, value: Any) -> Array:
 def elementwise(tape: Tape, name: str, *inputs: Any) -> Traced:
     if name not in ELEMENTWISE:
         raise tape.refuse(f"F calls {name}, which cannot be traced")
-    tape.jumps |= name in STEPS
-    operands = [v if isinstance(v, int | float) else numbers_of(tape, v) for v in inputs]
-    shape = np.broadcast_shapes(*map(np.shape, operands))
-    tape.spend(int(np.prod(shape)))
-    columns = [
-        tape.column(v if v.shape == shape else np.broadcast_to(v, shape))
-        if isinstance(v, np.ndarray)
-        else ca.SX(float(v))
-        for v in operands
-    ]
-    return wrap(tape, tape.add(ELEMENTWISE[name](*columns), shape))
+    return wrap(tape, tape.apply(ALIASES.get(name, name), *(numbers_of(tape, v) for v in inputs)))

@@ -1,68 +1,90 @@
-"""NumPy's and SciPy's elementwise functions, by name, in CasADi's terms."""
+"""NumPy's and SciPy's elementwise functions, by name, and their slopes."""
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
-import casadi as ca
+import numpy as np
 
-_SAME = "exp expm1 log log10 log1p sqrt sin cos tan sinh cosh tanh floor ceil sign erf hypot fabs"
-_SAME += " fmax fmin fmod arcsin arccos arctan arctan2 arcsinh arccosh arctanh"
+# The slope in each operand, from the operands and then the value; None where there is none.
+Slope = Callable[..., Any] | None
 
-# Those that jump, and have slope 0 elsewhere.
-STEPS = {"floor", "ceil", "sign", "less", "less_equal", "greater", "greater_equal"}
-TAIL = 3.5  # standard deviations; beyond it, 1 + erf has lost three digits
-
-
-def _expit(a: Any) -> Any:
-    small = ca.exp(ca.if_else(a < 0, a, -a))  # not fabs, whose slope at 0 is 0
-    return ca.if_else(a < 0, small, 1) / (1 + small)
+ALIASES = {"float_power": "power", "fabs": "absolute", "conjugate": "positive"}
+ALIASES |= {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+JUMPS = {"floor", "ceil", "sign", "less", "less_equal", "greater", "greater_equal"}
+_FLAT = {*JUMPS, "equal", "not_equal", "logical_and", "logical_or", "logical_not"}
+_SPECIAL = ("erf", "erfc", "expit", "ndtr")
 
 
-def _ndtr(a: Any) -> Any:
-    """CasADi has no erfc, so the lower tail is Laplace's continued fraction for Mills's ratio."""
-    t = ca.fmin(ca.fmax(-a, 1.0), 40.0)  # finite slopes even where the tail is not used
-    fraction = t * t + 61
-    for k in range(15, 0, -1):
-        fraction = t * t + (4 * k - 3) - 2 * k * (2 * k - 1) / fraction
-    tail = t * ca.exp(-t * t / 2) / (math.sqrt(2 * math.pi) * fraction)
-    return ca.if_else(a < -TAIL, tail, (1 + ca.erf(a / math.sqrt(2))) / 2)
+@cache
+def numeric(name: str) -> Callable[..., Any]:
+    """The function on floats."""
+    if name in _SPECIAL:
+        from scipy import special  # SciPy is slow to import
+
+        return getattr(special, name)
+    if name == "chain":  # a product of slopes in which a branch that is not taken may be NaN
+        return lambda a, b: np.where(a == 0, 0.0, a * b)
+    function = getattr(np, name)
+    return (lambda *operands: function(*operands) * 1.0) if name in _FLAT else function
 
 
-ELEMENTWISE: dict[str, Callable[..., Any]] = {name: getattr(ca, name) for name in _SAME.split()}
-ELEMENTWISE |= {
-    "add": ca.plus,
-    "subtract": ca.minus,
-    "multiply": ca.times,
-    "divide": ca.rdivide,
-    "power": ca.power,
-    "float_power": ca.power,
-    "absolute": ca.fabs,
-    "maximum": ca.fmax,
-    "minimum": ca.fmin,
-    "less": ca.lt,
-    "less_equal": ca.le,
-    "greater": ca.gt,
-    "greater_equal": ca.ge,
-    "equal": ca.eq,
-    "not_equal": ca.ne,
-    "logical_and": ca.logic_and,
-    "bitwise_and": ca.logic_and,
-    "logical_or": ca.logic_or,
-    "bitwise_or": ca.logic_or,
-    "logical_not": ca.logic_not,
-    "invert": ca.logic_not,
-    "where": ca.if_else,
-    "negative": lambda a: -a,
-    "positive": lambda a: a,
-    "conjugate": lambda a: a,
-    "square": lambda a: a * a,
-    "reciprocal": lambda a: 1 / a,
-    "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
-    "exp2": lambda a: 2.0**a,
-    "log2": lambda a: ca.log(a) / math.log(2),
-    "logaddexp": lambda a, b: ca.fmax(a, b) + ca.log1p(ca.exp(-ca.fabs(a - b))),
-    "expit": _expit,
-    "ndtr": _ndtr,
-    "erfc": lambda a: 2 * _ndtr(-math.sqrt(2) * a),
+def _larger(a: Any, b: Any, y: Any) -> Any:
+    return ((a > b) + (a >= b)) / 2
+
+
+def _smaller(a: Any, b: Any, y: Any) -> Any:
+    return _larger(b, a, y)
+
+
+def _one(*_: Any) -> float:
+    return 1.0
+
+
+SLOPES: dict[str, tuple[Slope, ...]] = {
+    **dict.fromkeys(_FLAT, (None, None)),
+    "add": (_one, _one),
+    "subtract": (_one, lambda a, b, y: -1.0),
+    "multiply": (lambda a, b, y: b, lambda a, b, y: a),
+    "divide": (lambda a, b, y: 1 / b, lambda a, b, y: -y / b),
+    "power": (lambda a, b, y: b * a ** (b - 1 + (b == 0)), lambda a, b, y: y * np.log(a)),
+    "fmod": (_one, lambda a, b, y: (y - a) / b),
+    "hypot": (lambda a, b, y: a / y, lambda a, b, y: b / y),
+    "arctan2": (lambda a, b, y: b / (a * a + b * b), lambda a, b, y: -a / (a * a + b * b)),
+    "logaddexp": (lambda a, b, y: np.exp(a - y), lambda a, b, y: np.exp(b - y)),
+    "where": (None, lambda c, a, b, y: c != 0, lambda c, a, b, y: c == 0),
+    **dict.fromkeys(("maximum", "fmax"), (_larger, _smaller)),
+    **dict.fromkeys(("minimum", "fmin"), (_smaller, _larger)),
+    "positive": (_one,),
+    "negative": (lambda a, y: -1.0,),
+    "absolute": (lambda a, y: np.sign(a),),
+    "square": (lambda a, y: 2 * a,),
+    "reciprocal": (lambda a, y: -y * y,),
+    "sqrt": (lambda a, y: 0.5 / y,),
+    "cbrt": (lambda a, y: 1 / (3 * y * y),),
+    "exp": (lambda a, y: y,),
+    "exp2": (lambda a, y: math.log(2) * y,),
+    "expm1": (lambda a, y: np.exp(a),),
+    "log": (lambda a, y: 1 / a,),
+    "log2": (lambda a, y: 1 / math.log(2) / a,),
+    "log10": (lambda a, y: 1 / math.log(10) / a,),
+    "log1p": (lambda a, y: 1 / (1 + a),),
+    "sin": (lambda a, y: np.cos(a),),
+    "cos": (lambda a, y: -np.sin(a),),
+    "tan": (lambda a, y: 1 + y * y,),
+    "sinh": (lambda a, y: np.cosh(a),),
+    "cosh": (lambda a, y: np.sinh(a),),
+    "tanh": (lambda a, y: np.cosh(a) ** -2,),
+    "arcsin": (lambda a, y: (1 - a * a) ** -0.5,),
+    "arccos": (lambda a, y: -((1 - a * a) ** -0.5),),
+    "arctan": (lambda a, y: 1 / (1 + a * a),),
+    "arcsinh": (lambda a, y: 1 / np.hypot(a, 1),),
+    "arccosh": (lambda a, y: (a * a - 1) ** -0.5,),
+    "arctanh": (lambda a, y: 1 / (1 - a * a),),
+    "erf": (lambda a, y: 2 / math.sqrt(math.pi) * np.exp(-a * a),),
+    "erfc": (lambda a, y: -2 / math.sqrt(math.pi) * np.exp(-a * a),),
+    "ndtr": (lambda a, y: np.exp(-a * a / 2) / math.sqrt(2 * math.pi),),
+    "expit": (lambda a, y: y * numeric("expit")(-a),),
 }
+ELEMENTWISE = {*SLOPES, *ALIASES}

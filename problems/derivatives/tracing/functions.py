@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from problems.calls import is_sparse
@@ -58,7 +57,7 @@ def _full_like(tape: Tape, a: Any, fill_value: Any, dtype: Any = None, shape: An
 
 
 def _reduce(name: str, tape: Tape, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    """By halves, so that a long axis costs few CasADi calls."""
+    """A sum as a product with ones, and the rest by halves, so that a long axis is few steps."""
     numbers = numbers_of(tape, a)
     axes = tuple(range(numbers.ndim)) if axis is None else tuple(np.atleast_1d(axis))
     numbers = np.moveaxis(numbers, axes, range(len(axes)))
@@ -66,6 +65,9 @@ def _reduce(name: str, tape: Tape, a: Any, axis: Any = None, keepdims: bool = Fa
     numbers = numbers.reshape(int(np.prod(numbers.shape[: len(axes)])), *rest)
     if not len(numbers):
         numbers = tape.constants(np.full((1, *rest), {"add": 0.0, "multiply": 1.0}[name]))
+    if name == "add" and len(numbers) > 2:
+        ones = np.ones((1, len(numbers)))
+        numbers = tape.product(ones, numbers.reshape(len(numbers), -1)).reshape(1, *rest)
     while (half := len(numbers) // 2) > 0:
         pairs = elementwise(tape, name, wrap(tape, numbers[:half]), wrap(tape, numbers[-half:]))
         numbers = np.concatenate([pairs.numbers, numbers[half:-half]])
@@ -115,20 +117,14 @@ def _matmul(tape: Tape, a: Any, b: Any) -> Any:
 
 
 def _linear(tape: Tape, matrix: Any, x: Traced) -> Traced:
-    """A constant matrix times x. Its zeros leave no mark in the Jacobian."""
-    if is_sparse(matrix):
-        entries = matrix.tocsr().tocoo()
-        rows, columns, values = entries.row, entries.col, entries.data
-    else:
-        rows, columns = np.nonzero(matrix)
-        values = matrix[rows, columns]
-    if np.iscomplexobj(values):
+    """A constant matrix times x. It is copied, since F may change it later."""
+    if matrix.dtype.kind == "c":
         raise tape.refuse("F computes with complex numbers")
-    tape.spend(2 * len(values) * x.size // len(x.numbers))
-    constant = ca.DM.triplet(rows.tolist(), columns.tolist(), ca.DM(values * 1.0), *matrix.shape)
-    operand = ca.reshape(tape.column(x.numbers.T), len(x.numbers), -1)
-    product = ca.vec(ca.densify(ca.mtimes(constant, operand)))
-    return wrap(tape, tape.add(product, (*x.shape[1:], matrix.shape[0])).T)
+    if matrix.shape[1] != len(x.numbers):
+        raise ValueError(f"a product of shapes {matrix.shape} and {x.shape}")
+    kept = matrix.tocsr().astype(float) if is_sparse(matrix) else np.array(matrix, float, order="C")
+    product = tape.product(kept, x.numbers if x.ndim == 2 else x.numbers[:, None])
+    return wrap(tape, product.reshape(matrix.shape[0], *x.shape[1:]))
 
 
 def _dot(tape: Tape, a: Any, b: Any) -> Any:

@@ -1,77 +1,141 @@
-"""The CasADi expressions of one trace, by number.
+"""The array operations of one trace.
 
-A traced array is just an integer array of these numbers, so NumPy itself does all its indexing,
-reshaping and assignment, views included. Arithmetic takes one CasADi call per array, not per entry.
+Every value has a number, and a traced array is just an integer array of these. So NumPy itself does
+all its indexing, reshaping and assignment, views included, and only arithmetic leaves a step.
 """
 
-from bisect import bisect_right
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import prod
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, every, some
+from problems.derivatives.tracing.elementwise import numeric
 
-MAX_OPERATIONS = 5_000_000
+MOST_NUMBERS = 60_000_000
+ZERO, ONE = 0, 1  # the numbers of those constants
 
 
 class Untraceable(TypeError):
-    """F does something that a symbolic trace cannot follow."""
+    """F does something that a symbolic trace cannot follow, or not at a fair cost."""
+
+
+@dataclass(slots=True)
+class Step:
+    """An "input", an elementwise function of operands that broadcast, or a "product".
+
+    That is of a constant matrix, dense or CSR, and one operand with two axes.
+    """
+
+    name: str
+    operands: tuple[Array, ...]
+    first: int
+    shape: tuple[int, ...]
+    matrix: Any = None
+
+    @property
+    def numbers(self) -> slice:
+        return slice(self.first, self.first + prod(self.shape))
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The rows, columns and values of the matrix's nonzeros."""
+        rows, columns = self.matrix.nonzero()
+        dense = isinstance(self.matrix, np.ndarray)
+        values = self.matrix[rows, columns] if dense else self.matrix.data[self.matrix.data != 0]
+        return rows, columns, values
+
+    def operations(self) -> int:
+        if self.matrix is None:
+            return prod(self.shape)
+        dense = isinstance(self.matrix, np.ndarray)
+        return int(np.count_nonzero(self.matrix) if dense else self.matrix.nnz) * self.shape[1]
+
+
+def with_room(values: Array, size: int) -> Array:
+    if size <= len(values):
+        return values
+    larger = np.empty(max(size, 2 * len(values)), values.dtype)
+    larger[: len(values)] = values
+    return larger
 
 
 class Tape:
-    def __init__(self) -> None:
-        self.blocks: list[Any] = [ca.SX(0.0)]  # number 0 is the constant 0
-        self.firsts = [0]
-        self.count = 1
-        self.operations = 0
-        self.jumps = False  # whether a comparison, floor or the like was used
+    def __init__(self, most_steps: float = np.inf) -> None:
+        self.steps: list[Step] = []
+        self.value = np.array([0.0, 1.0])  # of each number that is a constant
+        self.owner = np.array([-1, -1], dtype=np.int32)  # the step of each other number
+        self.count, self.most_steps = 2, most_steps
         self.refusal: str | None = None  # kept, since F may catch the exception and go on
-        self.ended_at: tuple[Any, Array] | None = None  # the symbols, and a point for them
-
-    def values(self, numbers: Array) -> Array:
-        """What these expressions are worth at the point where the trace ended."""
-        assert self.ended_at is not None
-        x, point = self.ended_at
-        return np.array(ca.Function("kept", [x], [self.column(numbers)])(point)).reshape(
-            numbers.shape
-        )
+        self.ended_at: Array | None = None  # the inputs' values, for symbols that F has kept
 
     def refuse(self, reason: str) -> Untraceable:
         self.refusal = self.refusal or reason
         return Untraceable(reason)
 
-    def spend(self, operations: int) -> None:
-        self.operations += operations
-        if self.operations > MAX_OPERATIONS:
-            raise self.refuse(f"F has more than {MAX_OPERATIONS:,} operations")
+    def input(self, shape: tuple[int, ...]) -> Array:
+        return self._step("input", (), shape)
 
-    def add(self, column: Any, shape: tuple[int, ...]) -> Array:
-        """Numbers, in this shape, for a dense column of expressions."""
-        numbers = np.arange(self.count, self.count + np.prod(shape, dtype=int)).reshape(shape)
-        if numbers.size:
-            self.blocks.append(column)
-            self.firsts.append(self.count)
-            self.count += numbers.size
-        return numbers
+    def inputs(self) -> Array:
+        parts = [np.r_[step.numbers] for step in self.steps if step.name == "input"]
+        return np.concatenate(parts)
 
     def constants(self, values: Array) -> Array:
         if values.dtype.kind == "c":
             raise self.refuse("F computes with complex numbers")
-        return self.add(ca.SX(ca.DM(values.astype(float).ravel())), values.shape)
+        if values.ndim == 0 and (value := float(values)) in (0.0, 1.0):
+            return np.array(int(value))
+        first, numbers = self.count, self._new(values.shape, -1)
+        self.value[first : self.count] = values.astype(float, copy=False).ravel()
+        return numbers
 
-    def column(self, numbers: Array) -> Any:
-        """The expressions with these numbers, in C order."""
-        flat = numbers.ravel()
-        if len(flat) == 1:
-            block = bisect_right(self.firsts, flat[0]) - 1
-            return self.blocks[block].nz[int(flat[0]) - self.firsts[block]]
-        order = np.argsort(flat, kind="stable")
-        ordered, parts, at = flat[order], [], 0
-        while at < len(flat):
-            block = bisect_right(self.firsts, ordered[at]) - 1
-            end = self.firsts[block + 1] if block + 1 < len(self.firsts) else self.count
-            stop = int(np.searchsorted(ordered, end))
-            parts.append(self.blocks[block].nz[(ordered[at:stop] - self.firsts[block]).tolist()])
-            at = stop
-        return ca.vec(ca.veccat(*parts).nz[np.argsort(order).tolist()]) if parts else ca.SX(0, 1)
+    def is_constant(self, numbers: Array) -> bool:
+        return every(self.owner[numbers] < 0)
+
+    def apply(self, name: str, *operands: Array) -> Array:
+        if all(map(self.is_constant, operands)):
+            return self.constants(np.asarray(numeric(name)(*(self.value[a] for a in operands))))
+        shape = operands[0].shape if len(operands) == 1 else np.broadcast(*operands).shape
+        return self._step(name, tuple(a.copy() for a in operands), shape)
+
+    def product(self, matrix: Any, operand: Array) -> Array:
+        if self.is_constant(operand):
+            return self.constants(matrix @ self.value[operand])
+        shape = matrix.shape[0], operand.shape[1]
+        return self._step("product", (operand.copy(),), shape, matrix)
+
+    def behind(self, numbers: Array) -> Iterator[Step]:
+        """The steps that these numbers need, in their order."""
+        needed = np.zeros(len(self.steps) + 1, dtype=bool)  # the last is for constants
+        needed[self.owner[numbers]] = True
+        for k in reversed(range(len(self.steps))):
+            for operand in self.steps[k].operands if needed[k] else ():
+                needed[self.owner[operand]] = True
+        return (self.steps[k] for k in np.flatnonzero(needed[:-1]).tolist())
+
+    def by_owner(self, flat: Array) -> Iterator[tuple[int, Array | slice]]:
+        """Each step that makes some of these numbers, with -1 for constants, and their places."""
+        owners = self.owner[flat]
+        if len(flat) and not some(owners != owners[0]):
+            yield int(owners[0]), slice(None)
+        elif len(flat):
+            order = np.argsort(owners, kind="stable")
+            for places in np.split(order, np.flatnonzero(np.diff(owners[order])) + 1):
+                yield int(owners[places[0]]), places
+
+    def _step(
+        self, name: str, operands: tuple[Array, ...], shape: tuple[int, ...], matrix: Any = None
+    ) -> Array:
+        if len(self.steps) >= self.most_steps:
+            raise self.refuse("F takes so many steps that tracing would cost more than it saves")
+        self.steps.append(Step(name, operands, self.count, shape, matrix))
+        return self._new(shape, len(self.steps) - 1)
+
+    def _new(self, shape: tuple[int, ...], owner: int) -> Array:
+        first, end = self.count, self.count + prod(shape)
+        if end > MOST_NUMBERS:
+            raise self.refuse("F is too large and dense for symbolic derivatives")
+        self.value, self.owner = with_room(self.value, end), with_room(self.owner, end)
+        self.owner[first:end], self.count = owner, end
+        return np.arange(first, end).reshape(shape)

@@ -3,28 +3,75 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 import problems.derivatives.tracing.functions  # noqa: F401  (registers NumPy's functions)
 from problems.arrays import Array
-from problems.calls import SPARSE_FROM
-from problems.derivatives.compiled import Batched, Derivative, long_rows
+from problems.calls import SPARSE_FROM, Jacobians
 from problems.derivatives.tracing.array import numbers_of, wrap
+from problems.derivatives.tracing.dependence import only_jumps
+from problems.derivatives.tracing.program import Program
 from problems.derivatives.tracing.rebinding import rebound
 from problems.derivatives.tracing.tape import Tape, Untraceable
 from problems.origins import describe
 from problems.problem import Problem
 from problems.sampling import probes, scatter
 
-MAX_WORK = 3e8  # operations times sweeps; beyond this, differencing is quicker than differentiating
+# A tape with this many scalar operations, in all and for each step, stays in arrays.
+MANY, WIDE = 2000, 30
+MOST_SCALARS = 5_000_000
+MOST_WORK = 3e8  # scalar operations times sweeps; beyond this, differences are quicker
+# A step costs as much to trace as to run some hundreds of times, and a solve by differences runs it
+# some tens of times for each variable.
+STEPS_PER_VARIABLE, LEAST_STEPS = 2000, 10_000
 NUDGE = 1e-3
 
 
-def trace(problem: Problem) -> tuple[Batched, Derivative]:
-    """F and its Jacobian, as F behaves now. Raises Untraceable, with the reason."""
+class Trace:
+    """The numbers f of a tape, as functions of all its inputs, of which x are the variables."""
+
+    def __init__(self, tape: Tape, f: Array, x: Array) -> None:
+        self.tape, self.f, self.x, tape.most_steps = tape, f, x, np.inf
+        self.operations = sum(step.operations() for step in tape.steps)
+        self.in_arrays = self.operations >= max(MANY, WIDE * len(tape.steps))
+        if self.in_arrays:
+            self.values: Callable[[Array], Array] = Program(tape, f)
+            return
+        from problems.derivatives.compiled import Batched  # CasADi is slow to import
+        from problems.derivatives.tracing.scalars import expressions
+
+        if self.operations > MOST_SCALARS:
+            raise Untraceable(f"F has more than {MOST_SCALARS:,} operations")
+        self._symbols = inputs, _, values = expressions(tape, tape.inputs(), x, f)
+        self.values = Batched(inputs, values)
+
+    @cached_property
+    def jacobian(self) -> Callable[[Array], Jacobians]:
+        if self.in_arrays:
+            from problems.derivatives.tracing.jacobian import Jacobian  # SciPy is slow to import
+
+            ended_at, self.tape.ended_at = self.tape.ended_at, None
+            try:
+                return Jacobian(self.tape, self.f, self.x)
+            finally:
+                self.tape.ended_at = ended_at
+        from problems.derivatives.compiled import Derivative, long_rows
+
+        inputs, x, f = self._symbols
+        if len(self.x) >= SPARSE_FROM and self.operations * long_rows(x, f)[1] > MOST_WORK:
+            raise Untraceable("F is too large and dense for symbolic derivatives")
+        return Derivative(x, f, inputs=inputs)
+
+
+def new_tape(n: int) -> Tape:
+    return Tape(max(STEPS_PER_VARIABLE * n, LEAST_STEPS))
+
+
+def trace(problem: Problem) -> Trace:
+    """F as it behaves now. This, or the trace's `jacobian`, raises Untraceable with the reason."""
     points = probes(problem, decades=0.3)
     own = problem.values(points, {})  # first, so that what F sets up on its first call is numbers
     try:
@@ -36,33 +83,44 @@ def trace(problem: Problem) -> tuple[Batched, Derivative]:
             raise first from None
 
 
-def _trace(
-    problem: Problem, function: Callable[[Tape], Any], points: Array, own: Array
-) -> tuple[Batched, Derivative]:
-    tape, x = Tape(), ca.SX.sym("x", problem.n)
-    argument = wrap(tape, tape.add(x, (1, problem.n) if problem.vectorized else (problem.n,)))
+def _trace(problem: Problem, function: Callable[[Tape], Any], points: Array, own: Array) -> Trace:
+    tape = new_tape(problem.n)
+    x = tape.input((problem.n,))
+    with recording(tape, points[0]):
+        f = record(problem, function(tape), tape, x)
+    traced = Trace(tape, f, x)
+    if not agrees(traced.values, points, own):
+        raise Untraceable("the trace disagrees with F")
+    return traced
+
+
+@contextmanager
+def recording(tape: Tape, inputs: Array) -> Iterator[None]:
+    """Any exception in the user's code becomes Untraceable. Symbols then stand for `inputs`."""
     try:
         with _quiet():
-            value = problem.ordered_value(function(tape)(argument))
-        parts = value if isinstance(value, list | tuple) else [value]
-        f = tape.column(np.concatenate([numbers_of(tape, part).ravel() for part in parts]))
+            yield
     except (Exception, SystemExit) as error:
         raise Untraceable(tape.refusal or f"tracing F met {describe(error)}") from None
     finally:
-        tape.ended_at = x, points[0]
-    if tape.refusal or f.numel() != problem.n:
-        raise Untraceable(tape.refusal or "the trace of F has the wrong length")
-    if problem.n >= SPARSE_FROM and tape.operations * long_rows(x, f)[1] > MAX_WORK:
-        raise Untraceable("F is too large and dense for symbolic derivatives")
-    values = Batched(x, f)
-    if not _agrees(values, points, own):
-        raise Untraceable("the trace disagrees with F")
-    if tape.jumps and _only_jumps(x, f):
-        raise Untraceable("F is a step function, whose exact slopes are 0")
-    return values, Derivative(x, f)
+        tape.ended_at = inputs
+    if tape.refusal:
+        raise Untraceable(tape.refusal)
 
 
-def _agrees(values: Batched, points: Array, own: Array) -> bool:
+def record(problem: Problem, F: Callable[..., Any], tape: Tape, x: Array) -> Array:
+    """The numbers of F's value at x."""
+    value = problem.ordered_value(F(wrap(tape, np.array(x, ndmin=1 + problem.vectorized))))
+    parts = value if isinstance(value, list | tuple) else [value]
+    f = np.concatenate([numbers_of(tape, part).ravel() for part in parts])
+    if len(f) != problem.n:
+        raise tape.refuse("the trace of F has the wrong length")
+    if only_jumps(tape, f, x):
+        raise tape.refuse("F is a step function, whose exact slopes are 0")
+    return f
+
+
+def agrees(values: Callable[[Array], Array], points: Array, own: Array) -> bool:
     """Whether the trace is F, but for rounding relative to each value and to its terms there."""
     traced = values(points)
     nudged = points * (1 + NUDGE * scatter(points.size).reshape(points.shape))
@@ -70,14 +128,6 @@ def _agrees(values: Batched, points: Array, own: Array) -> bool:
     size = np.nan_to_num(np.abs(own), posinf=0.0)
     close = np.abs(traced - own) <= 1e-9 * size + 1e-11 * np.fmin(change, size.max(axis=0))
     return bool((close | ~np.isfinite(own)).all())
-
-
-def _only_jumps(x: Any, f: Any) -> bool:
-    """Whether some row depends on x, or some variable moves F, by jumps alone."""
-    v = ca.SX.sym("v", x.numel())
-    every, smooth = ca.jacobian_sparsity(f, x), ca.jacobian_sparsity(ca.jtimes(f, x, v), v)
-    pairs = zip(every.get_triplet(), smooth.get_triplet(), strict=True)
-    return any(set(some) != set(fewer) for some, fewer in pairs)
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 
 from problems.arrays import Array
-from problems.derivatives.tracing.tape import Tape
+from problems.derivatives.symbols import Symbols
 from problems.modelling.nl.graph import AND, IF, MAX, MIN, OR
 
 
@@ -48,15 +48,15 @@ _NEEDED: dict[int, Callable[..., Any]] = {
 }
 
 
-def faults_of(tape: Tape, opcode: int, values: list[Any], faults: Array) -> Array:
+def faults_of(symbols: Symbols, opcode: int, values: list[Any], faults: Array) -> Array:
     """The faults of some nodes of one operator, from the values and faults of their operands.
 
-    Faults are numbers on the tape, with a row for each operand. Most are number 0, which is 0.
+    Faults are numbers on the symbols, with a row for each operand. Most are number 0, which is 0.
     """
     if opcode not in _OUTSIDE and ((faults != 0).sum(axis=0) <= 1).all():
         return faults.max(axis=0)
-    first, *later = (tape.column(row) for row in faults)
+    first, *later = (symbols.column(row) for row in faults)
     total = first + (_NEEDED[opcode](values[0], *later) if opcode in _NEEDED else sum(later))
     if opcode in _OUTSIDE:
         total += _OUTSIDE[opcode](*values)
-    return tape.add(ca.densify(total), faults.shape[1:]) * (not total.is_zero())
+    return symbols.add(ca.densify(total), faults.shape[1:]) * (not total.is_zero())

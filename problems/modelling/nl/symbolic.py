@@ -6,7 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from problems.derivatives.tracing.tape import Tape
+from problems.derivatives.symbols import Symbols
 from problems.modelling.nl.domain import faults_of
 from problems.modelling.nl.graph import Graph
 
@@ -46,9 +46,9 @@ def expressions(graph: Graph, x: Any, nodes: list[int]) -> tuple[Any, Any]:
 
     The second is NaN where the node is undefined, and 0 elsewhere.
     """
-    tape, numbers = Tape(), np.zeros(len(graph.opcodes), dtype=int)
-    numbers[: graph.n] = tape.add(x, (graph.n,))
-    numbers[list(graph.constants.values())] = tape.constants(np.array(list(graph.constants)))
+    symbols, numbers = Symbols(), np.zeros(len(graph.opcodes), dtype=int)
+    numbers[: graph.n] = symbols.add(x, (graph.n,))
+    numbers[list(graph.constants.values())] = symbols.constants(np.array(list(graph.constants)))
     faults = np.zeros_like(numbers)
     opcodes, operands = np.array(graph.opcodes), np.array(graph.operands).reshape(-1, 3)
     inner = np.flatnonzero(opcodes >= 0)
@@ -57,7 +57,7 @@ def expressions(graph: Graph, x: Any, nodes: list[int]) -> tuple[Any, Any]:
     for group in np.split(inner[order], np.flatnonzero(np.diff(kind[order])) + 1):
         if len(group):
             opcode, used = opcodes[group[0]], [each for each in operands[group].T if each[0] >= 0]
-            columns = [tape.column(numbers[each]) for each in used]
-            numbers[group] = tape.add(OPERATORS[opcode](*columns), (len(group),))
-            faults[group] = faults_of(tape, opcode, columns, faults[np.array(used)])
-    return tape.column(numbers[nodes]), ca.if_else(tape.column(faults[nodes]), np.nan, 0)
+            columns = [symbols.column(numbers[each]) for each in used]
+            numbers[group] = symbols.add(OPERATORS[opcode](*columns), (len(group),))
+            faults[group] = faults_of(symbols, opcode, columns, faults[np.array(used)])
+    return symbols.column(numbers[nodes]), ca.if_else(symbols.column(faults[nodes]), np.nan, 0)

@@ -17,7 +17,7 @@ from solvers.algorithms.interior.path import Direction, Sides, State, predict_an
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.equations.scaling import equilibrate
-from solvers.linalg.matrix import Matrix
+from solvers.linalg.matrix import ROUGH, Matrix
 from solvers.model import Model
 from solvers.options import Options
 from solvers.steps.patience import Patience
@@ -137,7 +137,9 @@ class _Near(_Follower):
         brake += 1e-10 * np.minimum(state.error, 1)[:, None]
         brake /= self.model.box(state.rows).unit(state.x)
         matrix = jacobian.scaled(state.scale).add_diagonal(diagonal + (1 - state.scale) + brake)
-        solve = matrix.factorised() if self.sides.all_move else _scaled_solver(matrix, state.scale)
+        solve = (
+            matrix.factorised(ROUGH) if self.sides.all_move else _scaled_solver(matrix, state.scale)
+        )
         return predict_and_correct(self.sides, state, ratio, solve, None)
 
     def settle(self, dual: Array, f: Array) -> Array:
@@ -190,5 +192,5 @@ class _Far(_Follower):
 
 
 def _scaled_solver(matrix: Matrix, scale: Array) -> Callable[[Array], Array]:
-    solve = matrix.factorised()
+    solve = matrix.factorised(ROUGH)
     return lambda b: solve(b * scale) * scale

@@ -30,6 +30,7 @@ PATIENCE = 12
 class Pivoting(Method):
     local: bool = Options.local
     pivots: int = 20_000  # of one path
+    tries: int = len(PROXIMAL)  # proximal terms, the first of which is 0
 
     def run(self, model: Model, starts: Starts, report: Report) -> None:
         system, point = System.start(model, starts, report, SEARCH)
@@ -50,7 +51,7 @@ class Pivoting(Method):
             system.record("pivoting", new.take(moved), step[moved])
             new.put(~moved, point.take(~moved))
             level[rows] = np.maximum(level[rows] + (step < 0.1) - (step == 1), 0)
-            going = report.live(rows) & (level[rows] < len(PROXIMAL))
+            going = report.live(rows) & (level[rows] < self.tries)
             going &= patience.lasts(rows, new.merit)
             point, effort = new.take(going), np.minimum(effort[going], 1)
 

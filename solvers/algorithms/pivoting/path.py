@@ -17,6 +17,7 @@ from problems.arrays import Array, every, greatest, some
 from problems.sampling import scatter
 from solvers.batch import Batch
 from solvers.linalg.basis import Basis
+from solvers.timing import timed
 
 SMALL_PIVOT = 1e-9  # of the largest in its column: rounding, and no reason to block
 SLACK = 1e-8  # by which a variable of the scaled problem may cross its bound, to make a tie
@@ -50,6 +51,7 @@ class Ends:
     pivots: Array
 
 
+@timed("linear_algebra")
 def follow(at: Vertex, basis: Basis, limit: int, alive: Callable[[Array], Array]) -> Ends:
     """From each vertex, for at most `limit` pivots. Its `rows` number the vertices from 0."""
     count, n = at.lower.shape

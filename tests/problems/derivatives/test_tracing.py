@@ -8,8 +8,10 @@ import pytest
 from scipy import sparse, special
 
 from problems import Problem
+from problems.calls import LowRank
 from problems.derivatives.differences import colouring
 from problems.derivatives.evaluator import evaluator
+from problems.derivatives.tracing import elementwise, trace
 from solvers import solve, solve_many
 
 A = np.arange(16.0).reshape(4, 4) % 5 - 1
@@ -78,6 +80,14 @@ TRACEABLE = {
 }
 
 
+@pytest.fixture(params=["scalars", "arrays"])
+def either_way(request, monkeypatch):
+    if request.param == "arrays":
+        monkeypatch.setattr(trace, "MANY", 0)
+        monkeypatch.setattr(trace, "WIDE", 0)
+
+
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_ordinary_code_gets_exact_derivatives(name):
     problem = Problem(TRACEABLE[name], X, lower=0)
@@ -126,6 +136,7 @@ def test_data_may_change_between_solves():
     assert np.isclose(solve(problem).x[0], 8)
 
 
+@pytest.mark.usefixtures("either_way")
 def test_a_traced_row_does_not_depend_on_its_batch():
     problem = Problem(lambda x: A @ x + np.exp(x) - 3, X, lower=0)
     starts = np.random.default_rng(0).uniform(0, 3, (600, 4))
@@ -183,6 +194,7 @@ def test_a_function_with_state_survives_the_trace():
         (special.erfc, lambda z: -2 * np.exp(-z * z) / math.sqrt(math.pi)),
     ],
 )
+@pytest.mark.usefixtures("either_way")
 def test_tails_and_their_slopes_are_accurate(function, slope):
     traced = evaluator(Problem(lambda z: function(z), [1.0]))
     z, rows = np.linspace(-25, 25, 501)[:, None], np.arange(501)
@@ -196,3 +208,74 @@ def test_simulated_frequencies_are_differenced():
     result = solve(Problem(lambda c: (draws > c).mean() - 0.3, [0.1]), tol=1e-3)
     assert result.solved and abs(result.x[0] - np.quantile(draws, 0.7)) < 0.02
     assert "step function" in result.derivatives
+
+
+def traced_and_differenced(F, x):
+    problem = Problem(F, x)
+    traced, h = evaluator(problem), 1e-6 * np.eye(len(x))
+    assert traced.traced, traced.source
+    (J,) = traced.jacobians(np.arange(1), x[None], None, {})
+    full = J.S + J.U @ J.V if isinstance(J, LowRank) else J
+    full = full.toarray() if sparse.issparse(full) else full
+    central = (problem.evaluate(x + h) - problem.evaluate(x - h)).T / 2e-6
+    np.testing.assert_allclose(full, central, atol=1e-6 * (1 + np.abs(central).max()))
+    return J
+
+
+@pytest.mark.usefixtures("either_way")
+@pytest.mark.parametrize("name", sorted(elementwise.SLOPES.keys() - {"where"}))
+def test_the_slopes_of_every_function(name):
+    function = getattr(special if name in ("erf", "erfc", "expit", "ndtr") else np, name)
+
+    def F(x):
+        operands = x + (name == "arccosh"), np.roll(x, 1)
+        return x + function(*operands[: function.nin])
+
+    traced_and_differenced(F, np.array([0.3, 0.8, 0.45]))
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_array_programs(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.choice([60, 210])
+    M, B = rng.normal(size=(n, n)) / n, sparse.random_array((n, n), density=0.02, rng=seed)
+    order, mask = rng.permutation(n), rng.random(n) < 0.5
+    moves = [
+        lambda a, b: a * b,
+        lambda a, b: np.sin(a) - b[order],
+        lambda a, b: M @ a + b,
+        lambda a, b: B @ a,
+        lambda a, b: a / (1 + (b * b).mean()),
+        lambda a, b: np.where(mask, a, 2.0) + mask * b,
+        lambda a, b: (a.reshape(3, -1) * b.reshape(3, -1).mean(axis=1, keepdims=True)).ravel(),
+        lambda a, b: np.tanh(a[:, None] * b).mean(axis=0),
+    ]
+    program = [(rng.integers(len(moves)), *rng.integers(k + 1, size=2)) for k in range(5)]
+
+    def F(x):
+        made = [x]
+        for move, a, b in program:
+            made.append(moves[move](made[a], made[b]))
+        return sum(made[2:]) + np.exp(x.mean()) * np.cos(x)
+
+    traced_and_differenced(F, rng.uniform(0.5, 1.5, n))
+
+
+def test_totals_that_feed_every_row_do_not_fill_the_jacobian():
+    def F(p):
+        share = np.exp(-p) / (1 + np.exp(-p).sum())
+        return share * (1 - p + (share * p).sum())
+
+    J = traced_and_differenced(F, np.linspace(1, 2, 400))
+    assert sum(part.nnz for part in J) < 10 * 400
+
+
+def test_a_long_loop_of_few_variables_is_not_traced_to_its_end():
+    def F(x):
+        level = x[0]
+        for _ in range(20_000):
+            level = 0.5 * level + x[0]
+        return level - 4
+
+    result = solve(Problem(F, [1.0]))
+    assert np.isclose(result.x[0], 2) and "cost more than it saves" in result.derivatives

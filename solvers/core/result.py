@@ -130,6 +130,7 @@ class Results(HoldsProblem):
             derivatives=parts[0].derivatives,
             problem=parts[0].problem,
             other_derivatives={},
+            timings={},
         )
 
 

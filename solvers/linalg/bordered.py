@@ -82,8 +82,8 @@ class Bordered:
         return lambda b: solve(self._padded(b))[:, : -self.k]
 
     def damped_solve(self, b: Array, damping: Array, centre: Array | float = 0.0) -> Array:
-        padded = (self._padded(np.broadcast_to(v, b.shape)) for v in (b, damping, centre))
-        return self.whole.damped_solve(*padded, exact=self.k)[:, : -self.k]  # type: ignore[misc]
+        b, damping, centre = (self._padded(v + 0 * b) for v in (b, damping, centre))
+        return self.whole.damped_solve(b, damping, centre, self.k)[:, : -self.k]
 
     def row_sizes(self, weights: Array | None = None) -> Array:
         return self._twice(self.whole.row_sizes, self._ones() if weights is None else weights)

@@ -89,9 +89,9 @@ class Sparse:
     @timed("linear_algebra")
     def factorised(self, accuracy: float = EXACT) -> Callable[[Array], Array]:
         shape = len(self.matrices), self.matrices[0].shape[0]
-        scalings = (np.broadcast_to(v, shape) for v in (self.rows, self.columns))
-        parts = zip(self.matrices, *scalings, strict=True)
-        solvers = [SOLVERS[self.solver](*part, accuracy) for part in parts]
+        rows, columns = (np.broadcast_to(v, shape) for v in (self.rows, self.columns))
+        solver = SOLVERS[self.solver]
+        solvers = [solver(A, rows[i], columns[i], accuracy) for i, A in enumerate(self.matrices)]
         return timed("linear_algebra")(
             lambda b: np.array([solve(row) for solve, row in zip(solvers, b, strict=True)])
         )

@@ -69,8 +69,7 @@ class Structure(NamedTuple):
 
 @cache
 def ladder(structure: Structure, local: bool = False) -> list[Rung]:
-    # The same steps as `semismooth`, for as long as those go well.
-    newton = replace(_NEWTON, patience=5, min_step=0.01)
+    newton = replace(_NEWTON, patience=5, min_step=0.01, active_set=True)
     if not structure.small:
         newton = replace(_NEWTON, patience=3, min_step=0.05, damped=False, budget=40)
     near_only = local or not (structure.linear or structure.large)

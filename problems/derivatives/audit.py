@@ -12,7 +12,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.calls import is_sparse
 from problems.derivatives.differences import Differences
-from problems.derivatives.precision import DOUBLE, precision
+from problems.derivatives.precision import DOUBLE, sample
 from problems.problem import Problem
 from problems.sampling import nearby, scatter
 
@@ -28,7 +28,7 @@ def wrong_entry(problem: Problem, x: Array) -> str | None:
         return None
     try:
         with np.errstate(all="ignore"), problem.surroundings():
-            epsilon = precision(problem)
+            epsilon = sample(problem).precision
             for point, place in [(x, "this point"), (problem.starts[0], "the model's start")]:
                 if finding := _Audit(problem, point, epsilon).finding(place):
                     return finding

@@ -11,7 +11,7 @@ from problems.arrays import Array
 from problems.bounds import Box
 from problems.calls import Errors, Jacobians, Values
 from problems.derivatives.differences import Differences
-from problems.derivatives.precision import DOUBLE, precision
+from problems.derivatives.precision import DOUBLE, Sample, sample
 from problems.problem import Problem
 
 
@@ -31,6 +31,7 @@ class Evaluator:
     batched: bool  # whether several points cost little more than one
     source: str  # where the derivatives come from, and why
     precision: float = DOUBLE  # the machine epsilon of F's values
+    straight: bool = False  # a hint that F is linear
     known: dict[str, Any] = field(default_factory=dict, compare=False)  # found once, for all runs
 
     @property
@@ -49,8 +50,8 @@ def evaluator(problem: Problem) -> Evaluator:
 
     box = problem.box()
     if problem.jacobian is not None:
-        source, epsilon = "the model's jacobian", _known_precision(problem)
-        return Evaluator(problem, box, own, own, given, problem.vectorized, source, epsilon)
+        source, found = "the model's jacobian", _known_sample(problem)
+        return Evaluator(problem, box, own, own, given, problem.vectorized, source, *found)
     if not problem.trace:
         return differenced(problem, box, own, "tracing is turned off")
 
@@ -71,22 +72,25 @@ def evaluator(problem: Problem) -> Evaluator:
         lambda rows, X, F, errors: derivative(X),
         batched=True,
         source="exact, by tracing F",
+        straight=traced.is_linear(),
     )
 
 
-_precisions: WeakKeyDictionary[Problem, tuple[int, float]] = WeakKeyDictionary()
+_samples: WeakKeyDictionary[Problem, tuple[int, Sample]] = WeakKeyDictionary()
 
 
-def _known_precision(problem: Problem) -> float:
+def _known_sample(problem: Problem) -> Sample:
     """Measured once for each F, since it takes a tenth of a small solve."""
-    if _precisions.get(problem, (None,))[0] != id(problem.F):
-        _precisions[problem] = id(problem.F), precision(problem)
-    return _precisions[problem][1]
+    if _samples.get(problem, (None,))[0] != id(problem.F):
+        _samples[problem] = id(problem.F), sample(problem)
+    return _samples[problem][1]
 
 
 def differenced(problem: Problem, box: Box, values: Values, reason: str) -> Evaluator:
     kind = "finite differences" if problem.sparsity is None else "coloured finite differences"
-    epsilon = precision(problem)
+    epsilon, straight = sample(problem)
     jacobians = Differences(values, box, problem.sparsity, epsilon)
     source = f"{kind}{'' if epsilon == DOUBLE else ' for float32'}, because {reason}"
-    return Evaluator(problem, box, values, values, jacobians, problem.vectorized, source, epsilon)
+    return Evaluator(
+        problem, box, values, values, jacobians, problem.vectorized, source, epsilon, straight
+    )

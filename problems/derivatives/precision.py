@@ -5,6 +5,8 @@ F is sampled along a line so short that a parabola fits it to the last bit, and 
 leaves is rounding (Moré and Wild, "Estimating computational noise").
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from problems.problem import Problem
@@ -16,8 +18,13 @@ LENGTH = 1e-5  # of the line, relative to x
 _LEFT_OVER = np.eye(len(ALONG)) - np.vander(ALONG, 3) @ np.linalg.pinv(np.vander(ALONG, 3))
 
 
-def precision(problem: Problem) -> float:
-    """The machine epsilon of F's values near the model's start: that of float64 or of float32."""
+class Sample(NamedTuple):
+    precision: float  # the machine epsilon of F's values: that of float64 or of float32
+    straight: bool  # whether F showed no curvature
+
+
+def sample(problem: Problem) -> Sample:
+    """Near the model's start."""
     with np.errstate(all="ignore"), problem.surroundings():
         for distance in (0.1, 1e-3):  # well away from a start of 0, if the domain allows
             x, room = nearby(problem, problem.starts[0], distance)
@@ -28,9 +35,11 @@ def precision(problem: Problem) -> float:
         change = f - f[0]
         size = np.abs(f[0]) + np.abs(change[-1]) / LENGTH
         noise = np.abs(_LEFT_OVER @ change).max(axis=0) / size
+        straight = (np.abs(change - np.outer(ALONG, change[-1])) <= 1e-13 * size).all()
         # A row may also be too flat to move in float32, but then its values are float32 numbers.
         short = (f == f.astype(np.float32)).all() and (f != f.astype(np.float16)).any()
     smooth = np.count_nonzero(noise < 1e-3 * SINGLE)
     rounded = np.count_nonzero((noise >= 1e-3 * SINGLE) & (noise < 30 * SINGLE))
     typical = np.count_nonzero((noise >= 1e-2 * SINGLE) & (noise < 30 * SINGLE))
-    return SINGLE if (typical and 10 * rounded >= smooth) or (short and change.any()) else DOUBLE
+    single = (typical and 10 * rounded >= smooth) or (short and change.any())
+    return Sample(SINGLE if single else DOUBLE, bool(straight))

@@ -20,7 +20,12 @@ from solvers.core.report import Report, Starts
 from solvers.core.start import first_points
 from solvers.model import Model
 from solvers.options import Options
-from solvers.steps.directions import damped_direction, gradient_direction, newton_direction
+from solvers.steps.directions import (
+    active_set_direction,
+    damped_direction,
+    gradient_direction,
+    newton_direction,
+)
 from solvers.steps.linesearch import armijo
 from solvers.steps.patience import GAIN
 from solvers.steps.system import NewtonOptions, Point, System
@@ -68,6 +73,7 @@ class _Progress(Batch):
     best: Array
     mark: Array  # the level at the last 10% gain
     marked: Array  # and its iteration
+    bold: Array  # whether it still takes active-set steps
 
 
 def newton(
@@ -83,13 +89,18 @@ def newton(
     options, report = system.options, system.report
     exits = [Exit(point.rows[:0], point.x[:0], np.zeros(0, dtype=int))]
     recent = np.repeat(point.level[:, None], options.memory, axis=1)
+    bold = options.active_set and system.model.evaluator.straight
     since = np.zeros(len(point), dtype=np.int64)
-    progress = _Progress(point.rows, recent, point.x, point.level, point.level, since)
+    progress = _Progress(
+        point.rows, recent, point.x, point.level, point.level, since, since + bold > 0
+    )
     report.reset_fading(point.rows)
     k = 0
     while len(point):
         k += 1
-        point, step = _step(system, point, greatest(progress.recent), switching)
+        point, step = _step(system, point, greatest(progress.recent), switching, progress.bold)
+        if bold:
+            progress.bold = progress.bold & (step == 1) & (point.level < progress.best)
         if not every(step):
             stuck = progress.take(step == 0)
             exits.append(Exit(stuck.rows, stuck.best_x, np.zeros(len(stuck), dtype=int)))
@@ -111,7 +122,9 @@ def newton(
     return left.take(report.live(left.rows))
 
 
-def _step(system: System, point: Point, reference: Array, switching: bool) -> tuple[Point, Array]:
+def _step(
+    system: System, point: Point, reference: Array, switching: bool, bold: Array
+) -> tuple[Point, Array]:
     """One iteration. A step of 0 marks a row that cannot or should not go on."""
     options = system.options
 
@@ -121,7 +134,10 @@ def _step(system: System, point: Point, reference: Array, switching: bool) -> tu
             slope = np.where(too_long | (slope >= -options.delta), np.nan, slope)
         return armijo(system, at, d, slope, against)
 
-    d, slope = newton_direction(system, point)
+    if some(bold):
+        d, slope = active_set_direction(system, point, bold)
+    else:
+        d, slope = newton_direction(system, point)
     if options.damped:
         new, step = search(point, d, slope, reference)
         if not every(step):

@@ -5,7 +5,7 @@ are out of iterations or time, and answers with the rows that go on.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any
 
@@ -51,7 +51,7 @@ class Terms:
     callback: Callable[[Iterate], Any] | None
     raise_bugs: bool
     labels: dict[str, int]  # of phases and rungs, as the histories number them
-    progress: Progress
+    progress: Progress = field(default_factory=lambda: Progress(0, wanted=False))
 
 
 class Ledger:

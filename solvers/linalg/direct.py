@@ -56,7 +56,7 @@ class LU:
                     step, image = step - share * other, image - share * its_image
                 earlier.append((step / (length := np.linalg.norm(image)), image / length))
                 d = d + (weights * left) @ image / length**2 * step
-        return d if (np.abs(left) * weights <= enough).all() else None
+        return d if (np.abs(left) <= enough * (terms + 1e-9 * terms.max())).all() else None
 
 
 def _choices(A: Any) -> Iterator[tuple[Solve, float | None]]:

@@ -9,7 +9,7 @@ Its solution is the ordinary step divided by 1 - g . d, so a pole needs no new m
 
 import numpy as np
 
-from problems.arrays import Array, dot, largest, norm
+from problems.arrays import Array, dot, every, largest, norm
 from solvers.steps.system import Point, System
 
 
@@ -21,6 +21,22 @@ def newton_direction(system: System, point: Point) -> tuple[Array, Array]:
     g = system.pole_gradient(point)
     if g is not None:
         d /= (1 - dot(g, d))[:, None]
+    return d, 0 * dot(d, d) - 2.0
+
+
+def active_set_direction(system: System, point: Point, bold: Array) -> tuple[Array, Array]:
+    """Newton's on the natural residual where `bold`: exact if F is linear, and the guess right."""
+    scaled = system.scaled(point.rows, point.x, point.f)
+    phi = system.model.box(point.rows).violations(point.x, scaled)
+    by_f = -1.0 * (phi == scaled)
+    by_x, by_f[:, system.model.bounds.fixed] = -1.0 - by_f, 0.0
+    if not every(bold):
+        usual, here = system.partials(point), bold[:, None]
+        by_x, by_f = np.where(here, by_x, usual[0]), np.where(here, by_f, usual[1])
+        phi = np.where(here, phi, -point.phi)
+    d = np.empty_like(phi)
+    for part, matrix in system.matrices(point, (by_x, by_f)):
+        d[part] = matrix.solve(phi[part])
     return d, 0 * dot(d, d) - 2.0
 
 

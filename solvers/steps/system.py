@@ -37,6 +37,7 @@ class NewtonOptions:
     damped: bool = Options.damped
     scaling: str = Options.scaling
     bounds: str = Options.bounds
+    active_set: bool = False  # on a linear problem, such steps for as long as they go well
 
 
 @dataclass
@@ -102,9 +103,11 @@ class System:
         rows, scaled = point.rows, self.scaled(point.rows, point.x, point.f)
         return self.reformulation.take(rows).partials(point.x, scaled, self.scaling.units(rows))
 
-    def matrices(self, point: Point) -> Iterator[tuple[slice, Matrix]]:
+    def matrices(
+        self, point: Point, partials: tuple[Array, Array] | None = None
+    ) -> Iterator[tuple[slice, Matrix]]:
         """The Newton matrices H, in consecutive blocks of the batch."""
-        by_x, by_f = self.partials(point)
+        by_x, by_f = partials or self.partials(point)
         weights = self.scaling.weights(point.rows)
         if weights is not None:
             by_f *= weights

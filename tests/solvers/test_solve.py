@@ -1,3 +1,5 @@
+import time
+
 import numpy as np
 import pytest
 
@@ -116,3 +118,23 @@ def test_no_starts_give_no_results():
 def test_a_malformed_call_is_named(keywords, words):
     with pytest.raises((ValueError, TypeError), match=words):
         solve(load("billups"), **keywords)
+
+
+def test_the_result_says_where_the_time_went():
+    def F(x):
+        time.sleep(0.01)
+        return x**3 - 8
+
+    result = solve(Problem(F, [1.0], jacobian=lambda x: [3 * x**2]))
+    assert set(result.timings) == {"setup", "F", "jacobian", "linear_algebra", "other"}
+    assert result.timings["F"] >= 0.01 * result.f_evals and min(result.timings.values()) > 0
+
+
+@pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
+def test_a_long_solve_shows_its_progress_on_a_terminal(monkeypatch, capsys, terminal, wanted):
+    monkeypatch.setattr("solvers.core.progress.DELAY", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    solve(Problem(lambda x: x**3 - 8, [1.0]), progress=wanted)
+    shown = capsys.readouterr().err
+    assert ("iteration 0, residual 7.0e+00" in shown) == (terminal and wanted)
+    assert not shown or not shown.split("\r")[-2].strip()

@@ -12,7 +12,7 @@ import problems.derivatives.tracing.functions  # noqa: F401  (registers NumPy's 
 from problems.arrays import Array
 from problems.calls import SPARSE_FROM, Jacobians
 from problems.derivatives.tracing.array import numbers_of, wrap
-from problems.derivatives.tracing.dependence import only_jumps
+from problems.derivatives.tracing.dependence import OTHER, degrees, only_jumps
 from problems.derivatives.tracing.program import Program
 from problems.derivatives.tracing.rebinding import rebound
 from problems.derivatives.tracing.tape import Tape, Untraceable
@@ -47,6 +47,9 @@ class Trace:
             raise Untraceable(f"F has more than {MOST_SCALARS:,} operations")
         self._symbols = inputs, _, values = expressions(tape, tape.inputs(), x, f)
         self.values = Batched(inputs, values)
+
+    def is_linear(self) -> bool:
+        return bool((degrees(self.tape, self.f, self.x) < OTHER).all())
 
     @cached_property
     def jacobian(self) -> Callable[[Array], Jacobians]:

@@ -4,7 +4,7 @@ from scipy import sparse
 
 from problems import Problem, load
 from problems.derivatives.audit import wrong_entry
-from problems.derivatives.precision import DOUBLE, precision
+from problems.derivatives.precision import DOUBLE, sample
 from problems.library import ENTRIES
 from problems.sampling import spread
 
@@ -64,6 +64,6 @@ def test_kinks_noise_and_scale_are_no_finding(F, slope):
 @pytest.mark.parametrize("name", ENTRIES)
 def test_the_library_is_in_double_precision_and_has_no_wrong_entry(name):
     problem = load(name)
-    assert precision(problem) == DOUBLE
+    assert sample(problem).precision == DOUBLE
     for x in spread(problem, np.random.default_rng(0).random((2, problem.n)), decades=2):
         assert wrong_entry(problem, x) is None

@@ -26,7 +26,7 @@ def run_with_petsc() -> None:
         create = ["micromamba", "create", "-y", "-q", "-p", str(ENVIRONMENT), "-c", "conda-forge"]
         subprocess.run([*create, "python=3.11", "petsc4py", "numpy", "scipy", "pip"], check=True)
         install = [str(python), "-m", "pip", "install", "-q"]
-        subprocess.run([*install, "casadi", "matplotlib", "threadpoolctl"], check=True)
+        subprocess.run([*install, "casadi", "matplotlib", "pyamg", "threadpoolctl"], check=True)
         ready.touch()
     os.execv(python, [str(python), *sys.argv])
 

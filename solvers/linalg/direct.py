@@ -21,7 +21,7 @@ WITH_BORDER = 1e-5  # enough there, since the next choice may fill the factors
 # Tiny pivots make later ones cancel to 0. SuperLU then leaves the diagonal, and the factors fill. A
 # large matrix cannot risk that, so its diagonal is raised to this share of its rows and columns.
 RAISED_FROM, LEAST_PIVOT = 10_000, 2e-9
-REFINEMENTS = 5
+REFINEMENTS = 8
 LAST_RESORT = 2.0**-40  # on the border's entries, so that they are pivots only where no other is
 
 

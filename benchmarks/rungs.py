@@ -19,7 +19,7 @@ from benchmarks.common import confirmed, library, machine, random_starts
 from solvers.auto import Auto, Rung, Structure, ladder
 from solvers.core.report import Report, Starts
 from solvers.model import Model
-from solvers.solve import run
+from solvers.running import run
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,17 @@ if TYPE_CHECKING:
     from problems import Block, InputError, Problem, load
     from runner import __version__ as __version__
     from runner import query, report, sweep
-    from solvers import Result, Results, Solutions, find_all, method, solve, solve_many, walk
+    from solvers import (
+        Result,
+        Results,
+        Solutions,
+        Solver,
+        find_all,
+        method,
+        solve,
+        solve_many,
+        walk,
+    )
 
 __all__ = [
     "Block",
@@ -23,6 +33,7 @@ __all__ = [
     "Result",
     "Results",
     "Solutions",
+    "Solver",
     "find_all",
     "load",
     "method",

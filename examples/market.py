@@ -22,9 +22,14 @@ def problem(tax=0.0, elasticity=1.2):
             "rent": capacity - flow.sum(axis=1),  # only a full plant earns a rent
         }
 
+    def outputs(flow, price, rent):
+        surplus = (appetite * price ** (1 - elasticity)).sum() / (elasticity - 1)
+        revenue = tax * flow.sum()
+        return {"revenue": revenue, "welfare": surplus + rent @ capacity + revenue}
+
     variables = {
         "flow": eq.Block(plants, cities, lower=0, start=10),
         "price": eq.Block(cities, lower=0, start=2),
         "rent": eq.Block(plants, lower=0),
     }
-    return eq.Problem.from_blocks(conditions, variables)
+    return eq.Problem.from_blocks(conditions, variables, outputs=outputs)

@@ -56,3 +56,13 @@ def anywhere(mask: Array) -> Array:
 def finite(rows: Array) -> Array:
     """Which rows hold only finite numbers."""
     return np.isfinite(largest(rows))
+
+
+def padded(parts: list[Array]) -> Array:
+    """One after another, with NaN to fill up any rows that are shorter than the rest."""
+    if len({part.shape[1:] for part in parts}) > 1:
+        width = max(part.shape[1] for part in parts)
+        parts = [
+            np.pad(p, ((0, 0), (0, width - p.shape[1])), constant_values=np.nan) for p in parts
+        ]
+    return np.concatenate(parts)

@@ -1,8 +1,10 @@
 """Named blocks of variables, such as price[region] and flow[plant, market]."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from itertools import product
+from math import prod
 from numbers import Integral
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.calls import ShapeError
 from problems.errors import InputError, InputTypeError
+from problems.standins import TRACER
 from problems.tables import LabelError, arranged, is_labelled
 from problems.validation import nearest, numbers
 
@@ -43,6 +46,10 @@ class Block:
             return [name]
         return [f"{name}[{','.join(map(str, labels))}]" for labels in product(*self.axes)]
 
+    def indices(self) -> list[Any]:
+        """The label of each variable: a tuple, if there are several axes."""
+        return list(self.axes[0] if len(self.axes) == 1 else product(*self.axes))
+
     def flat(self, name: str, setting: str) -> Array:
         """The block's `lower`, `upper` or `start`, one number per variable."""
         return self.spread(getattr(self, setting), f"{setting} of block {name!r}")
@@ -51,7 +58,8 @@ class Block:
         """One number per variable, from a value that may cover more labels or fewer axes."""
         if is_labelled(value):
             value = arranged(value, self.axes, where, spare=True)
-        array = numbers(value, where)
+        array = tracer.lifted(value) if (tracer := TRACER.get()) else None
+        array = numbers(value, where) if array is None else array
         try:
             return np.broadcast_to(array, self.shape).ravel()
         except ValueError:
@@ -63,20 +71,13 @@ def layout(blocks: Mapping[str, Block]) -> Layout:
         raise InputTypeError("blocks must be a dictionary of Block by name")
     places, first = {}, 0
     for name, block in blocks.items():
-        stop = first + int(np.prod(block.shape))
+        stop = first + prod(block.shape)
         places[name], first = (slice(first, stop), block.shape), stop
     return places
 
 
 def flat_start(start: Any, blocks: Mapping[str, Block], where: str) -> Any:
-    """A start as a vector if it is given by block, or by the labels of the only block."""
-    if isinstance(start, Mapping) and start.keys() & blocks.keys():
-        if missing := [name for name in blocks if name not in start]:
-            raise LabelError(f"{where} has no entry for the block {missing[0]!r}")
-        for name in start.keys() - blocks.keys():
-            raise LabelError(f"{where} has the unknown block {name!r}")
-        parts = [block.spread(start[k], f"block {k!r} of {where}") for k, block in blocks.items()]
-        return np.concatenate(parts)
+    """A start as a vector if it is given by the labels of the only block."""
     if len(blocks) == 1 and is_labelled(start):
         (block,) = blocks.values()
         with suppress(LabelError):  # it may be by full name instead, or hold several starts
@@ -90,12 +91,7 @@ def flat_function(F: Callable[..., Any], blocks: Mapping[str, Block]) -> Callabl
     places, axes = layout(blocks), {name: block.axes for name, block in blocks.items()}
 
     def flat(x: Array) -> Any:
-        rows = F(
-            **{
-                k: x[at].reshape(shape) if shape else x[at.start]
-                for k, (at, shape) in places.items()
-            }
-        )
+        rows = F(**_by_name(x, places))
         if not isinstance(rows, Mapping):
             raise ShapeError(f"F must return a dictionary with the keys {', '.join(places)}")
         for name in rows.keys() - places.keys():
@@ -114,3 +110,22 @@ def flat_function(F: Callable[..., Any], blocks: Mapping[str, Block]) -> Callabl
         return np.concatenate([np.ravel(rows[name]) for name in places])
 
     return flat
+
+
+def taking_blocks(function: Callable[..., Any], blocks: Mapping[str, Block]) -> Callable[..., Any]:
+    """A function of the blocks that it names, as a function of the vector x."""
+    if not callable(function):
+        raise InputTypeError(f"outputs must be a function of blocks, not {type(function).__name__}")
+    places, taken = layout(blocks), inspect.signature(function).parameters
+    if not any(p.kind is p.VAR_KEYWORD for p in taken.values()):
+        for name, p in taken.items():
+            if name not in places and p.default is p.empty:
+                raise InputError(
+                    f"outputs takes the unknown block {name!r}; {nearest(name, places)}"
+                )
+        places = {name: place for name, place in places.items() if name in taken}
+    return lambda x: function(**_by_name(x, places))
+
+
+def _by_name(x: Array, places: Layout) -> dict[str, Any]:
+    return {k: x[at].reshape(shape) if shape else x[at.start] for k, (at, shape) in places.items()}

@@ -19,6 +19,13 @@ def unit_of(x: Array, scale: Array) -> Array:
     return np.maximum(np.abs(x), np.clip(scale, 1e-9, 1.0))
 
 
+def scale_of(start: Array, lower: Array, upper: Array) -> Array:
+    size = np.abs(np.minimum(np.maximum(start, lower), upper))
+    return np.where(
+        size > 1e-13, size, np.minimum(np.where(lower < upper, upper - lower, 1.0), 1.0)
+    )
+
+
 class Box:
     """The bounds l <= x <= u, and each variable's `scale`: its typical size.
 

@@ -6,18 +6,21 @@ Find x with lower <= x <= upper such that, for each i,
 """
 
 import copy
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from problems import blocks, calls, labels, shapes, validation
+from problems import blocks, calls, labels, named, shapes, validation
 from problems.arrays import Array
-from problems.bounds import Box, unit_of
+from problems.bounds import Box, scale_of, unit_of
 from problems.errors import InputError, InputTypeError
 from problems.imaginary import real_values
+from problems.outputs import Outputs
+from problems.outputs import numbers as output_numbers
+from problems.standins import resolved
 from problems.tables import is_frame
 
 Surroundings = Callable[[], AbstractContextManager[Any]]
@@ -37,9 +40,11 @@ class Problem:
     Dictionaries, Series and DataFrames, given here or returned by F or `jacobian`, are matched by
     their labels to `names`, or without those to the labels of `x0`.
 
-    The last three keywords are for code that translates models. `layout` places named blocks in x,
-    `conditions` name the rows of F in messages, and `equations` marks rows that must be 0 even
-    where their variable is at a bound.
+    `outputs` takes one point, and returns numbers or arrays by name, which results then hold.
+
+    The last four keywords are for code that translates models. `layout` places named blocks in x,
+    `indices` label their entries, `conditions` name the rows of F in messages, and `equations`
+    marks rows that must be 0 even where their variable is at a bound.
 
     Raises InputError, naming the variable, for malformed arguments.
     """
@@ -57,7 +62,9 @@ class Problem:
         vectorized: bool = False,
         sparsity: Any = None,
         trace: bool = True,
+        outputs: Callable[..., Any] | None = None,
         layout: blocks.Layout | None = None,
+        indices: Mapping[str, Sequence[Any]] | None = None,
         conditions: Iterable[str] = (),
         equations: Any = False,
     ) -> None:
@@ -65,26 +72,33 @@ class Problem:
             raise InputTypeError(f"F must be a function, not {type(F).__name__}")
         if jacobian is not None and not callable(jacobian):
             raise InputTypeError(f"jacobian must be a function of x, not {type(jacobian).__name__}")
-        self.F = F
+        if outputs is not None and not callable(outputs):
+            raise InputTypeError(f"outputs must be a function of x, not {type(outputs).__name__}")
+        self.F, self.outputs = F, outputs
         self.jacobian = jacobian
         self.vectorized, self.trace = vectorized, trace
         self.name = "model" if name is None else str(name)
         own = labels.of_start(x0) if names is None else validation.listed_names(names)
-        self.n: int = labels.count(x0, own) or validation.as_rows(x0, "x0").shape[1]
+        self.n: int = (
+            labels.count(x0, own) or validation.as_rows(resolved(self, "x0", x0), "x0").shape[1]
+        )
         self.names = validation.checked_names(None if names is None else own, self.n)
         self.labels = labels.Labels(self.names, own, labels.of_bounds(lower, upper))
         self.blocks: dict[str, blocks.Block] = {}
         lower, upper = self.labels.vector(lower, "lower"), self.labels.vector(upper, "upper")
+        lower, upper = resolved(self, "lower", lower), resolved(self, "upper", upper)
         self.lower, self.upper = validation.checked_bounds(lower, upper, self.names)
-        self.starts = self.checked_starts(x0, "x0")
+        x0 = resolved(self, "x0", self.labels.rows(x0, "x0"))
+        self.starts = validation.checked_starts(x0, self.names, "x0")
         if not len(self.starts):
             raise InputError("x0 holds no start")
-        self._dimensions = np.ndim(self.labels.rows(x0, "x0"))
+        self._dimensions = np.ndim(x0)
         sparsity = self.labels.matrix(sparsity, "sparsity")
         self.sparsity: Any = (
             None if sparsity is None else validation.checked_sparsity(sparsity, self.n)
         )
         self.layout, self.conditions = dict(layout or {}), tuple(conditions)
+        self.indices = dict(indices or {})
         self.equations = np.broadcast_to(np.asarray(equations, dtype=bool), self.n).copy()
         self.surroundings: Surroundings = nullcontext  # entered around calls of F
         self._probed: Any = None  # the jacobian of which we know whether it takes batches
@@ -97,13 +111,27 @@ class Problem:
         problem.name = name if self.name == "model" else self.name
         return problem
 
+    def with_data(self, F: Callable[[Array], Array], x0: Array, lower: Array, upper: Array) -> Self:
+        """A copy with the same names, a vectorised F that returns arrays, and no outputs."""
+        problem = copy.copy(self)
+        vars(problem).pop("scale", None)
+        problem.F, problem.vectorized, problem._dimensions = F, True, 1
+        problem.jacobian = problem.sparsity = problem.outputs = None
+        problem.starts, problem.lower, problem.upper = x0, lower, upper
+        return problem
+
     @staticmethod
     def from_blocks(
-        F: Callable[..., Any], variables: Mapping[str, blocks.Block], name: str | None = None
+        F: Callable[..., Any],
+        variables: Mapping[str, blocks.Block],
+        name: str | None = None,
+        *,
+        outputs: Callable[..., Any] | None = None,
     ) -> "Problem":
         """A problem whose F takes each block as a keyword, and returns a dictionary by block.
 
         The entry under a block's name has that block's shape, and is complementary to it.
+        `outputs` takes the blocks that it names.
         """
         flat = blocks.flat_function(F, variables)
         start, lower, upper = (
@@ -112,12 +140,28 @@ class Problem:
         )
         names = [entry for key, block in variables.items() for entry in block.names(key)]
         places = blocks.layout(variables)
-        problem = Problem(flat, start, lower, upper, names=names, name=name, layout=places)
+        problem = Problem(
+            flat,
+            start,
+            lower,
+            upper,
+            names=names,
+            name=name,
+            layout=places,
+            outputs=outputs and blocks.taking_blocks(outputs, variables),
+        )
         problem.blocks = {key: blocks.Block(*block.axes) for key, block in variables.items()}
         return problem
 
     def checked_starts(self, value: Any, argument: str) -> Array:
-        """One start or several, with labels or without, as finite rows in the order of x."""
+        """One start or several, with labels or without, as finite rows in the order of x.
+
+        What a result or a dictionary does not name keeps its value in the model's first start.
+        """
+        if isinstance(value, list | tuple) and value and named.is_named(value[0]):
+            value = [self.checked_starts(start, argument)[0] for start in value]
+        elif named.is_named(value):
+            value = named.completed(self, value, argument)
         return validation.checked_starts(self._ordered(value, argument), self.names, argument)
 
     def _ordered(self, points: Any, argument: str) -> Any:
@@ -214,15 +258,20 @@ class Problem:
             return calls.jacobians_by_batch(self._jacobian, X, errors)
         return calls.jacobians_by_point(self._jacobian, X, errors)
 
+    def outputs_at(self, x: Array) -> Outputs:
+        if self.outputs is None:
+            return Outputs()
+        return output_numbers(
+            self.outputs(x.copy() if self._dimensions else x.copy().view(shapes.Number))
+        )
+
     def box(self) -> Box:
         return Box(self.lower, self.upper, self.equations, self.scale)
 
     @cached_property
     def scale(self) -> Array:
         """Each variable's size in the model's first start; if that is 0, its range up to 1."""
-        size = np.abs(np.clip(self.starts[0], self.lower, self.upper))
-        width = np.where(self.lower < self.upper, self.upper - self.lower, 1.0)
-        return np.where(size > 1e-13, size, np.minimum(width, 1.0))
+        return scale_of(self.starts[0], self.lower, self.upper)
 
     def unit(self, x: Array) -> Array:
         """What a change in x is measured against: |x|, or near 0 the variable's scale up to 1."""

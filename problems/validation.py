@@ -40,7 +40,7 @@ def numbers(value: Any, argument: str) -> Array:
 def as_rows(value: Any, argument: str) -> Array:
     """One point, or several as rows, as a (k, n) array."""
     rows = np.atleast_2d(numbers(value, argument))
-    if rows.ndim > 2 or rows.shape[1] == 0:
+    if rows.ndim > 2:
         raise InputError(
             f"{argument} must be one point, or several as rows; its shape is {rows.shape}"
         )

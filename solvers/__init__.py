@@ -7,7 +7,18 @@ _equisweep_names.check("problems")
 from solvers.core.result import Result, Results
 from solvers.distinct.search import Solutions, find_all
 from solvers.methods import method
+from solvers.parametric.solver import Solver
 from solvers.parametric.walk import walk
 from solvers.solve import solve, solve_many
 
-__all__ = ["Result", "Results", "Solutions", "find_all", "method", "solve", "solve_many", "walk"]
+__all__ = [
+    "Result",
+    "Results",
+    "Solutions",
+    "Solver",
+    "find_all",
+    "method",
+    "solve",
+    "solve_many",
+    "walk",
+]

@@ -1,37 +1,35 @@
 """The entry points: `solve` is `solve_many` with one row."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from itertools import islice
-from time import perf_counter
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array
-from problems.derivatives.evaluator import Evaluator, differenced, evaluator
-from problems.errors import InputError, InputTypeError
+from problems.errors import InputError
+from problems.named import is_named
+from problems.parametric import scenarios as tables
 from problems.problem import Problem
+from problems.sources.loading import family, problem_of
 from problems.tables import is_labelled
-from solvers.core.closing import close
-from solvers.core.ledger import Iterate, Ledger, Terms
-from solvers.core.method import Method
-from solvers.core.progress import Progress
 from solvers.core.result import Result, Results
-from solvers.draws import Draws
 from solvers.methods import DEFAULT, named
-from solvers.model import Model
-from solvers.options import check, resolve
-from solvers.timing import PARTS, SECONDS
-from solvers.verdict.tolerances import Tolerances
+from solvers.parametric import study
+from solvers.parametric.engine import Engine
+from solvers.running import check_options, run
 
-BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
+BASE = "base"
 
 
 def solve(
-    problem: Problem,
+    problem: Any,
     x0: Any = None,
     method: str = DEFAULT,
     preset: str = "default",
+    *,
+    params: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Result:
     """Solve from `x0`, by default the problem's first start. Keywords are as for `solve_many`.
@@ -39,7 +37,7 @@ def solve(
     A run that fails returns its best point, with a status and a message that say why. An
     exception from F other than ValueError or ArithmeticError is a bug in the model, and is raised.
     """
-    check_problem(problem)
+    problem = problem_of(problem, params)
     start = problem.starts[:1] if x0 is None else problem.checked_starts(x0, "x0")
     if len(start) != 1:
         raise InputError(f"x0 holds {len(start)} starts; solve takes one, and solve_many several")
@@ -47,10 +45,13 @@ def solve(
 
 
 def solve_many(
-    problem: Problem,
+    problem: Any,
     starts: Any = None,
     method: str = DEFAULT,
     preset: str = "default",
+    *,
+    params: Mapping[str, Any] | None = None,
+    scenarios: Any = None,
     **options: Any,
 ) -> Results:
     """Solve from each row of `starts`, shape (B, n); by default from the problem's own starts.
@@ -59,88 +60,57 @@ def solve_many(
     if its natural residual is at most `tol`. Otherwise it holds the best point seen and a status
     that says why the search ended.
 
+    `problem` is a Problem, a Pyomo model, a function that returns either, a library name or a file.
+    `params` sets its parameters. `scenarios` varies them: a DataFrame, a list of dictionaries or a
+    file; "grid", over the lists in `params`; or a number of Sobol points, over those that are
+    "interval(a,b)". Each scenario is solved from each start, or with `starts="base"` from the
+    solution at the default parameters.
+
     Keywords: any field of `solvers.options.Options`; `seed`; `history` ("none", "scalars" or
     "full"); `callback`, which sees each iterate and stops that run by returning True; and
     `progress=False`, which keeps a long solve from showing its progress on a terminal.
 
-    Raises InputError for a malformed call; a start that fails never raises.
+    Raises InputError for a malformed call; a start or a scenario that fails never raises.
     """
-    check_problem(problem)
-    if starts is None:
-        starts = problem.starts
-    elif problem.n == 1 and np.ndim(starts) == 1 and not any(map(is_labelled, islice(starts, 1))):
-        starts = np.reshape(np.asarray(starts), (-1, 1))
-    starts = problem.checked_starts(starts, "starts")
+    if scenarios is not None:
+        return _scenarios(problem, starts, method, preset, dict(params or {}), scenarios, options)
+    if isinstance(starts, str) and starts == BASE:
+        raise InputError('starts="base" needs scenarios')
+    problem = problem_of(problem, params)
+    starts = problem.starts if starts is None else _checked(problem, starts)
     return run(problem, starts, named(method), preset, False, **options)
 
 
-def check_problem(problem: Any) -> None:
-    if not isinstance(problem, Problem):
-        raise InputTypeError(
-            f"problem must be a Problem, from Problem(F, x0) or load(name), "
-            f"not {type(problem).__name__}"
-        )
+def _checked(problem: Problem, starts: Any) -> Array:
+    if (
+        problem.n == 1
+        and not is_named(starts)
+        and np.ndim(starts) == 1
+        and not any(is_labelled(s) or is_named(s) for s in islice(starts, 1))
+    ):
+        starts = np.reshape(np.asarray(starts), (-1, 1))
+    return problem.checked_starts(starts, "starts")
 
 
-def run(
-    problem: Problem,
-    starts: Array,
-    method: Method,
+def _scenarios(
+    model: Any,
+    starts: Any,
+    method: str,
     preset: str,
-    raise_bugs: bool,
-    prepared: Evaluator | None = None,
-    /,
-    seed: int = 0,
-    history: str = "scalars",
-    callback: Callable[[Iterate], Any] | None = None,
-    progress: bool = True,
-    **changes: Any,
+    params: dict[str, Any],
+    given: Any,
+    options: dict[str, Any],
 ) -> Results:
-    """Any method on checked starts. Callers that solve many times pass an evaluator `prepared`."""
-    check("seed", seed)
-    check("history", history)
-    if callback is not None and not callable(callback):
-        raise InputTypeError(f"callback must be a function, not {type(callback).__name__}")
-    options = resolve(preset, changes)
-    budget = method.budget if options.max_iterations is None else options.max_iterations
-    tolerances, method = (
-        Tolerances(options.tol, options.strict, options.rtol),
-        method.configured(options),
-    )
-    shown = Progress(len(starts), progress and callback is None)
-    terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {}, shown)
-    size = max(1, BATCH_ENTRIES // problem.n)
-
-    def attempt(chosen: Evaluator, runs: Array) -> tuple[Results, Array]:
-        """The results of these runs, and those of them in which the trace proved stale."""
-        parts, stale = [], []
-        for first in range(0, max(len(runs), 1), size):
-            x0 = starts.take(batch := runs[first : first + size], axis=0)
-            model = Model(chosen, batch, Draws(x0, seed), options.linear_solver)
-            ledger = Ledger(model, terms, x0)
-            method.run(model, method.begin(model, x0, ledger), ledger)
-            parts.append(close(ledger))
-            stale.append(batch[model.stale])
-            shown.earlier += len(batch)
-        return Results.join(parts), np.concatenate(stale)
-
-    if starts.size > 2**14:
-        # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it maps
-        # fresh pages for most temporaries, which costs a tenth of the solve.
-        np.empty(30 * 2**20, dtype=np.uint8)
-    seconds = dict.fromkeys(PARTS, 0.0)
-    outer = SECONDS.set(seconds)
-    try:
-        with np.errstate(all="ignore"), problem.surroundings():
-            chosen = prepared or evaluator(problem)
-            seconds["setup"] = perf_counter() - shown.began
-            results, stale = attempt(chosen, np.arange(len(starts)))
-            if len(stale):
-                reason = "the trace disagrees with F"
-                plain = differenced(problem, chosen.box, chosen.own_values, reason)
-                results = results.redone(stale, attempt(plain, stale)[0])
-    finally:
-        SECONDS.reset(outer)
-        shown.clear()
-    results.timings.update(seconds, other=perf_counter() - shown.began - sum(seconds.values()))
-    return results
+    check_options(preset, **options)
+    if isinstance(given, Integral):
+        given, count = "sobol", int(given)
+    else:
+        count = None
+    found, table, fixed = tables.chosen(family(model), given, params, count, options.get("seed", 0))
+    engine, table = Engine(found, fixed, named(method), preset, options), table.part(0, len(table))
+    if from_base := isinstance(starts, str) and starts == BASE:
+        starts = study.base_case(engine)
+    first = study.first_problem(engine, table)
+    each = 1 if first is None else len(first.starts if starts is None else _checked(first, starts))
+    own = None if starts is None else lambda problem: _checked(problem, starts)
+    return study.solve_runs(engine, table, np.arange(len(table) * each), each, own, from_base)

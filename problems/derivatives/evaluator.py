@@ -33,6 +33,9 @@ class Evaluator:
     precision: float = DOUBLE  # the machine epsilon of F's values
     straight: bool = False  # a hint that F is linear
     known: dict[str, Any] = field(default_factory=dict, compare=False)  # found once, for all runs
+    # Where F differs by row: each row's own problem, and the row that `problem` stands for.
+    problem_of: Callable[[int], Problem] | None = None
+    anchor: int = 0
 
     @property
     def traced(self) -> bool:

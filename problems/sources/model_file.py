@@ -116,7 +116,7 @@ def read(path: Path) -> tuple[Problem | Callable[..., Any], Surroundings]:
     found = getattr(module, "problem", None)
     if not isinstance(found, Problem) and not callable(found):
         raise InputError(
-            f"{path.name} must define `problem`: a Problem, or a function that returns one"
+            f"{path.name} must define `problem`: a Problem or Pyomo model, or a function"
         )
     return found, surroundings
 

@@ -6,8 +6,8 @@ from typing import Any
 import yaml
 
 from problems.errors import InputError
+from problems.files.decoding import read_text
 from runner.config import syntax, values
-from runner.config.decoding import read_text
 
 MAX_BYTES = 2**22
 MAX_ENTRIES = 500_000  # with YAML's aliases written out

@@ -10,7 +10,7 @@ from runner.planning import unpacking
 from runner.planning.parcels import Parcel
 from runner.sandbox.watchdog import watching
 from runner.storage import fingerprint
-from solvers.solve import run
+from solvers.running import run
 
 _read: set[str] = set()
 _written: set[str] = set()

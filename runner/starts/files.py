@@ -1,7 +1,6 @@
-"""Starts from a CSV, Parquet or .npy file, with columns matched to variables by name."""
+"""Starts from a CSV, Parquet, .xlsx or .npy file, with columns matched to variables by name."""
 
 import sys
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,12 +10,9 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
+from problems.files import numerals, sheets
 from problems.problem import Problem
 from problems.validation import checked_starts, nearest, numbers
-from runner.config.decoding import read_text
-from runner.starts import csv_numbers
-
-MAX_BYTES = 2**28
 
 
 @dataclass
@@ -36,9 +32,8 @@ class StartTable:
     def rows(self, names: Sequence[str]) -> Array:
         """The starts, with a column for each of these variables, in their order."""
         if names not in self._read:
-            readers = {".npy": self._npy, ".parquet": self._parquet, ".pq": self._parquet}
             try:
-                reader = readers.get(self.path.suffix.lower(), self._csv)
+                reader = self._npy if self.path.suffix.lower() == ".npy" else self._table
                 starts = reader(names)
                 if not numbers(starts, "each start").size:
                     raise InputError("it holds no starts")
@@ -62,57 +57,20 @@ class StartTable:
             )
         return array.reshape(-1, 1) if len(names) == 1 and array.ndim == 1 else array
 
-    def _parquet(self, names: Sequence[str]) -> Array:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        try:
-            with self.path.open("rb") as file:
-                table = pq.ParquetFile(file).read()
-        except pa.ArrowException as error:
-            raise InputError(f"it is not a whole Parquet file ({error})") from None
-        header = table.column_names
-        vectors = [c.name for c in table.schema if pa.types.is_nested(c.type)]
+    def _table(self, names: Sequence[str]) -> Array:
+        sheet = sheets.read(self.path, names, "starts", len(names))
+        header, columns = sheet.header, sheet.columns
+        vectors = {h: c for h, c in zip(header, columns, strict=False) if c and type(c[0]) is list}
         if vectors:  # one list per row, as in our own runs
-            column = next((name for name in ("x", "x0") if name in vectors), vectors[0])
-            return numbers(table[column].to_pylist(), f"column {column!r}")
-        unnamed = header == [str(i) for i in range(len(names))] and header != list(names)
-        columns = range(len(header)) if unnamed else self._match(header, names)
-        return np.column_stack(
-            [numbers(table[i].to_numpy(), f"column {header[i]!r}") for i in columns]
-        )
-
-    def _csv(self, names: Sequence[str]) -> Array:
-        lines = csv_numbers.split(read_text(self.path), len(names))
-        known = set(map(_folded, names))
-        first = next(
-            (i for i, line in enumerate(lines) if csv_numbers.is_data(line[1])), len(lines)
-        )
-        above = lines[: min(first, 20)]  # titles, and the header: the line with the most names
-        hits = [len(known.intersection(map(_folded, cells))) for _, cells in above]
-        wide = [i for i, (_, cells) in enumerate(above) if sum(map(bool, cells)) >= len(names)]
-        if any(hits) or wide:
-            at = int(np.argmax(hits)) if any(hits) else wide[-1]
-            header, lines = lines[at][1], lines[at + 1 :]
-            if any(map(csv_numbers.is_number, header)) and not any(hits):
-                csv_numbers.numbers([above[at]])  # not a header, but a start with a bad value
-            columns = self._match(header, names)
-        else:
-            header, lines = [], lines[first:]
-            blank = min((list(map(bool, cells)).index(True) for _, cells in lines), default=0)
-            columns = list(range(blank, blank + len(names)))
-        width = max(len(header), columns[-1] + 1)
-        lines = [line for line in lines if line[1] != header]  # files that were joined repeat it
-        for number, cells in lines:
-            if len(cells) <= max(columns) or any(cells[width:]):
-                count = sum(map(bool, cells))
-                wanted = f"{width} columns" if header else f"{len(names)} variables"
-                raise InputError(f"line {number} has {count} values, for {wanted}")
-        return np.array(csv_numbers.numbers([(k, [c[i] for i in columns]) for k, c in lines]))
+            title = next((name for name in ("x", "x0") if name in vectors), next(iter(vectors)))
+            return numbers(vectors[title], f"column {title!r}")
+        if header and (header != list(map(str, range(len(names)))) or header == list(names)):
+            columns = [columns[i] for i in self._match(header, names)]
+        return np.array(numerals.numbers(columns, sheet.lines), dtype=float).T
 
     def _match(self, header: Sequence[str], names: Sequence[str]) -> list[int]:
         """The column of each variable. Case and spaces count only if names differ by them."""
-        key = _folded if len(set(map(_folded, names))) == len(names) else str
+        key = sheets.folded if len(set(map(sheets.folded, names))) == len(names) else str
         places: dict[str, list[int]] = {}
         for i, title in enumerate(header):
             places.setdefault(key(title), []).append(i)
@@ -132,11 +90,6 @@ class StartTable:
 def read(path: Path) -> StartTable:
     if not path.is_file():
         raise InputError(f"the file of starts {str(path)!r} does not exist")
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MB")
+    if path.stat().st_size > sheets.MAX_BYTES:
+        raise InputError(f"{path} is larger than {sheets.MAX_BYTES >> 20} MB")
     return StartTable(path)
-
-
-def _folded(name: str) -> str:
-    visible = (c for c in unicodedata.normalize("NFKC", name) if c.isprintable())
-    return "".join("".join(visible).casefold().split()).removeprefix("'")

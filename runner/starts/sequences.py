@@ -1,13 +1,13 @@
 """The starts of a sweep. Start number i is the same whatever the count, chunk or method."""
 
 import os
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
+from problems.parametric.scenarios import sobol
 from problems.problem import Problem
 from problems.sampling import spread
 from runner.config.settings import Starts
@@ -41,16 +41,5 @@ def generate(starts: Starts, problem: Problem, seed: int, first: int, stop: int)
         bits = np.random.PCG64(seed).advance(first * problem.n)
         unit = np.random.Generator(bits).random((stop - first, problem.n))
     else:
-        unit = _sobol(problem.n, seed, first, stop)
+        unit = sobol(problem.n, seed, first, stop)
     return spread(problem, unit, starts.spread)
-
-
-def _sobol(n: int, seed: int, first: int, stop: int) -> Array:
-    from scipy.stats import qmc  # slow to import
-
-    sequence = qmc.Sobol(n, rng=seed)
-    if first:
-        sequence.fast_forward(first)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that the count is no power of 2
-        return sequence.random(stop - first)

@@ -61,7 +61,10 @@ def _orientation(model: Model) -> _Rows | None:
     from problems.modelling.presolve import orientation  # SciPy is slow to import
 
     n = problem.n
-    apart, slopes = Model(model.evaluator, first, Draws(problem.starts, 0)), []
+    apart, slopes = (
+        Model(model.evaluator, first + model.evaluator.anchor, Draws(problem.starts, 0)),
+        [],
+    )
     for multiple in NEARER:
         x = apart.bounds.clip(multiple * nearby(problem, problem.starts[0], 0.01)[0][None])
         if finite(f := apart.probe(first, x))[0]:

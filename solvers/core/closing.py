@@ -5,6 +5,11 @@ from time import perf_counter
 import numpy as np
 
 from problems.arrays import Array, finite
+from problems.calls import DOMAIN_ERRORS, ShapeError
+from problems.origins import describe
+from problems.outputs import Outputs
+from problems.problem import Problem
+from solvers.core.history import Recorder
 from solvers.core.ledger import Ledger
 from solvers.core.result import STATUS_NAMES, Results, Status
 from solvers.equations.reformulation import Reformulation
@@ -106,3 +111,48 @@ def _explain(ledger: Ledger, rows: Array) -> tuple[list[str], list[str]]:
                 text += f"; at the start, F raised {ledger.model.start_errors[row]}"
             texts.append(f"{openings.get(status, 'not solved')}: {text}")
     return causes, texts
+
+
+def without_search(problem: Problem, count: int, history: str, error: str | None) -> Results:
+    """Runs that need no method: the model's `error` ended them, or else there is no variable."""
+    none, zero, solved = np.empty((count, 0)), np.zeros(count, dtype=np.int64), error is None
+    recorder, residual = Recorder(history, 0, {}), np.full(count, 0.0 if solved else np.inf)
+    recorder.add("newton", "", np.arange(count), zero, residual, residual, zero * 0.0, none)
+    counters = dict.fromkeys(("k_semi", "k_total", "j_global", "f_evals", "jac_evals"), zero)
+    return Results(
+        status=STATUS_NAMES[zero + (Status.SOLVED if solved else Status.MODEL_ERROR)],
+        message=np.full(count, error or "solved: there are no variables", dtype=object),
+        cause=np.full(count, None if solved else Cause.ERROR.value, dtype=object),
+        solved=np.full(count, solved),
+        x=none,
+        f=none,
+        x0=none,
+        residual=residual,
+        merit=residual,
+        seconds=zero * 0.0,
+        rung=np.full(count, None, dtype=object),
+        kept_start=zero == 0,
+        history=recorder.finish(count),
+        derivatives="none",
+        problem=problem,
+        **counters,  # type: ignore[arg-type]
+    )
+
+
+def outputs_of(problem: Problem, x: Array, raise_bugs: bool) -> tuple[Outputs, str]:
+    """The outputs at x, and what to add to the run's message."""
+    try:
+        return problem.outputs_at(x), ""
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ShapeError) or (raise_bugs and not isinstance(error, DOMAIN_ERRORS)):
+            raise
+        return Outputs(), f"; its outputs raised {describe(error)}"
+
+
+def add_outputs(results: Results, found: list[tuple[Outputs, str]]) -> None:
+    results.outputs.update(Outputs.stacked([outputs for outputs, _ in found]))
+    for values in results.outputs.values():
+        values[~results.solved] = np.nan
+    for i, (_, trouble) in enumerate(found):
+        if trouble and results.solved[i]:
+            results.message[i] += trouble

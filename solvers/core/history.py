@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, padded
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,24 @@ class History:
 
     @staticmethod
     def join(parts: list["History"]) -> "History":
-        """Consecutive batches of one call, which share their labels."""
+        """One after another. Where x differs in length, it is filled up with NaN."""
         if len(parts) == 1:
             return parts[0]
         lengths = np.concatenate([[0], *[np.diff(part.offsets) for part in parts]])
+        labels = list({label: None for part in parts for label in part.labels})
+        codes = [np.array(list(map(labels.index, part.labels)), np.int8) for part in parts]
         columns = {
-            name: np.concatenate([part.columns[name] for part in parts])
+            name: padded(
+                [
+                    own.take(part.columns[name])
+                    if name in ("phase", "rung")
+                    else part.columns[name]
+                    for part, own in zip(parts, codes, strict=True)
+                ]
+            )
             for name in parts[0].columns
         }
-        return History(np.cumsum(lengths), parts[-1].labels, columns)
+        return History(np.cumsum(lengths), tuple(labels), columns)
 
 
 class Recorder:

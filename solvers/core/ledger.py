@@ -154,10 +154,9 @@ class Ledger:
 
     def rule_out(self, rows: Array) -> None:
         known, limit = self.model.evaluator.known, self.terms.time_limit or np.inf
-        for group in [rows] if self.model.bounds.shared and len(rows) else rows[:, None]:
-            key = (
-                "conflict" if self.model.bounds.shared else f"conflict {self.model.runs[group[0]]}"
-            )
+        shared = self.model.bounds.shared and self.model.evaluator.problem_of is None
+        for group in [rows] if shared and len(rows) else rows[:, None]:
+            key = "conflict" if shared else f"conflict {self.model.runs[group[0]]}"
             if key not in known:
                 known[key] = conflict(self.model, group[0], self.terms.tolerances, limit)
                 self.clock = perf_counter()  # or the first runs to ask would pay for all

@@ -44,7 +44,7 @@ class _Parcel:
         problem, whole = self.problem, None
         with suppress(Exception):  # users' objects raise what they like
             whole = cloudpickle.dumps(problem)
-        kept = ("lower", "upper", "names", "name", "layout", "conditions", "equations")
+        kept = ("lower", "upper", "names", "name", "layout", "indices", "conditions", "equations")
         outline = {key: getattr(problem, key) for key in kept} | {"x0": problem.starts}
         return _unpacked, (PYTHON, whole, outline)
 

@@ -15,7 +15,7 @@ from solvers.distinct.sameness import SAME, same
 from solvers.draws import Draws
 from solvers.methods import named
 from solvers.model import Model
-from solvers.solve import run
+from solvers.running import run
 
 NUDGE = 3e-3  # relative distance at which we look for more solutions of a continuum
 LEVELS = 10  # of bisection, to show that a path of solutions joins two points

@@ -17,6 +17,7 @@ from problems.arrays import Array
 from problems.derivatives.evaluator import Evaluator, evaluator
 from problems.errors import InputError
 from problems.problem import Problem
+from problems.sources.loading import problem_of
 from solvers.algorithms.newton import Newton
 from solvers.core.method import Method
 from solvers.core.result import Results
@@ -27,7 +28,7 @@ from solvers.distinct.faces import Faces
 from solvers.distinct.geometry import Projector
 from solvers.methods import DEFAULT, named
 from solvers.options import check
-from solvers.solve import check_problem, run
+from solvers.running import run
 
 MOST_STARTS = 256
 RUNS = 100  # the default budget, for each default start
@@ -55,7 +56,7 @@ class Solutions:
 
 
 def find_all(
-    problem: Problem,
+    problem: Any,
     starts: Any = None,
     method: str = DEFAULT,
     seed: int = 0,
@@ -70,7 +71,7 @@ def find_all(
     follow, up to `max_runs` in all: by default 25,600 more, and fewer above 60 variables.
     Other keywords are as for `solve_many`.
     """
-    check_problem(problem)
+    problem = problem_of(problem, options.pop("params", None))
     check("seed", seed)
     whole = isinstance(max_runs, Integral) and not isinstance(max_runs, bool)
     if max_runs is not None and not (whole and max_runs > 0):

@@ -6,7 +6,8 @@ from typing import Any
 from problems.problem import Problem
 from problems.sources.loading import family
 from solvers.core.result import Result
-from solvers.solve import solve
+from solvers.methods import DEFAULT, named
+from solvers.running import run
 
 
 def walk(
@@ -23,12 +24,15 @@ def walk(
     `params` sets its other parameters, and other keywords are as for `solve`.
     """
     found, results = family(model), list[Result]()
+    method, preset = named(options.pop("method", DEFAULT)), options.pop("preset", "default")
     last: Result | None = None
     for value in values:
         problem = found.build((params or {}) | {parameter: value})
         resized = results and results[-1].problem.n != problem.n
         x0, last = (None, None) if resized else (x0, last)
-        results.append(solve(problem, x0 if last is None else _carried(last, problem), **options))
+        start = x0 if last is None else _carried(last, problem)
+        start = problem.starts if start is None else problem.checked_starts(start, "x0")
+        results.append(run(problem, start[:1], method, preset, True, **options)[0])
         if results[-1].solved:
             last = results[-1]
     return results

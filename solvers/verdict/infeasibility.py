@@ -13,6 +13,7 @@ import numpy as np
 
 from problems.arrays import Array, finite
 from problems.bounds import Box
+from problems.errors import InputError
 from problems.sampling import nearby, scatter
 from solvers.draws import Draws
 from solvers.model import Model
@@ -61,7 +62,12 @@ def conflict(model: Model, row: int, tolerances: Tolerances, seconds: float) -> 
         return None
     if search(csr_array(matrix.plain(0)), usable) is None:
         return None
-    if (proved := linear_rows(model.problem, x)) is None:
+    own = model.evaluator.problem_of
+    try:
+        problem = model.problem if own is None else own(int(model.runs[0]))
+    except InputError:
+        return None
+    if (proved := linear_rows(problem, x)) is None:
         return None
     return search(csr_array(proved[1]), usable & proved[0])
 

@@ -12,7 +12,7 @@ from problems.library import ENTRIES
 from solvers import solve, solve_many
 from solvers.algorithms.marquardt import ANCHORED, LIGHT, Marquardt
 from solvers.auto import Structure, ladder
-from solvers.solve import run
+from solvers.running import run
 
 
 @pytest.mark.parametrize("name", ENTRIES)

@@ -8,7 +8,7 @@ from problems.bounds import Box
 from problems.derivatives.evaluator import differenced
 from solvers import solve, solve_many
 from solvers.methods import BUILT_IN, named
-from solvers.solve import run
+from solvers.running import run
 
 
 @pytest.mark.parametrize("method", BUILT_IN)

@@ -42,18 +42,32 @@ class Traced(NDArrayOperatorsMixin):
         values = Program(self.tape, self.numbers)(self.tape.ended_at[None])
         return values.reshape(self.shape)[()]
 
+    def _seen(self, refusal: str) -> Any:
+        """Its value, if that does not depend on x. The trace then holds only for that value."""
+        tape = self.tape
+        if tape.ended_at is not None:
+            return self._number
+        if tape.is_constant(self.numbers):
+            return tape.value[self.numbers]
+        inputs = [step.first for step in tape.behind(self.numbers) if step.name == "input"]
+        if tape.known is None or not np.isin(inputs, tape.known[0]).all():
+            raise tape.refuse(refusal)
+        values = Program(tape, self.numbers)(tape.known[1][None])[0]
+        tape.guards |= dict(zip(self.numbers.ravel().tolist(), values.tolist(), strict=True))
+        return values.reshape(self.shape)[()]
+
     def __bool__(self) -> bool:
-        if self.tape.ended_at is None:
-            raise self.tape.refuse("F branches on the value of x")
-        return bool(self._number)
+        truth: Any = self if self.tape.ended_at is not None else self != 0
+        return bool(truth._seen("F branches on the value of x"))
 
     def __float__(self) -> float:
-        if self.tape.ended_at is None:
-            raise self.tape.refuse("F needs x as plain numbers")
-        return float(self._number)
+        return float(self._seen("F needs x as plain numbers"))
 
     def __int__(self) -> int:
         return int(float(self))
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else repr(self)
 
     def __deepcopy__(self, _: Any) -> "Traced":
         return wrap(self.tape, self.numbers.copy())
@@ -132,6 +146,8 @@ class TracedArray(Traced):
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         if self.tape.ended_at is not None:
             return np.array(self._number, dtype, copy=copy)
+        if self.tape.known is not None and self.tape.is_constant(self.numbers):
+            return np.array(self.tape.value[self.numbers], dtype)
         # A SciPy sparse matrix leaves `A @ x` to x only if x looks like a single object.
         if sys._getframe(1).f_globals["__name__"].startswith("scipy.sparse"):
             return np.empty((), dtype=object)

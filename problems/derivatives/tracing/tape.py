@@ -69,13 +69,16 @@ class Tape:
         self.count, self.most_steps = 2, most_steps
         self.refusal: str | None = None  # kept, since F may catch the exception and go on
         self.ended_at: Array | None = None  # the inputs' values, for symbols that F has kept
+        # The inputs that are parameters, and values for all inputs, if the model may look at those.
+        self.known: tuple[Array, Array] | None = None
+        self.guards: dict[int, float] = {}  # what it has seen, by number
 
     def refuse(self, reason: str) -> Untraceable:
         self.refusal = self.refusal or reason
         return Untraceable(reason)
 
     def input(self, shape: tuple[int, ...]) -> Array:
-        return self._step("input", (), shape)
+        return self._step("input", (), shape) if prod(shape) else np.zeros(shape, dtype=int)
 
     def inputs(self) -> Array:
         parts = [np.r_[step.numbers] for step in self.steps if step.name == "input"]

@@ -12,7 +12,7 @@ from runner.planning import unpacking
 from runner.sandbox.watchdog import watching
 from solvers.algorithms.outside import Outside
 from solvers.distinct.location import locate
-from solvers.solve import run
+from solvers.running import run
 
 _prepared: list[Any] = []
 _evaluator = lru_cache(maxsize=1)(evaluator)

@@ -5,7 +5,7 @@ from scipy import sparse
 
 import equisweep as eq
 from solvers.algorithms.pivoting import Pivoting
-from solvers.solve import run
+from solvers.running import run
 
 INF = np.inf
 

@@ -1,0 +1,93 @@
+"""Cells as numbers, with a decimal point or a decimal comma."""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+from problems.errors import InputError
+
+_GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
+_NUMERIC = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+([eE][+-]?\d+)?( ?%)?|[+-]?(inf|infinity|nan)", re.I)
+_PLAIN = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
+_DECIMAL_COMMA = re.compile(r",(?!\d{3}$)", re.M)
+
+
+def _bare(cell: str) -> str:
+    cell = cell.replace("\u2212", "-").removeprefix("'")
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = "-" + cell[1:-1]
+    return _GROUPING.sub("", cell)
+
+
+def is_number(cell: str) -> bool:
+    return _NUMERIC.fullmatch(_bare(cell)) is not None
+
+
+def is_data(cells: Iterable[Any]) -> bool:
+    return all(is_number(cell) for cell in cells if cell and isinstance(cell, str))
+
+
+def numbers(
+    columns: list[Sequence[Any]], lines: Sequence[int], gaps: bool = False
+) -> list[list[Any]]:
+    """With `gaps`, an empty cell is None. The table has one decimal mark, which it must reveal."""
+    with suppress(TypeError, ValueError):  # most files hold nothing but plain numbers
+        joined = "\n".join(map("\n".join, columns))
+        if _PLAIN["."].fullmatch(joined):
+            return [list(map(float, column)) for column in columns]
+        if _PLAIN[","].fullmatch(joined) and _DECIMAL_COMMA.search(joined):
+            return [[float(cell.replace(",", ".")) for cell in column] for column in columns]
+    seen: dict[str, int] = {}
+    for line, row in zip(lines, zip(*columns, strict=True), strict=False):
+        for cell in row:
+            if cell is None or cell == "":
+                if not gaps:
+                    raise InputError(f"line {line}: a value is missing")
+            elif isinstance(cell, str):
+                seen.setdefault(cell, line)
+            elif not isinstance(cell, int | float):
+                raise InputError(f"line {line}: {str(cell)!r} is not a number")
+    mark = _mark(seen)
+    read = {cell: _read(cell, mark) for cell in seen} | {"": None}
+    return [[read[c] if isinstance(c, str) else c for c in column] for column in columns]
+
+
+def _mark(cells: dict[str, int]) -> str:
+    """From the cells, each with its first line."""
+    marks: dict[str, str] = {}
+    doubtful = None
+    for cell, line in cells.items():
+        readings = [mark for mark in ".," if is_number(cell) and _read(cell, mark) is not None]
+        if not readings:
+            raise InputError(f"line {line}: {cell[:80]!r} is not a number")
+        if len(readings) == 1:
+            marks.setdefault(readings[0], cell)
+        elif doubtful is None and "," in cell:
+            doubtful = cell
+    if len(marks) == 2:
+        where = " and ".join(f"{cell!r} on line {cells[cell]}" for cell in marks.values())
+        raise InputError(f"it mixes decimal points and decimal commas: {where}")
+    if doubtful and not marks:
+        raise InputError(
+            f"line {cells[doubtful]}: the comma in {doubtful!r} could mark decimals or thousands; "
+            f"write it with a decimal point, or with no separator"
+        )
+    return next(iter(marks), ".")
+
+
+def _read(cell: str, mark: str) -> float | None:
+    """The number with this decimal mark, where the other mark may only group thousands."""
+    text, other = _bare(cell), "," if mark == "." else "."
+    if text.endswith("%"):
+        share = _read(text[:-1].strip(), mark)
+        return None if share is None else float(Decimal(repr(share)) / 100)
+    if other in text:
+        if not re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?", text):
+            return None
+        text = text.replace(other, "")
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return None

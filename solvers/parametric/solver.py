@@ -1,0 +1,68 @@
+"""Scenarios that come one after another."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array
+from problems.derivatives.evaluator import Evaluator, evaluator
+from problems.errors import InputError
+from problems.problem import Problem
+from problems.sources.loading import family
+from solvers.core.closing import add_outputs
+from solvers.core.result import Result
+from solvers.methods import DEFAULT, named
+from solvers.parametric.engine import Engine, Runs
+from solvers.running import STALE, check_options, run
+
+
+class Solver:
+    """Solves one model many times, as time steps and rolling horizons do, and traces it only once.
+
+    Keywords are as for `solve`. `params` are those that stay the same.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        method: str = DEFAULT,
+        preset: str = "default",
+        *,
+        params: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        check_options(preset, **options)
+        self._engine = Engine(
+            family(model), dict(params or {}), named(method), preset, options, True
+        )
+        self._prepared: Evaluator | None = None
+
+    def solve(self, x0: Any = None, params: dict[str, Any] | None = None) -> Result:
+        """From `x0`, which may be an earlier result. `params` hold for this call, and may be arrays."""
+        engine, params = self._engine, dict(params or {})
+
+        def given(problem: Problem, _: Any = None) -> Array | None:
+            if x0 is not None and len(start := problem.checked_starts(x0, "x0")) != 1:
+                raise InputError(f"x0 holds {len(start)} starts, and a Solver takes one")
+            return None if x0 is None else start
+
+        if isinstance(engine.family.source, Problem):
+            return self._fixed(engine.built(params), given(engine.built(params)))
+        first = np.zeros(1, dtype=int)
+        piece = engine.solve(Runs([params], first, first, given))[-1]
+        if piece.outputs[0] != ({}, ""):
+            add_outputs(piece.results, piece.outputs)
+        return replace(piece.results[0], problem=engine.built(params))
+
+    def _fixed(self, problem: Problem, start: Array | None) -> Result:
+        """If the data of its F has changed, the next call traces it again."""
+        engine, start = self._engine, problem.starts[:1] if start is None else start
+        self._prepared = self._prepared or (evaluator(problem) if problem.n else None)
+        prepared = self._prepared and replace(self._prepared, box=problem.box(), known={})
+        result = run(
+            problem, start, engine.method, engine.preset, True, prepared, **engine.options
+        )[0]
+        if STALE in result.derivatives:
+            self._prepared = None
+        return result

@@ -1,0 +1,107 @@
+"""Running a method on one problem, in batches."""
+
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array
+from problems.derivatives.evaluator import Evaluator, differenced, evaluator
+from problems.errors import InputTypeError
+from problems.problem import Problem
+from solvers.core.closing import add_outputs, close, outputs_of, without_search
+from solvers.core.ledger import Iterate, Ledger, Terms
+from solvers.core.method import Method
+from solvers.core.progress import Progress
+from solvers.core.result import Results
+from solvers.draws import Draws
+from solvers.model import Model
+from solvers.options import Options, check, resolve
+from solvers.timing import PARTS, SECONDS
+from solvers.verdict.tolerances import Tolerances
+
+STALE = "the trace disagrees with F"
+BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
+
+
+def check_options(
+    preset: str,
+    seed: int = 0,
+    history: str = "scalars",
+    callback: Any = None,
+    progress: bool = True,
+    **changes: Any,
+) -> Options:
+    check("seed", seed)
+    check("history", history)
+    if callback is not None and not callable(callback):
+        raise InputTypeError(f"callback must be a function, not {type(callback).__name__}")
+    return resolve(preset, changes)
+
+
+def run(
+    problem: Problem,
+    starts: Array,
+    method: Method,
+    preset: str,
+    raise_bugs: bool,
+    prepared: Evaluator | None = None,
+    /,
+    seed: int = 0,
+    history: str = "scalars",
+    callback: Callable[[Iterate], Any] | None = None,
+    progress: bool = True,
+    **changes: Any,
+) -> Results:
+    """Any method on checked starts. Callers that solve many times pass an evaluator `prepared`."""
+    options = check_options(preset, seed, history, callback, **changes)
+    budget = method.budget if options.max_iterations is None else options.max_iterations
+    tolerances, method = (
+        Tolerances(options.tol, options.strict, options.rtol),
+        method.configured(options),
+    )
+    shown = Progress(len(starts), progress and callback is None)
+    terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {}, shown)
+    size = max(1, BATCH_ENTRIES // max(problem.n, 1))
+
+    def attempt(chosen: Evaluator, runs: Array) -> tuple[Results, Array]:
+        """The results of these runs, and those of them in which the trace proved stale."""
+        parts, stale = [], []
+        for first in range(0, max(len(runs), 1), size):
+            x0 = starts.take(batch := runs[first : first + size], axis=0)
+            model = Model(chosen, batch, Draws(x0, seed), options.linear_solver)
+            ledger = Ledger(model, terms, x0)
+            method.run(model, method.begin(model, x0, ledger), ledger)
+            parts.append(close(ledger))
+            stale.append(batch[model.stale])
+            shown.earlier += len(batch)
+        return Results.join(parts), np.concatenate(stale)
+
+    def solved() -> Results:
+        chosen = prepared or evaluator(problem)
+        seconds["setup"] = perf_counter() - shown.began
+        results, stale = attempt(chosen, np.arange(len(starts)))
+        if len(stale) and chosen.problem_of is None:
+            plain = differenced(problem, chosen.box, chosen.own_values, STALE)
+            return results.redone(stale, attempt(plain, stale)[0])
+        results.other_derivatives.update(dict.fromkeys(stale.tolist(), STALE))  # for the caller
+        return results
+
+    if starts.size > 2**14:
+        # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it maps
+        # fresh pages for most temporaries, which costs a tenth of the solve.
+        np.empty(30 * 2**20, dtype=np.uint8)
+    seconds = dict.fromkeys(PARTS, 0.0)
+    outer = SECONDS.set(seconds)
+    try:
+        with np.errstate(all="ignore"), problem.surroundings():
+            results = solved() if problem.n else without_search(problem, len(starts), history, None)
+            if problem.outputs is not None:
+                pairs = zip(results.x, results.solved & raise_bugs, strict=True)
+                add_outputs(results, [outputs_of(problem, x, strict) for x, strict in pairs])
+    finally:
+        SECONDS.reset(outer)
+        shown.clear()
+    results.timings.update(seconds, other=perf_counter() - shown.began - sum(seconds.values()))
+    return results

@@ -20,6 +20,7 @@ from benchmarks.common import machine, target
 RELEASED = "eca0b64"
 WANTED = {"power": 5, "obstacle_3d": 8, "dense": 15, "cournot": 15, "armington": 2}
 WANTED |= {"nash alone": 3, "siconos": 4, "kojshin": 1, "nash": 1, "colvdual": 1, "scarfbnum": 1}
+WANTED |= {"scenario": 15, "step": 8}
 FROM_CORPUS = ("power", "obstacle_3d", "armington", "siconos")
 
 

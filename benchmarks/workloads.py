@@ -4,16 +4,19 @@ python benchmarks/workloads.py NAME   prints its CPU seconds, set-up included, a
 """
 
 import resource
+import runpy
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 sys.path.append(sys.path[0].rpartition("benchmarks")[0])
 
+import solvers
 from benchmarks import corpus
 from benchmarks.common import is_solution, random_starts
 from problems import Problem, load
@@ -64,6 +67,35 @@ def batch(name: str, count: int) -> float:
     return time.process_time() - began
 
 
+def market(count: int) -> float:
+    """Seconds for each scenario: in one batch, or where there is no such thing, in a loop."""
+    path = Path(solvers.__file__).parents[1] / "examples/market.py"
+    problem, taxes = runpy.run_path(str(path))["problem"], np.linspace(0, 3, count)
+    began = time.process_time()
+    if hasattr(solvers, "Solver"):
+        solved = solve_many(problem, scenarios={"tax": taxes}).solved
+    else:
+        solved = np.array([solve(problem(tax=tax)).solved for tax in taxes[:: count // 500]])
+    return (time.process_time() - began) / len(solved) if solved.all() else np.inf
+
+
+def step(count: int = 1000) -> float:
+    """Seconds for each step of a drifting linear problem, from the last step's solution."""
+    rng = np.random.default_rng(0)
+    A, drift = rng.normal(size=(10, 10)), 0.03 * rng.normal(size=(count, 10)).cumsum(axis=0)
+    M, x = A @ A.T / 10 + np.eye(10), None
+
+    def problem(q: Any) -> Problem:
+        return Problem(lambda x: M @ x + q, np.ones(10), 0)
+
+    began = time.process_time()
+    solver = solvers.Solver(problem, local=True) if hasattr(solvers, "Solver") else None
+    for q in rng.normal(size=10) + drift:
+        result = solver.solve(x, {"q": q}) if solver else solve(problem(q), x)
+        x = result.x if result.solved else np.nan
+    return (time.process_time() - began) / count
+
+
 WORK: dict[str, Callable[[], float]] = {
     "power": partial(model_file, "power.py", N=5, T=120),
     "power, ten times the periods": partial(model_file, "power.py", N=5, T=1200),
@@ -73,6 +105,8 @@ WORK: dict[str, Callable[[], float]] = {
     "armington": partial(model_file, "armington.py", R=24, S=20, tariff=0.8),
     "nash alone": lambda: seconds(load("nash"), 200),
     "siconos": siconos,
+    "scenario": partial(market, 20_000),
+    "step": step,
     "kojshin": partial(batch, "kojshin", 50_000),
     "nash": partial(batch, "nash", 30_000),
     "colvdual": partial(batch, "colvdual", 3000),

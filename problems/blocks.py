@@ -56,6 +56,8 @@ class Block:
 
     def spread(self, value: Any, where: str) -> Array:
         """One number per variable, from a value that may cover more labels or fewer axes."""
+        if type(value) in (int, float):
+            return np.full(prod(self.shape), value, dtype=float)
         if is_labelled(value):
             value = arranged(value, self.axes, where, spare=True)
         array = tracer.lifted(value) if (tracer := TRACER.get()) else None

@@ -10,7 +10,7 @@ from typing import Any, cast
 from problems.errors import InputError, InputTypeError
 from runner.config import choices, syntax
 from runner.config.plugins import load as load_plugins
-from runner.config.settings import Cluster, Settings
+from runner.config.settings import Cluster, ScenarioSource, Settings
 from runner.execution.execute import default_folder, execute
 from runner.planning import estimate, survey
 from runner.starts.files import StartTable
@@ -26,6 +26,7 @@ def sweep(
     count: int | None = None,
     spread: float | None = None,
     params: dict[str, Any] | None = None,
+    scenarios: Any = None,
     seed: int = 0,
     history: str = "scalars",
     preset: str = "default",
@@ -41,7 +42,8 @@ def sweep(
     `problem` is a Problem, a function of parameters that returns one, a library name or suite, a
     model file, or a list of these. `starts` is a number of random starts; "listed", "random" or
     "sobol", with `count` and `spread`; a file; or an array with a start per row. `params` maps each
-    parameter to a value or a list. `plugins` are Python files that register methods. `client` is
+    parameter to a value or a list. `scenarios` is as for `solve_many`, and `starts` may then be
+    "base". `plugins` are Python files that register methods. `client` is
     your own Dask Client, which stays open; without one, a local cluster of `workers` serves. Other
     keywords are solver options.
 
@@ -60,6 +62,11 @@ def sweep(
         starts, count = "random", cast(int, starts)
     elif not isinstance(starts, str | PathLike):
         starts, table = "given.npy", StartTable(Path("the array of starts"), starts)
+    source = ScenarioSource(None if scenarios is None else "table")
+    if isinstance(scenarios, Integral):
+        source, scenarios = ScenarioSource("sobol", int(scenarios)), None
+    elif isinstance(scenarios, str | PathLike):
+        source, scenarios = ScenarioSource(fspath(scenarios)), None
     files = [fspath(file) for file in _several("plugins", plugins or [])]
     load_plugins(files)
     chosen = choices.starts(fspath(starts))
@@ -73,12 +80,13 @@ def sweep(
         solver=resolve(preset, options),
         cluster=Cluster(workers=workers),
         params=dict(params or {}),
+        scenarios=source,
         seed=seed,
         history=history,
         out=None if out is None else fspath(out),
     )
     settings.check()
-    plan = survey.plan(settings, [*settings.problem, *live], table)
+    plan = survey.plan(settings, [*settings.problem, *live], table, scenarios)
     folder = Path(settings.out or default_folder()).expanduser()
     if dry_run:
         print(estimate.dry_run(plan, folder))

@@ -26,9 +26,11 @@ usage:
 main keys, with their defaults:
   problem=hard        a library problem, a suite, a .py or .nl file, or a list: [kojshin,market.py]
   params.NAME=...     a parameter of the model: a value, a list [0,0.1] or range(0,1,0.1)
+  scenarios=FILE      a table of parameters, solved in one batch; or grid, over the lists in params;
+                      or sobol, over each params.NAME=interval(a,b), with scenarios.count=100
   method=auto         a method, a list, paper, or all that are built in
   plugins=FILE        Python files that add methods with @eq.method("name")
-  starts=listed       or random or sobol, with starts.count=100 and seed=0; or a file
+  starts=listed       or random or sobol, with starts.count=100 and seed=0; a file; or base
   solver=default      or printed; single settings as solver.tol=1e-8
   history=scalars     or none, or full to store x at every iterate
   cluster.workers=N   local workers (one per core), or cluster.address=tcp://HOST:8786

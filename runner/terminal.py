@@ -1,6 +1,7 @@
 """Aligned tables. Entries are text, never markup, and are never cut short or wrapped."""
 
 import io
+import sys
 from collections.abc import Iterable, Sequence
 
 from rich.box import Box
@@ -14,6 +15,10 @@ _RULE_UNDER_HEADER = Box("    \n    \n -  \n" + "    \n" * 5, ascii=True)
 def printable(text: str) -> str:
     """Text on one line, with control characters spelt out, so that it cannot drive the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def note(text: str) -> None:
+    print(f"note: {printable(text)}", file=sys.stderr)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int] = (0,)) -> str:

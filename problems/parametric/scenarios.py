@@ -119,7 +119,7 @@ def chosen(
 ) -> tuple[Family, Scenarios, Parameters]:
     """The model, its scenarios, and those of `params` that they leave as they are.
 
-    `given` is "grid", "sobol", a DataFrame, a list of dictionaries, a dictionary of columns or a file.
+    `given` is "grid", "sobol", a file, a DataFrame, or dictionaries by row or by column.
     """
     family = family.knowing(params, params)
     if isinstance(given, str) and given in KINDS:

@@ -156,7 +156,7 @@ def family(model: Any) -> Family:
 
 
 def load(model: Any, /, **parameters: Any) -> Problem:
-    """A problem from the library, a .py or .nl file, or a Pyomo model. Keywords are its parameters."""
+    """From the library, a .py or .nl file, or a Pyomo model. Keywords are its parameters."""
     return family(model).build(parameters)
 
 

@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from problems.errors import InputError
+from problems.modelling.pyomo import is_pyomo
 from problems.origins import PACKAGES, describe, is_library
 from problems.problem import Problem
 from problems.sources.folder import working_in
@@ -110,11 +111,11 @@ def _refuse_our_names(path: Path, imported: list[str]) -> None:
             ) from None
 
 
-def read(path: Path) -> tuple[Problem | Callable[..., Any], Surroundings]:
+def read(path: Path) -> tuple[Any, Surroundings]:
     """Run the file, and return its `problem`."""
     module, surroundings = execute(path)
     found = getattr(module, "problem", None)
-    if not isinstance(found, Problem) and not callable(found):
+    if not isinstance(found, Problem) and not callable(found) and not is_pyomo(found):
         raise InputError(
             f"{path.name} must define `problem`: a Problem or Pyomo model, or a function"
         )

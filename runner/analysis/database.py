@@ -48,9 +48,9 @@ class Database:
         self._dataset("runs")
         self._dataset("history")
         names = self.columns("runs")
-        self.keys = ", ".join(
-            ["variant", "problem", *(identifier(c) for c in names if c.startswith("param_"))]
-        )
+        cases = (case for found in self.manifests.values() for case in found["cases"].values())
+        keys = ["variant", "problem", *["scenario"] * any("scenarios" in case for case in cases)]
+        self.keys = ", ".join([*keys, *(identifier(c) for c in names if c.startswith("param_"))])
         self.connection.execute(
             f"""CREATE VIEW summary AS
             SELECT {self.keys}, method, count(*) AS runs, count(*) FILTER (solved) AS solved,
@@ -93,7 +93,7 @@ class Database:
         if "levels" in words:
             self._levels("levels", "runs", "run_id, method, start, solved", ["x0", "x", "f"])
         if "solution_levels" in words:
-            self._levels("solution_levels", "solutions", "solution, runs, isolated", ["x", "f"])
+            self._levels("solution_levels", "_solutions", "solution, runs, isolated", ["x", "f"])
 
     def _levels(self, view: str, source: str, scalars: str, vectors: list[str]) -> None:
         """`source` with one row per variable."""
@@ -107,14 +107,16 @@ class Database:
         self.made.add(view)
         self.connection.execute(
             f"""CREATE OR REPLACE VIEW {view} AS
-            SELECT {self.keys}, {scalars}, name, lower, upper,
+            SELECT {self.keys}, {scalars}, name, nullif(lower[position], '-inf'::DOUBLE) AS lower,
+                nullif(upper[position], 'inf'::DOUBLE) AS upper,
                 {", ".join(f"{vector}[position] AS {vector}" for vector in vectors)}
-            FROM {source} JOIN (
-                SELECT variant, case_id, generate_subscripts(names, 1) AS position,
-                    unnest(names) AS name, unnest(lower)::DOUBLE AS lower,
-                    unnest(upper)::DOUBLE AS upper
-                FROM _variables
-            ) USING (variant, case_id)"""
+            FROM (
+                SELECT s.*, generate_subscripts(coalesce(own_names, names), 1) AS position,
+                    unnest(coalesce(own_names, names)) AS name,
+                    coalesce(own_lower, v.lower::DOUBLE[]) AS lower,
+                    coalesce(own_upper, v.upper::DOUBLE[]) AS upper
+                FROM {source} s JOIN _variables v USING (variant, case_id)
+            )"""
         )
 
     def _dataset(self, name: str) -> None:

@@ -1,7 +1,10 @@
 """The start and settings of a stored run, to solve it again."""
 
+import json
 import sys
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,20 +13,22 @@ from problems.errors import InputError
 from problems.problem import Problem
 from problems.sampling import probes
 from runner.analysis.database import Database
+from runner.config.parameters import HASHED
 from runner.config.settings import Settings
-from runner.storage import fingerprint
+from runner.storage import columns, fingerprint
 from runner.storage.fingerprint import Fingerprint
 from runner.storage.manifest import solver_options
 from solvers.options import resolve
 
 
-def stored_run(folder: str, run_id: str) -> tuple[Settings, Array, Fingerprint]:
+def stored_run(
+    folder: str, run_id: str
+) -> tuple[Settings, Array | None, Fingerprint, dict[str, Any]]:
+    """Its settings, start, fingerprint and scenario."""
     if not run_id.isdecimal() or int(run_id) >= 2**63:
         raise InputError(f"--replay takes a folder and a run_id, and {run_id!r} is no run_id")
     with Database(Path(folder)) as database:
-        runs = database.records(
-            "SELECT variant, case_id, method, x0 FROM runs WHERE run_id = ?", int(run_id)
-        )
+        runs = database.records("SELECT * FROM runs WHERE run_id = ?", int(run_id))
         if not runs:
             raise InputError(f"there is no run with the run_id {run_id} in {folder}")
         manifest = database.manifests[runs[0]["variant"]]
@@ -34,7 +39,16 @@ def stored_run(folder: str, run_id: str) -> tuple[Settings, Array, Fingerprint]:
         params={name: [case["params"][name]] for name in case["set"]},
         seed=stored["seed"],
     )
-    return settings, np.array([runs[0]["x0"]]), case["fingerprint"]
+    titles, scenario = columns.titles("param_", manifest["parameters"]), {}
+    for name in case["scenarios"]["columns"] if "scenarios" in case else ():
+        scenario[name] = value = runs[0][titles[name]]
+        if isinstance(value, str) and value.startswith(("[", "{")):
+            with suppress(ValueError):
+                scenario[name] = json.loads(value)
+    if HASHED.search(str([settings.params, scenario])):
+        raise InputError("this run had a function or an object as a parameter; repeat it in Python")
+    x0 = np.array([runs[0]["x0"]]) if runs[0]["x0"] else None
+    return settings, x0, case["fingerprint"], scenario
 
 
 def warn_if_changed(problem: Problem, stored: Fingerprint) -> None:

@@ -15,6 +15,7 @@ import pyarrow as pa
 from runner.storage.manifest import Manifest
 from solvers.distinct.sameness import ZERO, groups
 
+CASE = "variant, case_id, scenario_number"  # what the runs of one problem share
 GRAIN = 1e-4  # the relative scatter of unpolished points; or 100 times the tolerance, if more
 
 # Runs that predate `location` have only x, in which noise about 0 must be told from small values.
@@ -28,7 +29,7 @@ FLOORS = f"""CREATE TABLE _floors AS
             ELSE least(1, greatest(max(abs(v)), coalesce(nullif(avg(abs(v0)), 0), 1))) END AS floor
         FROM (
             SELECT k, grain, generate_subscripts(x, 1) AS j, unnest(x) AS v, unnest(x0) AS v0
-            FROM runs JOIN _cases USING (variant, case_id) WHERE solved AND blur IS NULL
+            FROM runs JOIN _cases USING ({CASE}) WHERE solved AND blur IS NULL
         ) GROUP BY k, j
     ) GROUP BY k"""
 
@@ -44,7 +45,11 @@ def create(
         for grain in [float(np.clip(100 * tol, GRAIN, 0.03))]
         for key in manifest["cases"]
     ]
-    connection.register("_cases", pa.Table.from_pylist([c | {"k": k} for k, c in enumerate(cases)]))
+    connection.register("_grains", pa.Table.from_pylist(cases))
+    connection.execute(
+        f"""CREATE TABLE _cases AS SELECT *, row_number() OVER (ORDER BY {CASE}) AS k
+        FROM (SELECT DISTINCT {CASE} FROM runs) JOIN _grains USING (variant, case_id)"""
+    )
     connection.execute(FLOORS)
     connection.execute(
         f"""CREATE VIEW _points AS
@@ -53,7 +58,7 @@ def create(
             CASE WHEN singular
                 THEN hash(coalesce(pinned, list_transform(f, lambda v: abs(v) > tol)))
             END AS pinned
-        FROM runs JOIN _cases USING (variant, case_id) LEFT JOIN _floors USING (k) WHERE solved;
+        FROM runs JOIN _cases USING ({CASE}) LEFT JOIN _floors USING (k) WHERE solved;
         CREATE TABLE _bins AS
         SELECT k, run_id, kept_start, residual, pinned,
             hash(list_transform(u, lambda v: round(v / width)::BIGINT), width) AS bin,
@@ -90,10 +95,12 @@ def create(
                 arg_min(run_id, (best, run_id)) AS run_id
             FROM _patches JOIN _labels USING (k, patch) GROUP BY k, label, isolated
         );
-        CREATE TABLE solutions AS
-        SELECT {keys}, solution, runs, kept_start_runs, isolated, x, f, residual, run_id, case_id
-        FROM _groups JOIN _cases USING (k) JOIN runs USING (variant, case_id, run_id)
+        CREATE TABLE _solutions AS
+        SELECT {keys}, solution, runs, kept_start_runs, isolated, x, f, residual, run_id, case_id,
+            COLUMNS('^(own|output)_')
+        FROM _groups JOIN _cases USING (k) JOIN runs USING ({CASE}, run_id)
         ORDER BY {keys}, solution;
+        CREATE VIEW solutions AS SELECT * EXCLUDE (own_names, own_lower, own_upper) FROM _solutions;
         CREATE VIEW reached AS
         SELECT variant, m.run_id, solution
         FROM _members m JOIN _labels USING (k, patch) JOIN _groups USING (k, label)

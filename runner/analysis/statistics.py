@@ -37,7 +37,7 @@ def profile(connection: duckdb.DuckDBPyConnection, cost: str) -> Profile:
     contenders = connection.execute("SELECT DISTINCT variant, method FROM runs").fetchall()
     connection.execute(
         f"""CREATE OR REPLACE VIEW _costs AS
-        SELECT variant, method, hash(case_id, start, x0) AS instance,
+        SELECT variant, method, hash(case_id, scenario_number, start, x0) AS instance,
             CASE WHEN solved THEN greatest({cost}, 1) END AS cost FROM runs;
         CREATE OR REPLACE TABLE _best AS
         SELECT instance, min(cost) AS best FROM _costs

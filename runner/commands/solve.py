@@ -13,6 +13,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.errors import InputError
 from problems.origins import describe, is_library
+from problems.parametric import scenarios
 from problems.problem import Problem
 from problems.sources import loading
 from runner import export
@@ -94,10 +95,11 @@ def _inputs(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
         raise InputError("--replay takes the start and every setting from the stored run")
     from runner.analysis import replay  # DuckDB is slow to import
 
-    settings, x0, fingerprint = replay.stored_run(*flags.replay)
+    settings, x0, fingerprint, scenario = replay.stored_run(*flags.replay)
     choices.methods(settings.method)  # names plugins= if the run's method came from one
-    problem = _problem(model, settings)
-    replay.warn_if_changed(problem, fingerprint)
+    problem = _problem(model, settings, scenario)
+    if not scenario:
+        replay.warn_if_changed(problem, fingerprint)
     return problem, settings, x0
 
 
@@ -107,19 +109,22 @@ def _settings(given: dict[str, str], config_dir: str | None, config_name: str | 
     from runner.config.compose import settings_from
 
     for key in given:
-        if key in ("out", "problem") or key.startswith("cluster"):
+        if key in ("out", "problem") or key.startswith(("cluster", "scenarios")):
             raise InputError(f"{key} is a key of sweeps; solve takes a MODEL and --output FILE")
     return settings_from(given, config_dir, config_name)
 
 
-def _problem(model: str, settings: Settings) -> Problem:
+def _problem(model: str, settings: Settings, scenario: dict[str, Any] | None = None) -> Problem:
     if len(settings.method) > 1:
         raise InputError("solve takes one method; to compare several, run a sweep")
-    family = loading.family(model)
+    family = loading.family(model).knowing(settings.params)
     parameters.check_known(settings.params, [family])
     params, *more = parameters.grid(settings.params, family)
     if more:
         raise InputError("solve takes one value of each parameter; for several, run a sweep")
+    if scenario:
+        family, table, _ = scenarios.chosen(family, [scenario], params)
+        params |= table.row(0)
     return family.build(params)
 
 
@@ -153,6 +158,9 @@ def _one(
             history, header, ([*row[:-1], *row[-1].tolist()] for row in result.history.tolist())
         )
     print(_status(result, options["method"]))
+    if result.solved and (outputs := result.outputs.scalars()):
+        print()
+        export.write("table", ["output", "value"], [*outputs.items()][:SHOWN], sys.stdout)
     return result.solved, HEADER, _rows(problem, result.x, result.f)
 
 

@@ -2,7 +2,6 @@
 
 import os
 import shlex
-import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -14,7 +13,9 @@ from runner.config.compose import settings_from
 from runner.config.printing import to_yaml
 from runner.planning import survey
 from runner.planning.plan import Plan
-from runner.terminal import table
+from runner.terminal import note, table
+
+MANY_CASES = 200
 
 
 def main(arguments: list[str]) -> int:
@@ -42,10 +43,9 @@ def main(arguments: list[str]) -> int:
         folder = out if apart and not (out / name).is_dir() else out / name
         chosen = plan.settings.starts
         if chosen.kind == "listed" and (chosen.count or 0) > max(case.count for case in plan.cases):
-            print(
-                "note: fewer starts are listed than starts.count; add starts=random",
-                file=sys.stderr,
-            )
+            note("fewer starts are listed than starts.count; add starts=random")
+        if len(plan.cases) > MANY_CASES:
+            note("scenarios=grid solves the values of params in one batch, which is far quicker")
         if flags.dry_run or plan.settings.dry_run:
             print(estimate.dry_run(plan, folder))
             continue

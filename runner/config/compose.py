@@ -41,7 +41,7 @@ def settings_from(
     given: dict[str, str], config_dir: str | None = None, config_name: str | None = None
 ) -> Settings:
     """The settings that these arguments select, checked. Loads the plug-ins that they name."""
-    given = dict(given)
+    given = {"scenarios.source" if key == "scenarios" else key: v for key, v in given.items()}
     files, folders = _files(given, config_dir, config_name)
     chosen = {
         key: source.option(key, text, folders) if key in GROUPS else text
@@ -103,7 +103,7 @@ def _value(key: str, text: str) -> Any:
 def _check_key(key: str) -> None:
     if key not in KEYS and not key.startswith(("params.", "cluster.factory.")):
         longer = [f"did you mean {known!r}?" for known in KEYS if known.endswith(f".{key}")]
-        hint = longer[0] if longer else nearest(key, [*KEYS, *GROUPS, "experiment"])
+        hint = longer[0] if longer else nearest(key, [*KEYS, *GROUPS, "experiment", "scenarios"])
         raise InputError(f"unknown key {key!r}; {hint}")
 
 

@@ -12,7 +12,13 @@ from runner.config import syntax, values
 MAX_BYTES = 2**22
 MAX_ENTRIES = 500_000  # with YAML's aliases written out
 MAX_DEPTH = values.MAX_DEPTH + 2  # the file's own levels, as in params: {name: value}
-_VERBATIM = {"defaults", "solver", "cluster", *syntax.NAME_KEYS}  # keys that hold names
+_VERBATIM = {
+    "defaults",
+    "solver",
+    "cluster",
+    "scenarios",
+    *syntax.NAME_KEYS,
+}  # keys that hold names
 
 
 class _Loader(yaml.SafeLoader):

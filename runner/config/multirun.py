@@ -31,7 +31,7 @@ def sweeps(given: dict[str, str]) -> dict[str, dict[str, str]]:
 def _axis(key: str, text: str) -> list[str]:
     if key == "out" or syntax.is_file(text):
         return [text]
-    if key in (*syntax.PATH_KEYS, *syntax.NAME_KEYS) or not re.match(r"\w+\(", text):
+    if key in (*syntax.PATH_KEYS, *syntax.NAME_KEYS, "scenarios") or not re.match(r"\w+\(", text):
         return syntax.split(text)
     found = values.expanded(values.read(key, text))
     if found == []:

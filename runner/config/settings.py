@@ -10,7 +10,7 @@ from problems.validation import nearest
 from solvers import options
 from solvers.options import Options
 
-START_KINDS = ("listed", "random", "sobol", "file")
+START_KINDS = ("listed", "random", "sobol", "file", "base")
 MAX_STARTS = 2**30  # per problem; the length of SciPy's Sobol sequence
 MAX_WORKERS = 1024  # on this machine
 
@@ -21,6 +21,12 @@ class Starts:
     count: int | None = None  # None is 100 random or Sobol starts, or all that are listed
     spread: float = 1.0  # decades each way around the model's start, where a bound is infinite
     file: str | None = None  # CSV, Parquet or .npy, for the kind "file"
+
+
+@dataclass
+class ScenarioSource:
+    source: str | None = None  # a file, "sobol" or "grid"; or "table", for one from Python
+    count: int | None = None  # None is 100 of a sample, or all of a table
 
 
 @dataclass
@@ -43,6 +49,7 @@ class Settings:
     solver: Options = field(default_factory=Options)
     cluster: Cluster = field(default_factory=Cluster)
     params: dict[str, Any] = field(default_factory=dict)  # each a value, or a list to sweep
+    scenarios: ScenarioSource = field(default_factory=ScenarioSource)
     seed: int = 0
     history: str = "scalars"
     out: str | None = None  # None is results/<date-time>
@@ -60,6 +67,7 @@ class Settings:
         if (self.starts.kind == "file") != (self.starts.file is not None):
             raise InputError("to take the starts from a file, write starts=FILE")
         _check_count("starts.count", self.starts.count, MAX_STARTS)
+        _check_count("scenarios.count", self.scenarios.count, MAX_STARTS)
         _check_count("cluster.workers", self.cluster.workers, MAX_WORKERS)
         if not (isinstance(self.starts.spread, Real) and 0 < float(self.starts.spread) <= 100):
             raise InputError(f"starts.spread must be from 0 to 100, not {self.starts.spread}")

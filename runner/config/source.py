@@ -142,6 +142,9 @@ class Source(ConfigSource):
                 defaults[at:at] = self._choice(key, content.pop(key), file, group)
         if content.get("params", {}) is None:
             del content["params"]
+        if not package and not isinstance(content.get("scenarios", {}), dict):
+            table = syntax.read_path(located(content.pop("scenarios"), file.parent))
+            content["scenarios.source"] = table or None
         if not package and "plugins" in content:
             named = content["plugins"]
             named = named if isinstance(named, list) else syntax.names(located(named, file.parent))

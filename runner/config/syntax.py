@@ -9,7 +9,7 @@ from difflib import get_close_matches
 from problems.errors import InputError
 from runner.config.settings import Settings
 
-PATH_KEYS = ["out", "starts.file", "cluster.address"]
+PATH_KEYS = ["out", "starts.file", "scenarios.source", "cluster.address"]
 PATH_KEYS += ["cluster.tls_ca_file", "cluster.tls_cert", "cluster.tls_key"]
 NAME_KEYS = ["problem", "method", "starts", "plugins", "experiment"]  # names or files
 

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import ChoiceSweep, QuotedString, RangeSweep
+from hydra.core.override_parser.types import ChoiceSweep, IntervalSweep, QuotedString, RangeSweep
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
@@ -106,6 +106,8 @@ def _plain(value: Any) -> Any:
         _count(*ends)
         # Written out only at the end: OmegaConf takes seconds to copy a long list.
         return f"${{equisweep.range:{','.join(map(repr, ends))}}}"
+    if isinstance(value, IntervalSweep):
+        return f"interval({value.start!r},{value.end!r})"
     if isinstance(value, ChoiceSweep):
         value = value.list
     if isinstance(value, list):

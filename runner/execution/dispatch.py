@@ -76,7 +76,7 @@ class Dispatcher:
             limit = limit if len(chunk) == 1 else min(limit, SUSPICION_SECONDS)
             outside = chunk.method.name in self.plan.outside
             suspect = f"the method {chunk.method.name}, or the model," if outside else ""
-            future = self.cluster.submit(pickle.dumps(chunk), limit, suspect)
+            future = self.cluster.submit(pickle.dumps(chunk.travelling()), limit, suspect)
             self.running[future] = chunk
             future.add_done_callback(self._fetch)
         return bool(self.running)
@@ -123,7 +123,7 @@ class Dispatcher:
             method = f" with {chunk.method.name}" * (chunk.method.name in self.plan.outside)
             raise SweepError(f"a worker cannot load {chunk.model.name}{method}: {message}")
         else:
-            self._keep(chunk, failed(chunk, self.plan.starts(chunk), kind, message))
+            self._keep(chunk, failed(chunk.travelling(), self.plan.start(chunk), kind, message))
 
     def _keep(self, chunk: Chunk, tables: Tables) -> None:
         self.writer.add(chunk.range, tables)

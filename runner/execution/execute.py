@@ -14,11 +14,12 @@ from runner.errors import SweepError
 from runner.execution.progress import Progress
 from runner.planning.plan import Plan
 from runner.planning.recheck import recheck
-from runner.planning.resume import outset
-from runner.storage import reader, writer
+from runner.planning.resume import Outset, outset
+from runner.storage import columns, reader, writer
 from runner.storage.folder import Folder
 from runner.storage.keys import Range
 from runner.storage.writer import Writer
+from runner.terminal import note
 
 
 def default_folder() -> Path:
@@ -30,7 +31,8 @@ def default_folder() -> Path:
 def execute(plan: Plan, folder: Path, resume: str, client: Any = None, quiet: bool = False) -> None:
     """Add the runs of this plan that the folder lacks. `resume` says how to go on after a stop."""
     try:
-        with _interrupts() as check, _opened(folder, plan) as (out, finished):
+        with _interrupts() as check, _opened(folder, plan) as (out, agreed):
+            plan, finished = agreed.plan, agreed.finished
             if missing := sum(len(gap) for _, gap in plan.missing(finished)):
                 _run(plan, finished, out, client, Progress(missing, quiet), check)
     except (SweepError, KeyboardInterrupt) as stop:
@@ -39,19 +41,24 @@ def execute(plan: Plan, folder: Path, resume: str, client: Any = None, quiet: bo
 
 
 @contextmanager
-def _opened(path: Path, plan: Plan) -> Iterator[tuple[Writer, list[Range]]]:
-    """A writer for the folder, locked and ready for this plan, and the ranges that it holds."""
+def _opened(path: Path, plan: Plan) -> Iterator[tuple[Writer, Outset]]:
+    """A writer for the folder, locked and ready for this plan, and what it holds."""
     reader.previous(path)  # before we leave a lock file in a stranger's folder
     folder = Folder(path)
     with folder.locked():
         stored = reader.previous(path)
         agreed = outset(plan, stored)
         if stored is not None:
-            recheck(plan, stored)
+            recheck(agreed.plan, stored)
         files = agreed.files | {"config.yaml": to_yaml(plan.settings).encode()}
         writer.prepare(folder, agreed.manifest, files)
+        for prefix, key in (("param_", "parameters"), ("output_", "outputs")):
+            for name, title in columns.titles(prefix, agreed.manifest[key]).items():  # type: ignore[literal-required]
+                if title != prefix + name:
+                    note(f"SQL ignores letter case, so {name} has the column {title}")
         with Writer(folder, agreed.manifest) as out:
-            yield out, agreed.finished
+            yield out, agreed
+        writer.harmonise(reader.Reader(path))
 
 
 def _run(

@@ -13,9 +13,9 @@ PER_RUN, PER_ITERATE, PER_NUMBER = 30, 18, 6
 
 def dry_run(plan: Plan, folder: Path) -> str:
     """Writes nothing. Raises InputError if the sweep would be refused."""
-    finished = outset(plan, previous(folder)).finished
+    agreed = outset(plan, previous(folder))
     runs = chunks = size = 0
-    for case, gap in plan.missing(finished):
+    for case, gap in agreed.plan.missing(agreed.finished):
         n = case.problem.n
         iterate = {"none": 0, "scalars": PER_ITERATE, "full": PER_ITERATE + PER_NUMBER * n}
         runs += len(gap)

@@ -5,9 +5,9 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from problems.errors import InputError
-from runner.config import plugins
+from runner.config import hashes, plugins
 from runner.config.settings import Settings
-from runner.planning import bundle, hashes
+from runner.planning import bundle
 from runner.planning.parcels import Parcel
 from runner.sandbox.process import Failure, Sandbox
 from runner.storage.manifest import MethodEntry

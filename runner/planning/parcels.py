@@ -12,6 +12,7 @@ from problems.errors import InputError
 from problems.library import ENTRIES
 from problems.origins import is_library
 from problems.sources.loading import Family
+from runner.config import parameters
 from runner.planning import bundle
 
 
@@ -46,6 +47,14 @@ class Parcel:
             return self
         content, location = bundle.pack(Path(self.origin), opened)
         return replace(self, kind="bundle", location=location, content=content)
+
+
+def sent(value: Any) -> bytes:
+    """Parameters, which may hold functions and objects of the user's, pickled for a worker."""
+    opaque = "\\x00" in repr(parameters.plain(value, lambda _: "\0"))
+    return (
+        Parcel.pickled("a parameter", value, "the model").content if opaque else pickle.dumps(value)
+    )
 
 
 def _pickled(value: Any) -> bytes:

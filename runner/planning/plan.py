@@ -1,14 +1,17 @@
-"""The grid of problem x parameters x method x start, cut into chunks as they are needed."""
+"""The grid of problem x parameters x method x scenario x start, cut into chunks on demand."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from problems.arrays import Array
 from problems.problem import Problem
 from runner.config.settings import Settings, Starts
-from runner.planning.parcels import Parcel
+from runner.planning.parcels import Parcel, sent
+from runner.planning.studies import Study, StudyPart
 from runner.starts.sequences import generate
 from runner.storage.fingerprint import Fingerprint
 from runner.storage.keys import Range, Series, case_id
@@ -26,23 +29,31 @@ class Case:
     model: Parcel
     params: dict[str, Any]  # those that the user set
     values: dict[str, Any]  # of all that the model declares, as JSON can hold them
+    probed: bytes  # the parameters of `problem`, pickled; in a study, perhaps a scenario's
     problem: Problem
     fingerprint: Fingerprint
-    count: int  # of starts
+    count: int  # of runs, for each method
     given: Array | None  # the starts, if they come from a file
+    outputs: dict[str, Any]  # at the base case's solution; failing that, NaN in their shapes
+    study: Study | None = None
 
     @cached_property
     def key(self) -> str:
         return case_id(self.model.name, self.values)
 
+    @cached_property
+    def sent(self) -> bytes:
+        return sent(self.params)
+
 
 @dataclass(frozen=True)
 class Chunk:
-    """Starts first to stop - 1 of one case, with one method: all that a worker needs."""
+    """Runs first to stop - 1 of one case, with one method."""
 
     case: str  # its key
     model: Parcel
-    params: dict[str, Any]
+    params: bytes  # pickled
+    probed: bytes  # likewise
     method: Parcel
     first: int
     stop: int
@@ -50,7 +61,9 @@ class Chunk:
     solver: Options
     seed: int
     history: str
-    given: Array | None = None  # these starts, if they come from a file
+    given: Array | None = None  # these starts, or a scenario's, if they come from a file
+    study: Study | None = None
+    part: StudyPart | None = None  # in place of that, on a worker
 
     def __len__(self) -> int:
         return self.stop - self.first
@@ -60,13 +73,23 @@ class Chunk:
         return Range(Series(self.case, self.method.name), self.first, self.stop)
 
     def points(self, problem: Problem) -> Array:
+        """The starts of these runs; or in a study, those of each scenario."""
         if self.given is not None:
             return self.given
+        if study := self.study or self.part:
+            return generate(self.starts, problem, self.seed, 0, study.each)
         return generate(self.starts, problem, self.seed, self.first, self.stop)
 
     def between(self, first: int, stop: int) -> "Chunk":
-        given = None if self.given is None else self.given[first - self.first : stop - self.first]
+        given = self.given
+        if given is not None and self.study is None:
+            given = given[first - self.first : stop - self.first]
         return replace(self, first=first, stop=stop, given=given)
+
+    def travelling(self) -> "Chunk":
+        """With all that a worker needs, and no more."""
+        part = self.study.part(self.first, self.stop) if self.study else None
+        return replace(self, study=None, part=part)
 
     def pieces(self, size: int) -> Iterator["Chunk"]:
         for first in range(self.first, self.stop, size):
@@ -93,9 +116,8 @@ class Plan:
         shared = settings.starts, settings.solver, settings.seed, settings.history
         for case in self.cases:
             for method in self.methods:
-                whole = Chunk(
-                    case.key, case.model, case.params, method, 0, case.count, *shared, case.given
-                )
+                own = case.key, case.model, case.sent, case.probed, method, 0, case.count
+                whole = Chunk(*own, *shared, case.given, case.study)
                 at = 0
                 for first, stop in [*done.get(whole.range.series, []), (case.count, case.count)]:
                     if at < (end := min(first, case.count)):
@@ -106,10 +128,10 @@ class Plan:
         for case, gap in self.missing(finished):
             yield from gap.pieces(self.chunk_size(case))
 
-    def starts(self, chunk: Chunk) -> Array:
-        """As a worker would make them."""
+    def start(self, chunk: Chunk) -> Array:
+        """That of a lone run; none for a scenario, whose problem only a worker builds."""
         case = next(case for case in self.cases if case.key == chunk.case)
-        return chunk.points(case.problem)
+        return np.empty((1, 0)) if case.study else chunk.points(case.problem)
 
     def chunk_size(self, case: Case) -> int:
         n = case.problem.n

@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from problems.errors import InputError
-from runner.planning.plan import Plan
+from runner.config.parameters import HASHED
+from runner.planning.parcels import sent
+from runner.planning.plan import Case, Plan
 from runner.planning.survey import PROBE_SECONDS
 from runner.sandbox.process import Failure, Sandbox
+from runner.storage.manifest import CaseEntry
 from runner.storage.reader import Reader
 
 PARTS, RUNS = 4, 8  # that we look at, and the runs of each
@@ -23,16 +26,14 @@ PARTS, RUNS = 4, 8  # that we look at, and the runs of each
 def recheck(plan: Plan, stored: Reader) -> None:
     """Raises InputError if it does not."""
     models = {case.model.name: case.model for case in plan.cases if case.model.kind != "library"}
+    planned = {case.key: case for case in plan.cases}
     with closing(Sandbox("runner.planning.probing")) as sandbox:
         for run in _some_solutions(stored, list(models)):
             case, model = stored.manifest["cases"][run["case_id"]], models[run["problem"]]
-            params = {  # a default that is no number may not have survived JSON, so leave it be
-                name: value
-                for name, value in case["params"].items()
-                if name in case["set"] or isinstance(value, int | float)
-            }
+            if (params := _params(run, case, planned.get(run["case_id"]))) is None:
+                continue
             with suppress(Failure):
-                f = sandbox.call("value", model, params, run["x"], PROBE_SECONDS)
+                f = sandbox.call("value", model, sent(params), run["x"], PROBE_SECONDS)
                 if not np.allclose(f, run["f"], rtol=1e-6, atol=plan.settings.solver.tol):
                     raise InputError(
                         f"{stored.folder} holds a different sweep: the model {model.name} has "
@@ -40,8 +41,23 @@ def recheck(plan: Plan, stored: Reader) -> None:
                     )
 
 
+def _params(run: dict[str, Any], entry: CaseEntry, case: Case | None) -> dict[str, Any] | None:
+    """Those of a stored run; None if neither the plan nor the manifest has them."""
+    number = run["scenario_number"]
+    if case is not None and case.study is None:
+        return case.params
+    if case is not None and case.study is not None and number <= len(case.study.table):
+        return case.params | case.study.table.part(number - 1, number).row(0)
+    params = {  # a default that is no number may not have survived JSON, so leave it be
+        name: value
+        for name, value in entry["params"].items()
+        if name in entry["set"] or isinstance(value, int | float)
+    }
+    return None if number or HASHED.search(str(params)) else params
+
+
 def _some_solutions(stored: Reader, problems: list[str]) -> Iterator[dict[str, Any]]:
-    columns = ["problem", "case_id", "solved", "x", "f"]
+    columns = ["problem", "case_id", "scenario_number", "solved", "x", "f"]
     for part in islice((part for part in stored.parts if part.ranges and problems), PARTS):
         first = next(stored.runs(part.name, columns, 256))
         runs = [run for run in first.to_pylist() if run["solved"] and run["problem"] in problems]

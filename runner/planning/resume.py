@@ -4,7 +4,7 @@ import hashlib
 import json
 import platform
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,14 @@ from problems.errors import InputError
 from problems.problem import Problem
 from runner import __version__
 from runner.config import parameters
+from runner.config.hashes import digest
 from runner.planning.plan import Case, Plan
 from runner.storage import fingerprint, manifest
-from runner.storage.keys import Range, digest
-from runner.storage.manifest import CaseEntry, Manifest, MethodEntry, Variables
+from runner.storage.keys import Range
+from runner.storage.manifest import CaseEntry, Manifest, MethodEntry, StudyEntry, Variables
 from runner.storage.reader import Reader
 
+EXAMPLES = {"bool": True, "int": 1, "float": 0.5, "text": ""}
 PACKAGES = ("numpy", "scipy", "casadi", "pyarrow", "dask", "distributed", "hydra-core")
 
 
@@ -29,6 +31,7 @@ PACKAGES = ("numpy", "scipy", "casadi", "pyarrow", "dask", "distributed", "hydra
 class Outset:
     """What a folder holds as a sweep sets out."""
 
+    plan: Plan  # with the stored sweep's names for what both have
     manifest: Manifest  # of the stored sweep and the plan together
     files: dict[str, bytes]  # of the plan's variable names and bounds
     finished: list[Range]
@@ -36,9 +39,10 @@ class Outset:
 
 def outset(plan: Plan, stored: Reader | None) -> Outset:
     """Raises InputError, naming each difference, if the plan does not fit the stored sweep."""
+    plan = plan if stored is None else _adopting(plan, stored.manifest)
     new, files = _described(plan)
     if stored is None:
-        return Outset(new, files, [])
+        return Outset(plan, new, files, [])
     old, finished = stored.manifest, stored.finished()
     # A method with no stored run may change: the user may be mending one that would not load.
     used = {series.method for series, _, _ in finished}
@@ -61,7 +65,23 @@ def outset(plan: Plan, stored: Reader | None) -> Outset:
         for name, entry in new["methods"].items()
     }
     merged["parameters"] = _kinds(merged["cases"], old["parameters"])
-    return Outset(merged, files, finished)
+    merged["outputs"] = old["outputs"] | {
+        name: "list" if old["outputs"].get(name) == "list" else kind
+        for name, kind in new["outputs"].items()
+    }
+    return Outset(plan, merged, files, finished)
+
+
+def _adopting(plan: Plan, old: Manifest) -> Plan:
+    """Format 1 knew a function or an object by its name alone. Such a case keeps that key."""
+    cases, taken = [], set()
+    for case in plan.cases:
+        named = replace(case, values=case.values | parameters.plain(case.params))
+        entry = old["cases"].get(named.key) if named.key not in taken else None
+        same = entry and not fingerprint.difference(entry["fingerprint"], case.fingerprint)
+        cases.append(named if entry and same and entry["set"] == list(case.params) else case)
+        taken.add(cases[-1].key)
+    return replace(plan, cases=cases)
 
 
 def _described(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
@@ -78,6 +98,11 @@ def _described(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
         versions=versions | {package: version(package) for package in PACKAGES},
         settings=manifest.shared_settings(plan.settings),
         parameters=_kinds(cases, {}),
+        outputs={
+            name: "list" if np.ndim(value) else "float"
+            for case in plan.cases
+            for name, value in case.outputs.items()
+        },
         cases=cases,
         methods=plan.outside,
     )
@@ -97,7 +122,13 @@ def _entry(case: Case, variables: str, methods: list[str]) -> CaseEntry:
         planned=dict.fromkeys(methods, case.count),
     )
     if case.given is not None:
-        entry["starts"] = case.count, _hash(case.given)
+        entry["starts"] = len(case.given), _hash(case.given)
+    if (study := case.study) is not None:
+        base = {k: float(v) for k, v in case.outputs.items() if not np.ndim(v) and np.isfinite(v)}
+        count = len(study.table)
+        entry["scenarios"] = StudyEntry(
+            columns=study.kinds, count=count, each=study.each, hash=study.hash(count), base=base
+        )
     return entry
 
 
@@ -110,6 +141,8 @@ def _extended(before: CaseEntry, after: CaseEntry) -> CaseEntry:
     }
     if "starts" in after:
         entry["starts"] = after["starts"]
+    if "scenarios" in after and after["scenarios"]["count"] > before["scenarios"]["count"]:
+        entry["scenarios"] = after["scenarios"]
     return entry
 
 
@@ -127,6 +160,12 @@ def _changed_cases(old: Manifest, plan: Plan) -> Iterator[str]:
             count, stored = before["starts"]
             if _hash(case.given[:count]) != stored:
                 yield "the starts in the file have changed"
+        if case.study is not None:  # and so may a table of scenarios
+            known = before["scenarios"]
+            if case.study.each != known["each"]:
+                yield f"each scenario had {known['each']} starts and now has {case.study.each}"
+            if case.study.hash(known["count"]) != known["hash"]:
+                yield "the scenarios in the table have changed"
         if aspect := fingerprint.difference(before["fingerprint"], case.fingerprint):
             yield f"the model {case.model.name} has changed in its {aspect}"
 
@@ -143,7 +182,14 @@ def _changed_methods(old: dict[str, MethodEntry], new: dict[str, MethodEntry]) -
 
 
 def _kinds(cases: dict[str, CaseEntry], before: dict[str, Any]) -> dict[str, Any]:
-    return parameters.kinds([case["params"] for case in cases.values()], before)
+    """New names come last, so that no column is renamed."""
+    values: dict[str, list[Any]] = {name: [] for name in before}
+    for case in cases.values():
+        varied = case["scenarios"]["columns"] if "scenarios" in case else {}
+        for name, value in case["params"].items():
+            values.setdefault(name, []).append(EXAMPLES[varied[name]] if name in varied else value)
+    names = [*before, *sorted(values.keys() - before.keys())]
+    return {name: parameters.kind_of(values[name]) for name in names}
 
 
 def _hash(starts: Array) -> str:

@@ -6,7 +6,6 @@ A sandbox serves one sweep, so a name means one thing, and each parcel is opened
 import pickle
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from problems.problem import Problem
 from problems.sources import loading
@@ -23,19 +22,22 @@ LOAD_SECONDS = 120.0  # for a method
 
 _files: dict[tuple[str, bytes], Path] = {}
 _families: dict[str, Family] = {}
-_built: dict[bytes, Problem] = {}  # only the last
+_built: dict[tuple[str, bytes], Problem] = {}  # only the last
 _methods: dict[str, Method] = {}
 
 
-def problem(model: Parcel, params: dict[str, Any]) -> Problem:
-    key = pickle.dumps((model.name, params))
-    if key not in _built:
-        if model.name not in _families:
-            pickled = model.kind == "pickle"
-            family = pickle.loads(model.content) if pickled else loading.family(_file(model))
-            _families[model.name] = family
+def family(model: Parcel) -> Family:
+    if model.name not in _families:
+        pickled = model.kind == "pickle"
+        found = pickle.loads(model.content) if pickled else loading.family(_file(model))
+        _families[model.name] = found
+    return _families[model.name]
+
+
+def problem(model: Parcel, params: bytes) -> Problem:
+    if (key := (model.name, params)) not in _built:
         _built.clear()
-        _built[key] = _families[model.name].build(params)
+        _built[key] = family(model).build(pickle.loads(params))
     return _built[key]
 
 

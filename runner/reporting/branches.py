@@ -22,7 +22,8 @@ def branches(report: Report) -> list[Element]:
     for variant, manifest in report.database.manifests.items():
         models: dict[str, Cases] = defaultdict(dict)
         for key, case in manifest["cases"].items():
-            models[case["problem"]][key] = case
+            if "scenarios" not in case:
+                models[case["problem"]][key] = case
         for cases in models.values():
             values = {
                 name: {repr(case["params"].get(name)) for case in cases.values()}
@@ -44,10 +45,11 @@ def _figure(
 ) -> Picture | None:
     n = max(case["n"] for case in cases.values())
     found = report.database.records(
-        """SELECT case_id, isolated, x FROM solutions WHERE variant = ? AND problem = ?
+        """SELECT case_id, isolated, x FROM solutions WHERE variant = ?
+            AND list_contains(?, case_id)
         ORDER BY solution, case_id LIMIT ?""",
         variant,
-        next(iter(cases.values()))["problem"],
+        list(cases),
         max(len(cases), ENTRIES // (n + 100)),
     )
     if not found:

@@ -21,8 +21,10 @@ from runner.reporting.overview import overview
 from runner.reporting.page import Report
 from runner.reporting.profiles import profiles
 from runner.reporting.run_tables import run_tables
+from runner.reporting.studies import studies
 
 SECTIONS = {
+    "Scenarios": studies,
     "Performance profiles": profiles,
     "Each run": run_tables,
     "Convergence": convergence,

@@ -19,7 +19,7 @@ TELLING = {
     "several escapes": "solved AND j_global > 1",
     "a failure": "NOT solved AND residual IS NOT NULL",
 }
-_COLUMNS = "variant, case_id, method, run_id, start, status"
+_COLUMNS = "variant, case_id, scenario, method, run_id, start, status"
 _SHADE = "#e4e4e4"
 FLOOR = 1e-16
 
@@ -54,7 +54,7 @@ def _figure(report: Report, name: str, runs: dict[str, dict[str, Any]]) -> Pictu
     figure, axes = style.panels(len(runs), 2, 2.5, 0.3)
     for plot, (title, run) in zip(axes, runs.items(), strict=True):
         _draw(report, plot, run)
-        case = style.label(report.case_name(run["variant"], run["case_id"]), 30)
+        case = style.label(report.run_name(run), 30)
         method = style.label(run["method"], 30)
         plot.set_title(f"{title}: {case}, start {run['start']}\n{method}, {run['status']}")
     entries = {

@@ -17,6 +17,8 @@ MAP_STARTS = 20  # fewer make no map, unless the user chose variables
 
 
 def equilibria(report: Report) -> list[Element]:
+    if not report.database.records("SELECT 1 FROM runs WHERE scenario IS NULL LIMIT 1"):
+        return []
     cases = report.database.records(
         """SELECT variant, case_id, found, kept, starts FROM (
             SELECT variant, case_id, count(*) AS found FROM solutions WHERE kept_start_runs > 0
@@ -24,7 +26,7 @@ def equilibria(report: Report) -> list[Element]:
         ) JOIN (
             SELECT variant, case_id, count(*) FILTER (kept_start OR NOT solved) AS kept,
                 max(start) AS starts
-            FROM runs GROUP BY ALL
+            FROM runs WHERE scenario IS NULL GROUP BY ALL
         ) USING (variant, case_id)"""
     )
     if not cases:

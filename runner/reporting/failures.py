@@ -18,8 +18,8 @@ def failures(report: Report) -> list[Element]:
                 '(^|[ (=''])-?[0-9]+\.[0-9]+(e[+-]?[0-9]+)?', '\1#', 'g'
             ) END AS reason,
             list(DISTINCT problem) AS problems, list(DISTINCT method) AS methods,
-            arg_min({variant: variant, id: run_id, "case": case_id, method: method,
-                message: message}, run_id) AS one
+            arg_min({variant: variant, id: run_id, case_id: case_id, method: method,
+                scenario: scenario, message: message}, run_id) AS one
         FROM runs WHERE NOT solved GROUP BY status, reason ORDER BY runs DESC, reason LIMIT ?""",
         GROUPS,
     )
@@ -28,14 +28,14 @@ def failures(report: Report) -> list[Element]:
     elements: list[Element] = []
     for group in groups:
         one, count = group["one"], f"{group['runs']:,} run" + "s" * (group["runs"] > 1)
-        source = report.case(one["variant"], one["case"])["source"]
+        source = report.case(one["variant"], one["case_id"])["source"]
         folder = str(report.database.folders[one["variant"]].absolute())
         plugin = report.database.manifests[one["variant"]]["methods"].get(one["method"])
         keys = [f"plugins={plugin['source'] or 'PLUGIN.py'}"] if plugin else []
         command = ["equisweep", "solve", source or "MODEL.py", *keys]
         command += ["--replay", folder, str(one["id"])]
         problems, methods = (", ".join(sorted(group[key])) for key in ("problems", "methods"))
-        example = report.case_name(one["variant"], one["case"])
+        example = report.run_name(one)
         elements += [
             Text(f"{count}, {group['status']}: {group['reason']}", "heading"),
             Text(f"In {problems}, with {methods}. For example, {example}: {one['message']}"),

@@ -73,13 +73,16 @@ def _what_was_run(report: Report, variant: str) -> list[Element]:
     planned = sum(sum(case["planned"].values()) for case in cases)
     problems = list(dict.fromkeys(case["problem"] for case in cases))
     swept = sorted({name for case in cases for name in case["set"]})
-    counts = sorted({count for case in cases for count in case["planned"].values()})
+    studies = [case["scenarios"] for case in cases if "scenarios" in case]
+    counts = [n for case in cases if "scenarios" not in case for n in case["planned"].values()]
+    counts = sorted({*counts, *(study["each"] for study in studies)})
     starts = f"{counts[0]:,}" + f" to {counts[-1]:,}" * (len(counts) > 1)
     text = (
         f"{variant}: {stored:,} runs of "
         + (", ".join(problems) if len(problems) <= 6 else f"{len(problems)} problems")
         + f", in {len(cases):,} cases of {', '.join(swept)}" * bool(swept)
-        + f". Starts per case: {starts} ({settings['starts']}), "
+        + f", over {sum(study['count'] for study in studies):,} scenarios" * bool(studies)
+        + f". Starts per {'scenario' if studies else 'case'}: {starts} ({settings['starts']}), "
         f"seed {settings['seed']}. Solved means "
         f"a natural residual of at most {settings['solver.tol']:g}. "
         f"Run with equisweep {manifest['versions']['equisweep']}."

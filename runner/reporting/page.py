@@ -5,6 +5,7 @@ import io
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -78,6 +79,11 @@ class Report:
             *(f"{name}={shown(case['params'][name])}" for name in case["set"]),
         ]
         return " ".join(words) + f" ({variant})" * (with_variant and self.compares)
+
+    def run_name(self, run: dict[str, Any], with_variant: bool = True) -> str:
+        """Its case, and its scenario if it has one."""
+        name = self.case_name(run["variant"], run["case_id"], with_variant)
+        return name if run["scenario"] is None else f"{name}, scenario {run['scenario']}"
 
     def picture(self, name: str, figure: Figure, caption: str) -> Picture:
         """Save the figure as a PDF file, and return it for the page as SVG."""

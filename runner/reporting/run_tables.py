@@ -27,7 +27,7 @@ def run_tables(report: Report) -> list[Element]:
     starts: dict[tuple[str, ...], dict[tuple[str, str], list[str]]] = {}
     order = database.keys.removeprefix("variant, ")
     for run in database.records(f"SELECT * EXCLUDE (x0, x, f) FROM runs ORDER BY {order}, start"):
-        name = report.case_name(run["variant"], run["case_id"], with_variant=False)
+        name = report.run_name(run, with_variant=False)
         cells = [DASH] * 4
         if run["solved"]:
             cells = [*(str(run[column]) for column in COLUMNS[:3]), f"{run['residual']:.1e}"]

@@ -23,6 +23,8 @@ def table(starts: Starts) -> StartTable | None:
 
 
 def count(starts: Starts, problem: Problem) -> int:
+    if starts.kind == "base":
+        return 1
     if starts.kind == "listed":
         return min(len(problem.starts), starts.count or len(problem.starts))
     if starts.kind == "sobol" and problem.n > MAX_SOBOL_VARIABLES:
@@ -35,7 +37,7 @@ def count(starts: Starts, problem: Problem) -> int:
 
 def generate(starts: Starts, problem: Problem, seed: int, first: int, stop: int) -> Array:
     """Rows first to stop - 1 of the sequence."""
-    if starts.kind == "listed":
+    if starts.kind in ("listed", "base"):
         return problem.starts[first:stop]
     if starts.kind == "random":
         bits = np.random.PCG64(seed).advance(first * problem.n)

@@ -1,7 +1,8 @@
 """The columns of the two datasets. A new column is one line here."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,11 @@ RUNS: Columns = {
     "location": Column(VECTOR),
     "blur": Column(pa.float64()),
     "pinned": Column(pa.list_(pa.bool_())),
+    "scenario": Column(pa.string()),
+    "scenario_number": Column(pa.int64(), 0),
+    "own_names": Column(pa.list_(pa.string())),
+    "own_lower": Column(VECTOR),
+    "own_upper": Column(VECTOR),
 }
 HISTORY: Columns = {
     "run_id": Column(pa.int64()),
@@ -84,16 +90,28 @@ def declared(dataset: str, history: str = "scalars") -> Columns:
     return HISTORY | ({"x": Column(VECTOR)} if history == "full" else {})
 
 
-def table(columns: Columns, values: Mapping[str, Any], count: int) -> pa.Table:
-    """`count` rows of these columns, from the arrays in `values` or else the missing values."""
+def table(columns: Columns, values: Mapping[str, Any], size: int) -> pa.Table:
+    """`size` rows of these columns, from the arrays in `values` or else the missing values."""
     return pa.table(
         {
             name: _array(values[name], column.type)
             if name in values
-            else pa.repeat(pa.scalar(column.missing, column.type), count)
+            else pa.repeat(pa.scalar(column.missing, column.type), size)
             for name, column in columns.items()
         }
     )
+
+
+def titles(prefix: str, names: Iterable[str]) -> dict[str, str]:
+    """The column of each. SQL ignores letter case, so a later name that clashes gets a number."""
+    names = list(names)
+    reserved, taken, found = {name.lower() for name in names}, set(), {}
+    for name in names:
+        numbered = (f"{name}_{k}" for k in count(1) if f"{name}_{k}".lower() not in reserved)
+        title = next(t for t in chain([name], numbered) if t.lower() not in taken)
+        taken.add(title.lower())
+        found[name] = prefix + title
+    return found
 
 
 def completed(rows: pa.Table, dataset: str, manifest: Manifest) -> pa.Table:
@@ -103,26 +121,60 @@ def completed(rows: pa.Table, dataset: str, manifest: Manifest) -> pa.Table:
     whole = table(columns, given, len(rows))
     arrays = dict(zip(whole.column_names, whole.columns, strict=True))
     if dataset == "runs":
-        arrays |= _parameters(whole["case_id"], manifest)
+        arrays |= _parameters(whole["case_id"], given, manifest)
+        for name, title in titles("output_", manifest["outputs"]).items():
+            values = given.pop(title, given.pop(f"output_{name}", pa.nulls(len(rows))))
+            arrays[title] = _output(values, manifest["outputs"][name])
     return pa.table(arrays | {name: given[name] for name in given if name not in arrays})
 
 
-def _parameters(case_ids: pa.ChunkedArray, manifest: Manifest) -> dict[str, pa.Array]:
-    cases = pc.unique(case_ids)
-    position, arrays = pc.index_in(case_ids, cases), {}
-    for name, kind in manifest["parameters"].items():
-        values = [manifest["cases"][case]["params"].get(name) for case in cases.to_pylist()]
-        stored = [parameters.stored(value, kind) for value in values]
-        arrays[f"param_{name}"] = pa.array(stored, PARAMETER_TYPES[kind]).take(position)
+def _parameters(case_ids: Any, given: dict[str, Any], manifest: Manifest) -> dict[str, Any]:
+    """A scenario's values are in its row, and taken from `given`. All others are its case's."""
+    keys = pc.unique(case_ids)
+    position, arrays = pc.index_in(case_ids, keys), {}
+    cases = [manifest["cases"][key] for key in keys.to_pylist()]
+    for name, title in titles("param_", manifest["parameters"]).items():
+        kind, own = manifest["parameters"][name], given.pop(title, given.pop(f"param_{name}", None))
+        varied = ["scenarios" in case and name in case["scenarios"]["columns"] for case in cases]
+        stored = [
+            None if varies else parameters.stored(case["params"].get(name), kind)
+            for case, varies in zip(cases, varied, strict=True)
+        ]
+        arrays[title] = pa.array(stored, PARAMETER_TYPES[kind]).take(position)
+        if any(varied) and own is not None:
+            own = own.cast(PARAMETER_TYPES[kind], safe=False)
+            arrays[title] = pc.if_else(pa.array(varied).take(position), own, arrays[title])
     return arrays
+
+
+def with_lists(rows: pa.Table, name: str) -> pa.Table:
+    """With lists in this column, if it holds numbers."""
+    place = rows.schema.get_field_index(name)
+    return rows if place < 0 else rows.set_column(place, name, _output(rows[name], "list"))
+
+
+def _output(values: Any, kind: str) -> Any:
+    if kind == "list" and values.type == pa.float64():
+        return pa.array([None if v is None else [v] for v in values.to_pylist()], VECTOR)
+    listed = kind == "list" or pa.types.is_list(values.type)
+    return values.cast(VECTOR if listed else pa.float64())
+
+
+def vectors(values: Any, lengths: Any = None, absent: Any = None) -> pa.Array:
+    """The rows of a matrix as lists: each cut to its length, and null where `absent`."""
+    lengths = np.full(len(values), values.shape[1]) if lengths is None else lengths
+    if absent is not None:
+        lengths, absent = np.where(absent, 0, lengths), pa.array(absent)
+    whole = lengths.sum() == values.size
+    flat = values.ravel() if whole else values[np.arange(values.shape[1]) < lengths[:, None]]
+    return pa.ListArray.from_arrays(np.r_[0, lengths.cumsum()].astype(np.int32), flat, mask=absent)
 
 
 def _array(values: Any, kind: pa.DataType) -> pa.Array:
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values.cast(kind)
     if pa.types.is_list(kind):
-        offsets = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
-        return pa.ListArray.from_arrays(offsets, values.ravel())
+        return vectors(values)
     if kind == pa.float64():  # null for "no value": readers disagree on how NaN compares
         return pa.array(values, kind, mask=~np.isfinite(values))
     return pa.array(values, kind)

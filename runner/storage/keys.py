@@ -1,7 +1,5 @@
 """How cases, runs and ranges of runs are named. Stored folders depend on every bit of this."""
 
-import hashlib
-import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,6 +7,7 @@ import numpy as np
 
 from problems.arrays import Array
 from runner.config import parameters
+from runner.config.hashes import digest
 from solvers.draws import GOLDEN, mix, row_keys
 
 # Each solver option at the value that gives the solver as it was before the option existed.
@@ -40,7 +39,7 @@ FIRST_DEFAULTS: dict[str, Any] = {
 
 
 class Series(NamedTuple):
-    """The runs of one case with one method: one for each start."""
+    """The runs of one case with one method: one for each start, of each scenario in turn."""
 
     case: str
     method: str
@@ -50,15 +49,11 @@ class Series(NamedTuple):
 
 
 class Range(NamedTuple):
-    """The runs of a series from start `first` to `stop - 1`, counted from 0."""
+    """The runs of a series from number `first` to `stop - 1`, counted from 0."""
 
     series: Series
     first: int
     stop: int
-
-
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def case_id(problem: str, values: dict[str, Any]) -> str:

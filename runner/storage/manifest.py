@@ -9,6 +9,7 @@ from typing import Any, Literal, NotRequired, TypedDict, cast
 from problems.errors import InputError
 from runner import __version__
 from runner.config import parameters
+from runner.config.parameters import Kind
 from runner.config.settings import Settings
 from runner.storage.fingerprint import Fingerprint
 from runner.storage.keys import FIRST_DEFAULTS
@@ -16,8 +17,16 @@ from runner.storage.shapes import misfit
 from solvers import options
 
 FORMAT = "equisweep-results"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NAME = "manifest.json"
+
+
+class StudyEntry(TypedDict):
+    columns: dict[str, Kind]  # the parameters, or their entries, that vary
+    count: int  # of scenarios
+    each: int  # starts for each
+    hash: str  # of a table's rows; empty for a sample
+    base: dict[str, float]  # the outputs at the default parameters, if that was solved
 
 
 class CaseEntry(TypedDict):
@@ -29,8 +38,9 @@ class CaseEntry(TypedDict):
     unit: float  # the typical size of a variable; format 1 requires it
     variables: str  # the file of its names and bounds
     fingerprint: Fingerprint
-    planned: dict[str, int]  # starts, by method
+    planned: dict[str, int]  # runs, by method
     starts: NotRequired[tuple[int, str]]  # the number and hash of those from a file
+    scenarios: NotRequired[StudyEntry]
 
 
 class MethodEntry(TypedDict):
@@ -44,7 +54,8 @@ class Manifest(TypedDict):
     format_version: int
     versions: dict[str, str]  # of the packages that began the folder
     settings: dict[str, Any]  # that all its runs share, by their keys on the command line
-    parameters: dict[str, Literal["bool", "int", "float", "text"]]
+    parameters: dict[str, Kind]
+    outputs: dict[str, Literal["float", "list"]]
     cases: dict[str, CaseEntry]
     methods: dict[str, MethodEntry]  # those from outside
 
@@ -67,10 +78,10 @@ class _Required(TypedDict):
 
 
 def _upgrade_format_1(found: dict[str, Any]) -> dict[str, Any]:
-    return found | {"methods": found.get("methods", {})}
+    return found | {"methods": found.get("methods", {}), "outputs": {}}
 
 
-# Each gives a manifest of its format the shape of the next; the last, the shape of `Manifest`.
+# Each gives a manifest of its format the shape of the next.
 UPGRADES: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _upgrade_format_1}
 
 
@@ -83,13 +94,13 @@ def parse(content: bytes, folder: str) -> Manifest:
     if not isinstance(found, dict) or found.get("format") != FORMAT:
         raise InputError(f"{folder} is not an equisweep results folder")
     version = found.get("format_version")
-    if not isinstance(version, int) or version not in UPGRADES:
+    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
         raise InputError(
             f"{folder} has results format version {version}, and equisweep {__version__} reads "
             f"versions up to {FORMAT_VERSION}; install a newer equisweep"
         )
-    for step in range(version, FORMAT_VERSION + 1):
-        found = UPGRADES[step](found)
+    for step in range(version, FORMAT_VERSION):
+        found = UPGRADES[step](found) | {"format_version": step + 1}
     if where := misfit(found, Manifest) or _inconsistency(cast(Manifest, found)):
         raise InputError(f"{NAME} in {folder} is damaged: {where} is missing or wrong")
     lacking = {f"solver.{name}": value for name, value in FIRST_DEFAULTS.items()}

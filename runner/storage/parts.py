@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from runner import __version__
-from runner.storage.keys import Range, Series, digest
+from runner.config.hashes import digest
+from runner.storage.keys import Range, Series
 
 DATASETS = ("history", "runs")  # in the order of publishing
 EMPTY = "empty.parquet"  # some readers refuse a dataset with no file

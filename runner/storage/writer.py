@@ -33,7 +33,7 @@ def prepare(folder: Folder, manifest: Manifest, files: Mapping[str, bytes]) -> N
     for name in set(folder.names("history")) - set(stored.names["runs"]):
         if name.startswith("part-") and name.endswith(".parquet"):
             folder.delete(f"history/{name}")  # its commit was cut short
-    _widen(stored)
+    harmonise(stored)
 
 
 def write_part(folder: Folder, manifest: Manifest, ranges: Iterable[Range], tables: Tables) -> None:
@@ -47,12 +47,28 @@ def write_part(folder: Folder, manifest: Manifest, ranges: Iterable[Range], tabl
     )
 
 
-def _widen(stored: Reader) -> None:
+def joined(several: Iterable[Tables], manifest: Manifest) -> Tables:
+    runs, history = zip(*((tables.runs, tables.history) for tables in several), strict=True)
+    whole = [columns.completed(rows, "runs", manifest) for rows in runs]
+    for name in {f.name for rows in whole for f in rows.schema if f.type == columns.VECTOR}:
+        whole = [columns.with_lists(rows, name) for rows in whole]
+    return Tables(*(pa.concat_tables(t, promote_options="default") for t in (whole, history)))
+
+
+def harmonise(stored: Reader) -> None:
     """Swap each file that lacks a column, or has it in a narrower type, for a complete copy.
 
     pandas silently drops a column that only some files have, and polars refuses them. The copy has
     the same name, rows and version, so a reader sees one or the other, and never both.
     """
+    outputs = stored.manifest["outputs"]
+    before, known = dict(outputs), {t: n for n, t in columns.titles("output_", outputs).items()}
+    for field in (f for schema, _ in stored.layouts("runs") for f in schema):
+        if field.name.startswith("output_"):  # some scenarios may have outputs of their own
+            name = known.get(field.name, field.name.removeprefix("output_"))
+            outputs[name] = "list" if pa.types.is_list(field.type) else outputs.get(name, "float")
+    if outputs != before:
+        stored.folder.publish({NAME: json.dumps(stored.manifest, indent=1).encode()})
     parts = {part.name: part for part in stored.parts}
     for dataset in DATASETS:
         for schema, names in stored.layouts(dataset):
@@ -92,6 +108,4 @@ class Writer:
     def commit(self) -> None:
         waiting, self.waiting = dict(self.waiting), []
         if waiting:
-            runs = pa.concat_tables(tables.runs for tables in waiting.values())
-            history = pa.concat_tables(tables.history for tables in waiting.values())
-            write_part(self.folder, self.manifest, waiting, Tables(runs, history))
+            write_part(self.folder, self.manifest, waiting, joined(waiting.values(), self.manifest))

@@ -8,12 +8,14 @@ R. D. Skeel, "Scaling for numerical stability in Gaussian elimination".
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array, finite, greatest, largest
 from problems.derivatives.evaluator import Evaluator
 from problems.sampling import scatter
+from solvers.core.result import Results
 from solvers.distinct.linearisation import Scaled, held, inverse, own_units
 from solvers.distinct.sameness import SAME
 from solvers.draws import Draws
@@ -38,9 +40,22 @@ class Locations:
     singular: Array  # whether the Jacobian of the others nearly is, as it must be on a continuum
 
 
-def locate(evaluator: Evaluator, x: Array, f: Array) -> Locations:
+def of_runs(evaluator: Evaluator | None, results: Results, among: Any = True) -> dict[str, Array]:
+    """What a sweep stores to tell solutions apart: a row for each run, of zeros if it failed."""
+    runs, x = np.flatnonzero(results.solved & among), results.x
+    found = {"x": np.zeros_like(x), "pinned": np.zeros_like(x)}
+    found |= {"blur": np.full(len(x), SAME), "singular": np.zeros(len(x), dtype=bool)}
+    if evaluator is not None and len(runs):
+        located = locate(evaluator, x[runs], results.f[runs], runs)
+        for name, values in found.items():
+            values[runs] = getattr(located, name)
+    return found
+
+
+def locate(evaluator: Evaluator, x: Array, f: Array, runs: Array | None = None) -> Locations:
     """For solved points x, where F is f. Most need one Jacobian and one Newton step."""
-    model, rows = Model(evaluator, np.arange(len(x)), Draws(x, 0)), np.arange(len(x))
+    rows = np.arange(len(x))
+    model = Model(evaluator, rows if runs is None else runs, Draws(x, 0))
     step, unit = np.empty((2, *x.shape))
     pinned, condition = np.empty(x.shape, dtype=bool), np.empty(len(x))
     with np.errstate(all="ignore"), model.problem.surroundings():

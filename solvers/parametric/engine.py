@@ -15,7 +15,7 @@ import numpy as np
 from problems.arrays import Array, every
 from problems.bounds import Box, scale_of
 from problems.calls import Errors
-from problems.derivatives.evaluator import Evaluator
+from problems.derivatives.evaluator import Evaluator, evaluator
 from problems.derivatives.tracing.tape import Untraceable
 from problems.errors import InputError
 from problems.origins import describe
@@ -27,6 +27,7 @@ from problems.sources.loading import Family
 from solvers.core.closing import outputs_of, without_search
 from solvers.core.method import Method
 from solvers.core.result import Results
+from solvers.distinct.location import of_runs
 from solvers.running import run
 
 KEPT = 32  # traces
@@ -55,6 +56,7 @@ class Piece:
     lower: Array
     upper: Array
     outputs: list[tuple[Outputs, str]]
+    located: dict[str, Array] = field(default_factory=dict)
 
 
 @dataclass
@@ -67,6 +69,7 @@ class Engine:
     preset: str = "default"
     options: dict[str, Any] = field(default_factory=dict)
     raise_bugs: bool = False  # and rejections too
+    locating: bool = False  # whether to find what tells solutions apart
     traces: dict[Hashable, list[tuple[Symbolic, Problem]] | None] = field(default_factory=dict)
     _last: tuple[Parameters, Problem] | None = None
 
@@ -109,11 +112,8 @@ class Engine:
             forms.setdefault(form, []).append((i, numbers))
         for form, held in forms.items():
             members, P = np.array([i for i, _ in held]), np.array([p for _, p in held], float)
-            while (
-                len(members)
-                and (key := (form, some is None))
-                and self.traces.get(key, ()) is not None
-            ):
+            key = form, some is None
+            while len(members) and self.traces.get(key, ()) is not None:
                 found = self._serving(key, scenarios[members[0]], P[:1], some is None)
                 if found is not None:
                     (served := found[0].serves(P))[0] = True
@@ -170,7 +170,7 @@ class Engine:
     def _together(
         self, runs: Runs, symbolic: Symbolic, anchor: Problem, members: Array, P: Array
     ) -> Iterator[tuple[Piece, Array]]:
-        """In batches whose bounds are of the same kinds, with the runs that the trace served well."""
+        """In batches with bounds of the same kinds, and which runs the trace served well."""
         lower, upper, starts = symbolic.data(P)
         kinds = _pattern(lower, upper)
         place = np.full(len(runs.scenarios), -1)
@@ -188,7 +188,7 @@ class Engine:
     def _batch(
         self, runs: Runs, own: Array, symbolic: Symbolic, anchor: Problem, x0: Array, *data: Array
     ) -> tuple[Piece, Array]:
-        P, lower, upper, scale = data
+        P, lower, upper, _ = data
         params = [runs.scenarios[i] for i in runs.scenario[own].tolist()]
         seen: list[Any] = [None] * len(own)  # the last point judged, and the outputs there
         wrong = np.zeros(len(own), dtype=bool)
@@ -245,7 +245,8 @@ class Engine:
             x, outputs[row] = seen[row] or (b"", outputs[row])
             if results.solved[row] and (x != results.x[row].tobytes() or outputs[row][1]):
                 outputs[row] = outputs_of(problem_of(row), results.x[row], self.raise_bugs)
-        return Piece(own, results, lower, upper, outputs), good
+        located = of_runs(prepared, results, good) if self.locating else {}
+        return Piece(own, results, lower, upper, outputs, located), good
 
     def alone(self, runs: Runs, own: Array) -> Piece:
         try:
@@ -253,21 +254,20 @@ class Engine:
         except InputError as error:
             if self.raise_bugs:
                 raise
-            history, nothing = (
-                self.options.get("history", "scalars"),
-                Problem(abs, [], name=self.family.name),
-            )
-            results, none = (
-                without_search(nothing, len(own), history, str(error)),
-                np.empty((len(own), 0)),
-            )
-            return Piece(own, results, none, none, [(Outputs(), "")] * len(own))
+            history = self.options.get("history", "scalars")
+            nothing = Problem(abs, [], name=self.family.name)
+            results = without_search(nothing, len(own), history, str(error))
+            located = of_runs(None, results) if self.locating else {}
+            return Piece(own, results, results.x, results.x, [(Outputs(), "")] * len(own), located)
         x0 = runs.given(problem, own)
         x0 = problem.starts[runs.start[own] % len(problem.starts)] if x0 is None else x0
-        results = run(problem, x0, self.method, self.preset, self.raise_bugs, **self.options)
+        prepared = evaluator(problem) if self.locating and problem.n else None
+        how = self.method, self.preset, self.raise_bugs, prepared
+        results = run(problem, x0, *how, **self.options)
+        located = of_runs(prepared, results) if self.locating else {}
         bounds = (np.broadcast_to(bound, x0.shape) for bound in (problem.lower, problem.upper))
         outputs = [(results.outputs.row(i), "") for i in range(len(own))]
-        return Piece(own, results, next(bounds), next(bounds), outputs)
+        return Piece(own, results, next(bounds), next(bounds), outputs, located)
 
     def with_options(self, **changes: Any) -> "Engine":
         """It shares this one's traces."""

@@ -25,14 +25,15 @@ class ScenarioResults(Results):
     names: Array  # of its variables
     lower: Array
     upper: Array
+    located: dict[str, Array]  # as `solvers.distinct.location.of_runs` gives, if asked for
     build: Callable[[Any], Problem] | None = field(default=None)
 
     @staticmethod
     def of(
         pieces: list[Piece], scenarios: Scenarios, scenario: Array, start: Array, build: Any
     ) -> "ScenarioResults":
-        order, runs = np.empty(len(scenario), dtype=int), np.concatenate([p.runs for p in pieces])
-        np.maximum.at(order := 0 * order, runs, np.arange(len(runs)))
+        order, runs = np.zeros(len(scenario), dtype=int), np.concatenate([p.runs for p in pieces])
+        np.maximum.at(order, runs, np.arange(len(runs)))
         whole = Results.join([piece.results for piece in pieces]).take(order)
         owner = np.repeat(np.arange(len(pieces)), [len(piece.runs) for piece in pieces])[order]
         names = np.fromiter((p.results.problem.names for p in pieces), object, len(pieces))[owner]
@@ -47,6 +48,7 @@ class ScenarioResults(Results):
             names=names,
             lower=padded([piece.lower for piece in pieces])[order],
             upper=padded([piece.upper for piece in pieces])[order],
+            located={k: padded([p.located[k] for p in pieces])[order] for k in pieces[0].located},
             build=build,
         )
         others = ((i, sources[k]) for i, k in enumerate(owner.tolist()))

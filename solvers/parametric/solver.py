@@ -39,7 +39,7 @@ class Solver:
         self._prepared: Evaluator | None = None
 
     def solve(self, x0: Any = None, params: dict[str, Any] | None = None) -> Result:
-        """From `x0`, which may be an earlier result. `params` hold for this call, and may be arrays."""
+        """From `x0`, which may be an earlier result. `params` hold for this call alone."""
         engine, params = self._engine, dict(params or {})
 
         def given(problem: Problem, _: Any = None) -> Array | None:

@@ -62,7 +62,7 @@ def base_case(engine: Engine) -> Any:
     result = replace(engine, traces={}).alone(Runs([{}], one, one, lambda *_: None), one).results[0]
     if not result.solved:
         raise InputError(
-            f"the base case, at the default parameters, has no solution to start from: {result.message}"
+            f"the base case, at the default parameters, was not solved: {result.message}"
         )
     return result
 
@@ -101,7 +101,7 @@ def _subset(runs: Runs, which: Array, scenarios: list[Parameters]) -> Runs:
 
 
 def _walk(engine: Engine, runs: Runs, failed: Array) -> list[Piece]:
-    """A piece for each run that arrives. A step doubles after a success, and halves after a failure."""
+    """A piece for each run that arrives. A success doubles the step, and a failure halves it."""
     reached, step = np.zeros(len(runs.scenario)), np.full(len(runs.scenario), 0.5)
     points: dict[int, Array] = {}
     arrived, defaults = [], engine.family.parameters | engine.fixed
@@ -139,7 +139,9 @@ def _arrival(piece: Piece, j: int, runs: Runs, run: int, steps: int) -> Piece:
     results = piece.results.take(one := np.array([j]))
     results.message[0] += f", after {steps} steps from the base case"
     results.x0[:] = runs.given(results.problem, np.array([run]))
-    return Piece(np.array([run]), results, piece.lower[one], piece.upper[one], [piece.outputs[j]])
+    located = {name: values[one] for name, values in piece.located.items()}
+    own = piece.lower[one], piece.upper[one], [piece.outputs[j]], located
+    return Piece(np.array([run]), results, *own)
 
 
 def _between(defaults: Parameters, target: Parameters, share: float) -> Parameters:

@@ -22,7 +22,7 @@ def shift(x):
         ({"upper": [1, 2, 3]}, "upper has 3 values, for 2 variables"),
         ({"x0": [1, np.inf]}, "x0 must be finite, but is inf at index 1"),
         ({"x0": [[1, 2], [3]]}, "x0 must be an array"),
-        ({"x0": []}, "x0 must be one point"),
+        ({"x0": [[[1.0]]]}, "x0 must be one point"),
         ({"names": ["a", "a"]}, "'a' repeats"),
         ({"names": ["a"]}, "names has 1 entries"),
         ({"F": 3}, "F must be a function"),

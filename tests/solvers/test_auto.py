@@ -28,7 +28,7 @@ def test_easy_starts_pay_nothing_and_hard_ones_name_their_rung():
     np.testing.assert_array_equal(
         solve_many(easy).f_evals, solve_many(easy, method="semismooth").f_evals
     )
-    auto = solve_many(load("colvdual"), preset="printed")
+    auto = solve_many(load("billups"), [0.0, 0.5, 3.0], preset="printed")
     assert len(set(auto.rung)) > 1
     for result in auto:
         rungs = list(dict.fromkeys(result.history.rung))

@@ -7,7 +7,7 @@ from helpers import ENVIRONMENT
 SCRIPT = """
 import functools, numpy as np
 from scipy.optimize import root
-from runner.planning.hashes import of_object
+from runner.config.hashes import of_object
 
 WEIGHTS, KINDS = np.array([1.0, 2.0]), {"a", "b", "c"}
 

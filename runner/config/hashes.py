@@ -1,4 +1,4 @@
-"""Hashes that tell whether an outside method has changed.
+"""Hashes that tell outside methods apart, and values of parameters that JSON cannot hold.
 
 A model is known by its values. A method has none to compare, so it is known by its code and data.
 Comments, layout and where the code lies do not count. A pickle will not do for this: it holds
@@ -8,6 +8,7 @@ paths, line numbers and random ids.
 import ast
 import hashlib
 import inspect
+import json
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,13 +16,19 @@ from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
+
 from problems.origins import is_library
-from runner.storage.keys import digest
+from problems.tables import is_pandas
 
 # What Python adds to a module or a class, and which says nothing of what it does.
 _INCIDENTAL = {"__builtins__", "__cached__", "__dict__", "__doc__", "__file__", "__firstlineno__"}
 _INCIDENTAL |= {"__loader__", "__module__", "__path__", "__slotnames__", "__spec__", "__weakref__"}
 _INCIDENTAL |= {"__warningregistry__", "_abc_impl"}
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def of_file(path: Path) -> str:
@@ -57,6 +64,10 @@ def _contents(value: Any) -> Any:
         return tuple(value)
     if type(value) is dict:
         return tuple(value.items())
+    if value is np.random.mtrand._rand:  # SciPy's distributions hold NumPy's global generator
+        return "the global generator"
+    if is_pandas(value):
+        return [axis.tolist() for axis in value.axes], value.to_numpy().tolist()
     if isinstance(value, CodeType):
         return value.co_code, value.co_consts, value.co_names, value.co_exceptiontable
     if isinstance(value, FunctionType):

@@ -1,0 +1,2 @@
+# Every scenario starts from the solution at the default parameters.
+kind: base

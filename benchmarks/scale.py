@@ -27,11 +27,13 @@ from runner.starts.sequences import generate
 from solvers import solve_many
 
 
-def watched(count: int, folder: Path) -> tuple[float, float, float]:
-    """A sweep of kojshin: its seconds, and the peak MB of the client and of any process."""
-    job = ["problem=kojshin", "starts=random", f"starts.count={count}", f"out={folder}"]
+def watched(
+    count: int, folder: Path, job: list[str] | None = None, workers: int = 2
+) -> tuple[float, float, float]:
+    """A sweep's seconds, and the peak MB of the client and of any process."""
+    job = job or ["problem=kojshin", "starts=random", f"starts.count={count}"]
     began, peaks, cpu = time.perf_counter(), dict[int, float](), 0.0
-    command = [sys.executable, "-m", "runner", *job, "cluster.workers=2"]
+    command = [sys.executable, "-m", "runner", *job, f"out={folder}", f"cluster.workers={workers}"]
     with psutil.Popen(
         command, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as client:
@@ -46,7 +48,7 @@ def watched(count: int, folder: Path) -> tuple[float, float, float]:
         assert client.returncode == 0
     seconds, files = time.perf_counter() - began, list(folder.rglob("part-*"))
     print(
-        f"{count:,} starts: {seconds:5.1f} s; "
+        f"{count:,} runs: {seconds:5.1f} s; "
         f"client {peaks[client.pid]:.0f} MB, {cpu:.1f} CPU s; "
         f"{sum(file.stat().st_size for file in files) / 1e6:.0f} MB in {len(files)} files"
     )

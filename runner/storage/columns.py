@@ -122,7 +122,7 @@ def completed(rows: pa.Table, dataset: str, manifest: Manifest) -> pa.Table:
     arrays = dict(zip(whole.column_names, whole.columns, strict=True))
     if dataset == "runs":
         arrays |= _parameters(whole["case_id"], given, manifest)
-        for name, title in titles("output_", manifest["outputs"]).items():
+        for name, title in sorted(titles("output_", manifest["outputs"]).items()):
             values = given.pop(title, given.pop(f"output_{name}", pa.nulls(len(rows))))
             arrays[title] = _output(values, manifest["outputs"][name])
     return pa.table(arrays | {name: given[name] for name in given if name not in arrays})
@@ -133,7 +133,7 @@ def _parameters(case_ids: Any, given: dict[str, Any], manifest: Manifest) -> dic
     keys = pc.unique(case_ids)
     position, arrays = pc.index_in(case_ids, keys), {}
     cases = [manifest["cases"][key] for key in keys.to_pylist()]
-    for name, title in titles("param_", manifest["parameters"]).items():
+    for name, title in sorted(titles("param_", manifest["parameters"]).items()):
         kind, own = manifest["parameters"][name], given.pop(title, given.pop(f"param_{name}", None))
         varied = ["scenarios" in case and name in case["scenarios"]["columns"] for case in cases]
         stored = [

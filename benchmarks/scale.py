@@ -1,9 +1,8 @@
 """How a sweep scales with its runs and its workers, and how much one client can take.
 
-python benchmarks/scale.py
+python benchmarks/scale.py [growth] [speedup] [client]
 """
 
-import pickle
 import subprocess
 import sys
 import tempfile
@@ -22,7 +21,6 @@ from problems import load
 from runner import sweep
 from runner.config.settings import Cluster, Starts
 from runner.execution.cluster import connected
-from runner.execution.remote import Remote
 from runner.starts.sequences import generate
 from solvers import solve_many
 
@@ -91,20 +89,31 @@ def speedup(folder: Path) -> None:
     target("time of two workers / half the bare work", seconds[2] / (bare / 2), "<=", 1.3)
 
 
-def task_cost(count: int = 500) -> None:
-    """CPU in the client and its local scheduler for a task that the worker turns down at once."""
-    with connected(Cluster(workers=1)) as client:
-        cluster = Remote(client, same_python=False)
-        cluster.expected = ["no such version"]
-        began = time.process_time()
-        for _ in range(count):
-            cluster.submit(pickle.dumps(bytes(2000)), 1.0).result()
-        print(f"a task costs the client {(time.process_time() - began) / count * 1e3:.1f} ms")
+def load_on_client(folder: Path, problem: str, count: int, wanted: int) -> None:
+    """CPU seconds of the workers over those of the client, whose process holds the scheduler."""
+
+    def spent() -> tuple[float, float]:
+        family = psutil.Process().children(recursive=True)
+        return time.process_time(), sum(sum(process.cpu_times()[:4]) for process in family)
+
+    with connected(Cluster(workers=2)) as client:
+        sweep(problem, starts=100, out=folder / f"warm-{problem}", client=client, quiet=True)
+        tasks, before = client.cluster.scheduler.n_tasks, spent()
+        sweep(problem, starts=count, out=folder / problem, client=client, quiet=True)
+        ours, theirs = (end - start for start, end in zip(before, spent(), strict=True))
+        tasks = client.cluster.scheduler.n_tasks - tasks
+    print(f"{problem}: {tasks} chunks, {1e3 * ours / tasks:.0f} ms each for client and scheduler")
+    target(f"CPU of workers / client, {theirs:.0f} s / {ours:.2f} s", theirs / ours, ">=", wanted)
 
 
 if __name__ == "__main__":
     print(machine())
+    parts = sys.argv[1:] or ["growth", "speedup", "client"]
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
-        growth(Path(scratch))
-        speedup(Path(scratch))
-        task_cost()
+        if "growth" in parts:
+            growth(Path(scratch))
+        if "speedup" in parts:
+            speedup(Path(scratch))
+        if "client" in parts:
+            load_on_client(Path(scratch), "kojshin", 2_000_000, 8)
+            load_on_client(Path(scratch), "colvdual", 300_000, 100)

@@ -12,6 +12,7 @@ from runner.config import choices, syntax
 from runner.config.plugins import load as load_plugins
 from runner.config.settings import Cluster, ScenarioSource, Settings
 from runner.execution.execute import default_folder, execute
+from runner.places import place
 from runner.planning import estimate, survey
 from runner.starts.files import StartTable
 from solvers.options import resolve
@@ -36,8 +37,10 @@ def sweep(
     dry_run: bool = False,
     quiet: bool = False,
     **options: Any,
-) -> Path:
+) -> Any:
     """Solve every problem from every start with every method, and return the results folder.
+
+    That is a Path, or the text of an s3:// address.
 
     `problem` is a Problem, a function of parameters that returns one, a library name or suite, a
     model file, or a list of these. `starts` is a number of random starts; "listed", "random" or
@@ -87,7 +90,7 @@ def sweep(
     )
     settings.check()
     plan = survey.plan(settings, [*settings.problem, *live], table, scenarios)
-    folder = Path(settings.out or default_folder()).expanduser()
+    folder = place(settings.out or default_folder())
     if dry_run:
         print(estimate.dry_run(plan, folder))
     else:

@@ -11,6 +11,7 @@ from problems.origins import is_library
 from runner import __version__
 from runner.commands import COMMANDS
 from runner.errors import SweepError
+from runner.places import redacted
 
 HELP = """\
 equisweep: solve mixed complementarity problems, from many starts and with several methods.
@@ -34,7 +35,7 @@ main keys, with their defaults:
   solver=default      or printed; single settings as solver.tol=1e-8
   history=scalars     or none, or full to store x at every iterate
   cluster.workers=N   local workers (one per core), or cluster.address=tcp://HOST:8786
-  out=DIR             the results folder (results/<date-time>); the same DIR again resumes
+  out=DIR             the results (results/<date-time>), or s3://BUCKET/DIR; the same again resumes
   experiment=FILE     a YAML file with any of these keys; the command line wins
 
 A value means the same here and in a file. Quote text that looks like a number: "params.v='1.10'".
@@ -101,5 +102,6 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def _fail(error: BaseException, message: str, code: int) -> int:
-    print(f"equisweep: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+    lines = [f"equisweep: {message}", *getattr(error, "__notes__", ())]
+    print(redacted("\n".join(lines)), file=sys.stderr)
     return code

@@ -1,6 +1,5 @@
 """One or more results folders as a DuckDB database of views."""
 
-import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,6 +13,7 @@ import pyarrow as pa
 
 from problems.errors import InputError, InputTypeError
 from runner.analysis import solutions
+from runner.places import Place, absolute, place
 from runner.storage import columns
 from runner.storage.manifest import Variables
 from runner.storage.reader import Reader, sweeps_in
@@ -119,6 +119,17 @@ class Database:
             )"""
         )
 
+    def _source(self, reader: Reader, files: list[str], schema: pa.Schema, alias: str) -> str:
+        """Arrow reads an object store, for which DuckDB would download an extension."""
+        if isinstance(reader.folder.path, str):
+            from pyarrow.dataset import dataset
+
+            self.connection.register(alias, dataset(files, schema, filesystem=reader.folder.system))
+            return alias
+        # Brackets and stars would be wildcards, and a folder named method=x a partition.
+        listed = ", ".join(literal(re.sub(r"[\[*?]", r"[\g<0>]", file)) for file in files)
+        return f"read_parquet([{listed}], hive_partitioning = false)"
+
     def _dataset(self, name: str) -> None:
         """A view of all its files. A column that a file lacks has its declared missing value."""
         declared = columns.declared(name)
@@ -127,18 +138,14 @@ class Database:
         selects = [f"SELECT *, '' AS variant FROM _no_{name}"]
         for variant, reader in self.readers.items():
             for schema, files in reader.layouts(name):
-                # Brackets and stars would be wildcards, and a folder named method=x a partition.
                 addresses = [reader.folder.address(f"{name}/{file}") for file in files]
-                listed = ", ".join(literal(re.sub(r"[\[*?]", r"[\g<0>]", a)) for a in addresses)
+                source = self._source(reader, addresses, schema, f"_{name}_{len(selects)}")
                 absent = "".join(
                     f", (SELECT {identifier(c)} FROM _missing_{name}) AS {identifier(c)}"
                     for c in declared
                     if c not in schema.names
                 )
-                selects.append(
-                    f"SELECT *{absent}, {literal(variant)} AS variant "
-                    f"FROM read_parquet([{listed}], hive_partitioning = false)"
-                )
+                selects.append(f"SELECT *{absent}, {literal(variant)} AS variant FROM {source}")
         union = " UNION ALL BY NAME ".join(selects)
         with reading():
             self.connection.execute(
@@ -157,7 +164,7 @@ def reading() -> Iterator[None]:
         raise InputError(f"cannot read the results: {str(error).splitlines()[0]}") from None
 
 
-def paths(folders: Folders) -> list[Path]:
+def paths(folders: Folders) -> list[Place]:
     several = isinstance(folders, Iterable) and not isinstance(folders, str)
     names: list[Any] = list(cast(Iterable[Any], folders)) if several else [folders]
     for name in names:
@@ -165,15 +172,15 @@ def paths(folders: Folders) -> list[Path]:
             raise InputTypeError(f"a results folder is named by a path, not {type(name).__name__}")
     if not names:
         raise InputError("no results folder is named")
-    return [Path(name).expanduser() for name in names]
+    return list(map(place, names))
 
 
-def _variants(folders: Folders) -> dict[str, Path]:
+def _variants(folders: Folders) -> dict[str, Place]:
     """Each folder by the shortest end of its path that tells them apart."""
-    found: dict[Path, Path] = {}
+    found: dict[Path, Place] = {}
     for folder in paths(folders):
         for path in sweeps_in(folder):
-            found.setdefault(Path(os.path.abspath(path)), path)
+            found.setdefault(Path(absolute(path)), path)
     depth = 1
     while len({path.parts[-depth:] for path in found}) < len(found):
         depth += 1

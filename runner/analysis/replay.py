@@ -3,7 +3,6 @@
 import json
 import sys
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ def stored_run(
     """Its settings, start, fingerprint and scenario."""
     if not run_id.isdecimal() or int(run_id) >= 2**63:
         raise InputError(f"--replay takes a folder and a run_id, and {run_id!r} is no run_id")
-    with Database(Path(folder)) as database:
+    with Database(folder) as database:
         runs = database.records("SELECT * FROM runs WHERE run_id = ?", int(run_id))
         if not runs:
             raise InputError(f"there is no run with the run_id {run_id} in {folder}")

@@ -25,5 +25,5 @@ def main(arguments: list[str]) -> int:
     )
     flags = parser.parse_args(arguments)
     page = report(flags.folders, flags.run, flags.variables)
-    print(f"Wrote {page}, with its figures and tables in {page.with_name(FILES)}")
+    print(f"Wrote {page}, with its figures and tables in {FILES} beside it")
     return 0

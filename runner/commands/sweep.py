@@ -1,9 +1,7 @@
 """`equisweep key=value ...`: run a sweep, or several with -m."""
 
-import os
 import shlex
 from argparse import Namespace
-from pathlib import Path
 
 from runner.commands import COMMANDS
 from runner.commands.flags import Parser
@@ -11,6 +9,7 @@ from runner.config import multirun
 from runner.config.arguments import pairs
 from runner.config.compose import settings_from
 from runner.config.printing import to_yaml
+from runner.places import Place, inside, place
 from runner.planning import survey
 from runner.planning.plan import Plan
 from runner.terminal import note, table
@@ -36,11 +35,12 @@ def main(arguments: list[str]) -> int:
 
     from runner.execution import execute  # Arrow is slow to import
     from runner.planning import estimate
+    from runner.storage.bucket import folder_at
 
     default = execute.default_folder()
     for name, plan in plans.items():
-        out = Path(os.path.expanduser(plan.settings.out or default))
-        folder = out if apart and not (out / name).is_dir() else out / name
+        out = place(plan.settings.out or default)
+        folder = out if apart and not folder_at(out).is_folder(name) else inside(out, name)
         chosen = plan.settings.starts
         if chosen.kind == "listed" and (chosen.count or 0) > max(case.count for case in plan.cases):
             note("fewer starts are listed than starts.count; add starts=random")
@@ -69,7 +69,7 @@ def _parse(arguments: list[str]) -> tuple[Namespace, dict[str, str]]:
     return flags, pairs(words, COMMANDS)
 
 
-def _solved(plan: Plan, folder: Path) -> str:
+def _solved(plan: Plan, folder: Place) -> str:
     """Runs solved, by problem and method, of all that the folder holds for these."""
     from runner.storage.reader import solved_counts
 

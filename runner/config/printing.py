@@ -9,6 +9,7 @@ import yaml
 from runner.config import syntax
 from runner.config.parameters import plain
 from runner.config.settings import Settings
+from runner.places import redacted
 
 _WORD = re.compile(r"(?!(true|false|null|inf|nan)\Z)[a-z_][\w./-]*", re.IGNORECASE)
 
@@ -32,7 +33,7 @@ _Dumper.add_representer(str, _Dumper.represent_str)
 
 def to_yaml(settings: Settings) -> str:
     content = _escaped("", asdict(settings))
-    return yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
+    return redacted(yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True))
 
 
 def _escaped(key: str, value: Any) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 from problems.errors import InputError
 from problems.validation import nearest
+from runner.places import place
 from solvers import options
 from solvers.options import Options
 
@@ -35,6 +36,7 @@ class Cluster:
     address: str | None = None  # of a running scheduler
     timeout: float = 5.0  # seconds to wait for the scheduler, and again for a first worker
     factory: dict[str, Any] = field(default_factory=dict)  # a cluster class, as Hydra's _target_
+    adapt: bool = False  # let that cluster grow and shrink with the work, up to `workers`
     tls_ca_file: str | None = None
     tls_cert: str | None = None
     tls_key: str | None = None
@@ -75,6 +77,9 @@ class Settings:
             raise InputError(f"cluster.timeout must be positive, not {self.cluster.timeout}")
         if self.out == "":
             raise InputError("out is empty; name a folder")
+        place(self.out or "")
+        if self.cluster.adapt and (self.cluster.address or not self.cluster.factory):
+            raise InputError("cluster.adapt goes with cluster.factory, as in cluster=slurm")
 
 
 def _check_count(name: str, value: Any, most: int) -> None:

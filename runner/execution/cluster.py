@@ -24,6 +24,13 @@ DASK_SETTINGS = {
     # Otherwise a local cluster gives up for good on a worker that dies twice in a row.
     "distributed.deploy.lost-worker-timeout": "3650d",
     "distributed.worker.profile.enabled": False,
+    # The scheduler's watch over itself would take a few percent of a core from the workers.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.memory.monitor-interval": "2s",
+    "distributed.client.scheduler-info-interval": "30s",
+    "distributed.scheduler.active-memory-manager.start": False,
 }
 
 
@@ -38,7 +45,9 @@ def connected(settings: Cluster) -> Iterator[Client]:
             stack.enter_context(_main_hidden())
             with _interrupt_blocked():
                 target = stack.enter_context(create(settings, security))
-            if settings.factory and settings.workers:
+            if settings.adapt:
+                target.adapt(minimum=0, maximum=settings.workers or CPU_COUNT)
+            elif settings.factory and settings.workers:
                 target.scale(settings.workers)
         client = _client(target, settings, security)
         stack.callback(_close, client)

@@ -18,15 +18,27 @@ from runner.execution import remote
 from runner.execution.pacing import Pacer
 from runner.execution.progress import Progress
 from runner.execution.rows import failed
+from runner.execution.worker.delivery import Delivery, Destination, delivered
 from runner.planning.plan import Chunk, Plan
-from runner.storage.columns import Tables
+from runner.storage.fingerprint import unsteady
+from runner.storage.folder import Folder
 from runner.storage.keys import Range
+from runner.storage.merging import merges
+from runner.storage.reader import Reader
 from runner.storage.writer import Writer
 
 # A hang in a chunk of several runs is only a suspicion, so we wait less for it than for a lone run.
 SUSPICION_SECONDS = 10.0
-TRIES = {"time_limit": 1, "model_error": 1, "crashed": 2, "unprepared": 3}  # of a lone run
-CENSUS_SECONDS = 1.0
+# Of a lone run.
+TRIES = {
+    "time_limit": 1,
+    "model_error": 1,
+    "worn": 1,
+    "crashed": 2,
+    "unprepared": 3,
+    "interrupt": 3,
+}
+CENSUS_SECONDS = 2.0
 
 
 class Dispatcher:
@@ -37,7 +49,11 @@ class Dispatcher:
         finished: list[Range],
         writer: Writer,
         progress: Progress,
+        destination: Destination,
+        patience: float,
     ) -> None:
+        """`patience` is the seconds for which the cluster may have no workers."""
+        self.destination, self.patience = destination, patience
         self.cluster, self.plan, self.writer, self.progress = cluster, plan, writer, progress
         self.pacer = Pacer(plan.chunks(finished))
         self.running: dict[Future, Chunk] = {}
@@ -48,7 +64,7 @@ class Dispatcher:
     def run(self, check_interrupt: Callable[[], None]) -> None:
         try:
             while self._fill():
-                self._collect(timeout=0.1)
+                self._collect(timeout=0.25)
                 self.writer.tick()
                 self.progress.tick()
                 check_interrupt()
@@ -56,7 +72,7 @@ class Dispatcher:
             while not self.arrived.empty():  # keep what has arrived
                 future, outcome = self.arrived.get()
                 if isinstance(outcome, tuple) and outcome[0] == "done":
-                    self._keep(self.running[future], pickle.loads(outcome[1])[0])
+                    self._keep(self.running[future], pickle.loads(outcome[1]))
             raise
         finally:
             for future in self.running:
@@ -67,16 +83,17 @@ class Dispatcher:
         self.cluster.check_connection()
         if (now := time.monotonic()) - self.counted > CENSUS_SECONDS:
             threads = self.cluster.threads()
-            self.window, self.counted = 2 * threads + 1, now
+            self.window, self.counted = 3 * threads + 1, now
             self.last_seen = now if threads else self.last_seen
-            if now - self.last_seen > 4 * self.plan.settings.cluster.timeout:
+            if now - self.last_seen > self.patience:
                 raise SweepError(f"the cluster has had no workers for {now - self.last_seen:.0f} s")
         while len(self.running) < self.window and (chunk := self.pacer.take()) is not None:
             limit = chunk.solver.time_limit or SUSPICION_SECONDS
             limit = limit if len(chunk) == 1 else min(limit, SUSPICION_SECONDS)
             outside = chunk.method.name in self.plan.outside
             suspect = f"the method {chunk.method.name}, or the model," if outside else ""
-            future = self.cluster.submit(pickle.dumps(chunk.travelling()), limit, suspect)
+            job = chunk.travelling(), self.destination
+            future = self.cluster.submit("run", job, limit, suspect, len(chunk) == 1)
             self.running[future] = chunk
             future.add_done_callback(self._fetch)
         return bool(self.running)
@@ -106,9 +123,11 @@ class Dispatcher:
             raise SweepError(f"a worker failed: {type(outcome).__name__}: {outcome}")
         kind, value = outcome
         if kind == "done":
-            tables, seconds = pickle.loads(value)
-            self.pacer.observe(chunk, seconds, tables.nbytes)
-            self._keep(chunk, tables)
+            delivery = pickle.loads(value)
+            self.pacer.observe(chunk, delivery.seconds, delivery.nbytes)
+            self._keep(chunk, delivery)
+        elif kind == "unsteady":
+            raise unsteady(chunk.model.name, value)
         elif kind == "unfit":
             raise SweepError(value)
         else:
@@ -117,14 +136,42 @@ class Dispatcher:
     def _fail(self, chunk: Chunk, kind: str, message: str) -> None:
         if len(chunk) == 1:
             self.failures[chunk.range] += 1
+        if kind == "worn":
+            self.pacer.limit(chunk)
         if len(chunk) > 1 or self.failures[chunk.range] < TRIES[kind]:
             self.pacer.retry(chunk)
         elif kind == "unprepared":
             method = f" with {chunk.method.name}" * (chunk.method.name in self.plan.outside)
             raise SweepError(f"a worker cannot load {chunk.model.name}{method}: {message}")
+        elif kind == "interrupt":  # never the model's error, whoever raised it
+            raise SweepError(f"a run of {chunk.model.name} is interrupted each time: {message}")
         else:
-            self._keep(chunk, failed(chunk.travelling(), self.plan.start(chunk), kind, message))
+            status = "model_error" if kind == "worn" else kind
+            tables = failed(chunk.travelling(), self.plan.start(chunk), status, message)
+            self._keep(chunk, delivered(chunk.range, tables, 0.0, None))
 
-    def _keep(self, chunk: Chunk, tables: Tables) -> None:
-        self.writer.add(chunk.range, tables)
-        self.progress.add(tables.runs)
+    def _keep(self, chunk: Chunk, delivery: Delivery) -> None:
+        self.writer.add(chunk.range, delivery.content)
+        self.progress.add(delivery.solved, len(chunk))
+
+
+def merge_on_workers(
+    cluster: remote.Remote, folder: Folder, destination: Destination, check: Callable[[], None]
+) -> None:
+    """Whatever they cannot merge is left as it is."""
+    pending = {
+        cluster.submit("ask", (merge, destination), "merge"): merge
+        for merge in merges(Reader(folder))
+    }
+    try:
+        while pending and cluster.threads():
+            time.sleep(0.25)
+            check()
+            for future in [future for future in pending if future.done()]:
+                merge = pending.pop(future)
+                kind, value = future.result() if future.status == "finished" else ("lost", b"")
+                if kind == "done" and (receipt := pickle.loads(value)):
+                    merge.finish(folder, receipt)
+    finally:
+        for future in pending:
+            future.release()

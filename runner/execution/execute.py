@@ -1,5 +1,6 @@
 """One sweep from end to end: the folder, the cluster, and the ways in which it can stop."""
 
+import pickle
 import signal
 import threading
 import time
@@ -9,17 +10,24 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from problems.errors import InputError
 from runner.config.printing import to_yaml
 from runner.errors import SweepError
 from runner.execution.progress import Progress
+from runner.execution.worker.delivery import Destination
+from runner.places import Place
 from runner.planning.plan import Plan
 from runner.planning.recheck import recheck
 from runner.planning.resume import Outset, outset
 from runner.storage import columns, reader, writer
+from runner.storage.bucket import folder_at
 from runner.storage.folder import Folder
-from runner.storage.keys import Range
+from runner.storage.merging import merges
+from runner.storage.reader import Reader
 from runner.storage.writer import Writer
 from runner.terminal import note
+
+QUEUE_SECONDS = 3600.0
 
 
 def default_folder() -> Path:
@@ -28,74 +36,95 @@ def default_folder() -> Path:
     return next(path for path in candidates if not path.exists())
 
 
-def execute(plan: Plan, folder: Path, resume: str, client: Any = None, quiet: bool = False) -> None:
+def execute(plan: Plan, out: Place, resume: str, client: Any = None, quiet: bool = False) -> None:
     """Add the runs of this plan that the folder lacks. `resume` says how to go on after a stop."""
+    folder = folder_at(out)
     try:
-        with _interrupts() as check, _opened(folder, plan) as (out, agreed):
-            plan, finished = agreed.plan, agreed.finished
-            if missing := sum(len(gap) for _, gap in plan.missing(finished)):
-                _run(plan, finished, out, client, Progress(missing, quiet), check)
+        with _interrupts() as check, _opened(folder, plan) as agreed:
+            plan = agreed.plan
+            if missing := sum(len(gap) for _, gap in plan.missing(agreed.finished)):
+                with _cluster(plan, client, check) as (cluster, patience):
+                    _run(agreed, folder, cluster, patience, Progress(missing, quiet), check)
+            for merge in merges(Reader(folder)):  # that no worker could do
+                check()
+                merge.finish(folder, merge.draft(folder))
     except (SweepError, KeyboardInterrupt) as stop:
-        stop.add_note(f"Finished runs are saved in {folder}. To resume: {resume}")
+        stop.add_note(f"{_saved(plan, folder)} To resume: {resume}")
         raise
 
 
+def _saved(plan: Plan, folder: Folder) -> str:
+    """By what the folder holds, and not by what we meant to write."""
+    try:
+        stored = reader.previous(folder)
+    except (InputError, SweepError):
+        return f"{folder} cannot be read, to count the runs that are saved."
+    missing = sum(len(gap) for _, gap in plan.missing(stored.finished() if stored else []))
+    return f"{plan.runs - missing:,} of {plan.runs:,} runs are saved in {folder}."
+
+
 @contextmanager
-def _opened(path: Path, plan: Plan) -> Iterator[tuple[Writer, Outset]]:
-    """A writer for the folder, locked and ready for this plan, and what it holds."""
-    reader.previous(path)  # before we leave a lock file in a stranger's folder
-    folder = Folder(path)
+def _opened(folder: Folder, plan: Plan) -> Iterator[Outset]:
+    """What the folder holds, while it is locked and ready for this plan."""
+    reader.previous(folder)  # before we leave a lock file in a stranger's folder
     with folder.locked():
-        stored = reader.previous(path)
+        stored = reader.previous(folder)
         agreed = outset(plan, stored)
         if stored is not None:
             recheck(agreed.plan, stored)
         files = agreed.files | {"config.yaml": to_yaml(plan.settings).encode()}
         writer.prepare(folder, agreed.manifest, files)
-        for prefix, key in (("param_", "parameters"), ("output_", "outputs")):
-            for name, title in columns.titles(prefix, agreed.manifest[key]).items():  # type: ignore[literal-required]
+        for names in (agreed.manifest["parameters"], agreed.manifest["outputs"]):
+            prefix = "output_" if names is agreed.manifest["outputs"] else "param_"
+            for name, title in columns.titles(prefix, names).items():
                 if title != prefix + name:
                     note(f"SQL ignores letter case, so {name} has the column {title}")
-        with Writer(folder, agreed.manifest) as out:
-            yield out, agreed
-        writer.harmonise(reader.Reader(path))
+        yield agreed
 
 
-def _run(
-    plan: Plan,
-    finished: list[Range],
-    out: Writer,
-    client: Any,
-    progress: Progress,
-    check: Callable[[], None],
-) -> None:
+@contextmanager
+def _cluster(plan: Plan, client: Any, check: Callable[[], None]) -> Iterator[tuple[Any, float]]:
+    """With workers that are fit for the plan; and the seconds for which it may lack any."""
     from runner.execution.cluster import connected  # Dask is slow to import
-    from runner.execution.dispatch import Dispatcher
     from runner.execution.remote import Remote
 
     settings = plan.settings.cluster
+    # The caller's own cluster may be waiting in a queue, and `sweep` has no timeout to raise.
+    seconds = QUEUE_SECONDS if getattr(client, "cluster", None) else settings.timeout
     with connected(settings) if client is None else nullcontext(client) as client:
         parcels = [*(case.model for case in plan.cases), *plan.methods]
         cluster = Remote(client, same_python=any(parcel.kind == "pickle" for parcel in parcels))
-        deadline = time.monotonic() + settings.timeout
-        while not cluster.threads():
-            if time.monotonic() > deadline:
-                raise SweepError(
-                    f"the cluster has no workers after {settings.timeout:g} s; start some with "
-                    f"`dask worker {client.scheduler.address}`, or raise cluster.timeout"
-                )
-            time.sleep(0.1)
-            check()
+        cluster.wait_for_workers(seconds, check)
         cluster.check_workers()
         try:
-            for method in plan.methods:
-                if method.name in plan.outside:
-                    cluster.check_method(method, check)
-            with progress:
-                Dispatcher(cluster, plan, finished, out, progress).run(check)
+            yield cluster, 4 * seconds
         finally:
             cluster.end()
-            out.commit()  # before the cluster takes its time to close
+
+
+def _run(
+    agreed: Outset,
+    folder: Folder,
+    cluster: Any,
+    patience: float,
+    progress: Progress,
+    check: Callable[[], None],
+) -> None:
+    from runner.execution.dispatch import Dispatcher, merge_on_workers
+
+    plan = agreed.plan
+    destination = Destination(
+        pickle.dumps(folder), pickle.dumps(agreed.manifest), folder.draft(b"")
+    )
+    contents = [c for case in plan.cases for c in (case.model.content, case.sent, case.probed)]
+    cluster.stock([destination.manifest, *contents, *(method.content for method in plan.methods)])
+    for method in plan.methods:
+        if method.name in plan.outside:
+            cluster.check_method(method, check)
+    with Writer(folder, agreed.manifest) as out, progress:
+        Dispatcher(cluster, plan, agreed.finished, out, progress, destination, patience).run(check)
+    writer.harmonise(Reader(folder))
+    merge_on_workers(cluster, folder, destination, check)
 
 
 @contextmanager

@@ -20,6 +20,7 @@ class Pacer:
         self.chunks = chunks
         self.first: deque[Chunk] = deque()  # these go before the rest of the plan
         self.sizes: dict[tuple[str, str], float] = {}
+        self.limits: dict[str, int] = {}  # by model
 
     def take(self) -> Chunk | None:
         chunk = self.first.popleft() if self.first else next(self.chunks, None)
@@ -27,6 +28,7 @@ class Pacer:
             return None
         guess = 16 if chunk.model.kind == chunk.method.kind == "library" else 4
         size = int(self.sizes.get((chunk.model.name, chunk.method.name), guess))
+        size = min(size, self.limits.get(chunk.model.name, size))
         if len(chunk) > size:
             self.first.appendleft(chunk.between(chunk.first + size, chunk.stop))
             chunk = chunk.between(chunk.first, chunk.first + size)
@@ -37,6 +39,11 @@ class Pacer:
         key, fitting = (chunk.model.name, chunk.method.name), max(1.0, len(chunk) * room)
         if room < 0.7 or fitting > self.sizes.get(key, 0):
             self.sizes[key] = fitting
+
+    def limit(self, chunk: Chunk) -> None:
+        """It has worn out a fresh process, so keep its like well below its size."""
+        name = chunk.model.name
+        self.limits[name] = max(1, min(self.limits.get(name, len(chunk)), len(chunk) // 4))
 
     def retry(self, chunk: Chunk) -> None:
         """Try again in pieces, so that a start that kills its chunk ends up alone."""

@@ -5,8 +5,6 @@ import time
 from datetime import timedelta
 from typing import Self
 
-import pyarrow as pa
-import pyarrow.compute as pc
 from rich import progress as rich
 from rich.console import Console
 
@@ -40,9 +38,8 @@ class Progress:
         if not self.bar.disable:
             self.bar.stop()
 
-    def add(self, runs: pa.Table) -> None:
-        solved = pc.sum(runs["solved"]).as_py()
-        self.solved, self.failed = self.solved + solved, self.failed + len(runs) - solved
+    def add(self, solved: int, runs: int) -> None:
+        self.solved, self.failed = self.solved + solved, self.failed + runs - solved
 
     def tick(self) -> None:
         self.bar.update(self.task, completed=self.solved + self.failed, description=self._line())

@@ -6,17 +6,19 @@ below, and plain data. The scheduler then needs no equisweep, and a worker witho
 """
 
 import asyncio
-import pickle
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any
 
 from distributed import Client, Future
+from distributed.core import Status
+from distributed.deploy.spec import ProcessInterface
 
 from problems.errors import InputTypeError
 from runner.errors import SweepError
+from runner.execution.worker.cargo import Cargo
 from runner.execution.worker.task import identity
 from runner.planning.parcels import Parcel
 
@@ -30,11 +32,43 @@ class Remote:
     def __init__(self, client: Client, same_python: bool) -> None:
         if not isinstance(client, Client):
             raise InputTypeError(f"client must be a Dask Client, not {type(client).__name__}")
-        self.client, self.sweep = client, uuid.uuid4().hex
+        self.client, self.sweep, self.cargo = client, f"equisweep-{uuid.uuid4().hex}", Cargo()
         self.expected = list(identity()[: 1 + same_python])
 
     def threads(self) -> int:
+        """Raises SweepError if a queue has rejected the job of a worker."""
+        jobs = getattr(self.client.cluster, "workers", None)
+        for job in list(jobs.values()) if isinstance(jobs, dict) else ():
+            if isinstance(job, ProcessInterface) and job.status == Status.created:
+                try:  # Dask has only logged why it failed, so submit it once more
+                    self.client.cluster.sync(asyncio.wait_for, job, ANSWER_SECONDS)
+                except Exception as error:
+                    words = " ".join(str(error).split("stdout:")[-1].replace("stderr:", "").split())
+                    raise SweepError(f"the queue rejected a job: {words or error}") from None
         return sum(self._workers().values())
+
+    def wait_for_workers(self, seconds: float, check_interrupt: Callable[[], None]) -> None:
+        """With a task waiting, since an adaptive cluster starts none without."""
+        waiting = self.client.submit(eval, "0", {}, key=f"equisweep-{uuid.uuid4().hex}")
+        deadline = time.monotonic() + seconds
+        while not self.threads():
+            if time.monotonic() > deadline:
+                raise SweepError(
+                    f"the cluster has no workers after {seconds:g} s; start some with "
+                    f"`dask worker {self.client.scheduler.address}`, or raise cluster.timeout"
+                )
+            time.sleep(0.1)
+            check_interrupt()
+        waiting.release()
+
+    def stock(self, contents: Iterable[bytes]) -> None:
+        """Leave the large ones with the scheduler, so that tasks need only name them."""
+        self.cargo = Cargo(contents)
+        for key, content in self.cargo.contents.items():
+            self._store([self.sweep, key], content, 10 * ANSWER_SECONDS)
+
+    def _store(self, keys: list[str], value: bytes | None, seconds: float) -> None:
+        self._ask(lambda: self.client.scheduler.set_metadata(keys=keys, value=value), seconds)
 
     def check_workers(self) -> None:
         found = self._everywhere(f"{_TASK}.identity()", ANSWER_SECONDS)
@@ -51,8 +85,7 @@ class Remote:
 
     def check_method(self, method: Parcel, check_interrupt: Callable[[], None]) -> None:
         """Have each worker load it. One that leaves meanwhile is excused."""
-        payload = pickle.dumps(method)
-        pending = {a: self._submit("load", [payload], workers=[a]) for a in self._workers()}
+        pending = {a: self.submit("ask", method, "load", workers=[a]) for a in self._workers()}
         while pending:
             time.sleep(0.05)
             check_interrupt()
@@ -67,11 +100,8 @@ class Remote:
                 if future.done() or address not in present:
                     pending.pop(address).release()
 
-    def submit(self, payload: bytes, limit: float, suspect: str = "") -> Future:
-        return self._submit("run", [payload, limit, suspect])
-
-    def _submit(self, function: str, arguments: list[Any], **placement: Any) -> Future:
-        names = {"arguments": [self.sweep, self.expected, *arguments]}
+    def submit(self, function: str, value: Any, *arguments: Any, **placement: Any) -> Future:
+        names = {"arguments": [self.sweep, self.expected, *self.cargo.dumps(value), *arguments]}
         # A key is also a cache key, so no two tasks may share one.
         key = f"equisweep-{uuid.uuid4().hex}"
         expression = f"{_TASK}.{function}(*arguments)"
@@ -83,6 +113,8 @@ class Remote:
 
     def end(self) -> None:
         with suppress(SweepError):
+            if self.cargo.contents:
+                self._store([self.sweep], None, 3.0)
             self._everywhere(f"{_TASK}.end({self.sweep!r})", 3.0)
 
     def _everywhere(self, expression: str, seconds: float) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """A dry run: what a sweep would do, and about how much disk it would take."""
 
-from pathlib import Path
-
+from runner.places import Place
 from runner.planning.plan import Plan
 from runner.planning.resume import outset
+from runner.storage.bucket import folder_at
 from runner.storage.reader import previous
 
 ITERATIONS = 30  # assumed for each run
@@ -11,9 +11,9 @@ ITERATIONS = 30  # assumed for each run
 PER_RUN, PER_ITERATE, PER_NUMBER = 30, 18, 6
 
 
-def dry_run(plan: Plan, folder: Path) -> str:
+def dry_run(plan: Plan, folder: Place) -> str:
     """Writes nothing. Raises InputError if the sweep would be refused."""
-    agreed = outset(plan, previous(folder))
+    agreed = outset(plan, previous(folder_at(folder)))
     runs = chunks = size = 0
     for case, gap in agreed.plan.missing(agreed.finished):
         n = case.problem.n

@@ -54,6 +54,7 @@ class Chunk:
     model: Parcel
     params: bytes  # pickled
     probed: bytes  # likewise
+    fingerprint: Fingerprint
     method: Parcel
     first: int
     stop: int
@@ -116,7 +117,16 @@ class Plan:
         shared = settings.starts, settings.solver, settings.seed, settings.history
         for case in self.cases:
             for method in self.methods:
-                own = case.key, case.model, case.sent, case.probed, method, 0, case.count
+                own = (
+                    case.key,
+                    case.model,
+                    case.sent,
+                    case.probed,
+                    case.fingerprint,
+                    method,
+                    0,
+                    case.count,
+                )
                 whole = Chunk(*own, *shared, case.given, case.study)
                 at = 0
                 for first, stop in [*done.get(whole.range.series, []), (case.count, case.count)]:

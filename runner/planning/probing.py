@@ -13,6 +13,7 @@ from runner.planning import unpacking
 from runner.planning.parcels import Parcel
 from runner.sandbox.watchdog import watching
 from runner.storage import fingerprint
+from runner.storage.fingerprint import Fingerprint
 from solvers.core.closing import outputs_of
 from solvers.methods import DEFAULT, named
 from solvers.running import run
@@ -27,6 +28,14 @@ def probe(model: Parcel, params: bytes, index: int, limit: float) -> tuple[Any, 
     problem = unpacking.problem(model, params)
     with watching(limit):
         return fingerprint.at_probe(problem, probes(problem)[index]), _read
+
+
+def reloaded(model: Parcel, params: bytes, known: Fingerprint, limit: float) -> str | None:
+    """What differs when the model is loaded once more."""
+    unpacking.forget()
+    problem = unpacking.problem(model, params)
+    with watching(limit):
+        return fingerprint.deviation(problem, known)
 
 
 def value(model: Parcel, params: bytes, x: list[float], limit: float) -> Any:

@@ -47,6 +47,12 @@ def outset(plan: Plan, stored: Reader | None) -> Outset:
     # A method with no stored run may change: the user may be mending one that would not load.
     used = {series.method for series, _, _ in finished}
     methods = {name: entry for name, entry in old["methods"].items() if name in used}
+    # So may a case.
+    begun = {series.case for series, _, _ in finished}
+    old = {
+        **old,
+        "cases": {k: c if k in begun else new["cases"].get(k, c) for k, c in old["cases"].items()},
+    }
     differences = [
         *_changed_settings(old["settings"], new["settings"]),
         *_changed_cases(old, plan),

@@ -91,6 +91,11 @@ class _Survey:
                 self.family, scenarios, params, count, self.settings.seed
             )
             cases = [self._study(table, one) for one in parameters.grid(rest, self.family)]
+        if self.model.kind != "library":
+            with suppress(Failure):
+                known = cases[0].probed, cases[0].fingerprint, self.limit
+                if aspect := self.sandbox.call("reloaded", self.model, *known):
+                    raise fingerprint.unsteady(self.model.name, aspect)
         model = self.model.packed(self.opened)
         return [replace(case, model=model) for case in cases]
 

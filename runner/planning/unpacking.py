@@ -41,6 +41,11 @@ def problem(model: Parcel, params: bytes) -> Problem:
     return _built[key]
 
 
+def forget() -> None:
+    _families.clear()
+    _built.clear()
+
+
 def method(parcel: Parcel) -> Method:
     if parcel.name not in _methods:
         with watching(LOAD_SECONDS):

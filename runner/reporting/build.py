@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib.style
@@ -22,6 +23,7 @@ from runner.reporting.page import Report
 from runner.reporting.profiles import profiles
 from runner.reporting.run_tables import run_tables
 from runner.reporting.studies import studies
+from runner.storage.bucket import folder_at
 
 SECTIONS = {
     "Scenarios": studies,
@@ -37,7 +39,7 @@ WRITTEN = ".written.json"  # lists our own files there, so that a later report r
 MEMORY = "500MB"  # for DuckDB, which spills to disk beyond it
 
 
-def report(folders: Folders, runs: Iterable[int] = (), variables: Iterable[str] = ()) -> Path:
+def report(folders: Folders, runs: Iterable[int] = (), variables: Iterable[str] = ()) -> Any:
     """Write report.html in the first folder, with its files beside it, and return its path.
 
     `runs` are run ids to plot too. `variables` are the names to show first; the first two are the
@@ -47,9 +49,16 @@ def report(folders: Folders, runs: Iterable[int] = (), variables: Iterable[str] 
     names = [variables] if isinstance(variables, str) else list(map(str, variables))
     with Database(named, MEMORY) as database:
         home = named[0]
-        with tempfile.TemporaryDirectory(dir=home, prefix=".report-") as draft:
+        near = home if isinstance(home, Path) else None
+        with tempfile.TemporaryDirectory(dir=near, prefix=".report-") as draft:
             with reading():
                 page = _page(Report(database, Path(draft), names, run_ids))
+            if isinstance(home, str):
+                files = {
+                    f"{FILES}/{path.name}": path.read_bytes() for path in Path(draft).iterdir()
+                }
+                folder_at(home).publish(files | {"report.html": page.encode(errors="replace")})
+                return f"{home}/report.html"
             _replace_files(Path(draft), home / FILES)
             (Path(draft) / "page").write_text(page, "utf-8", errors="replace")
             return (Path(draft) / "page").replace(home / "report.html")

@@ -2,6 +2,7 @@
 
 import shlex
 
+from runner.places import absolute
 from runner.reporting.page import Element, Report, Text, shortened
 
 GROUPS = 25
@@ -29,7 +30,7 @@ def failures(report: Report) -> list[Element]:
     for group in groups:
         one, count = group["one"], f"{group['runs']:,} run" + "s" * (group["runs"] > 1)
         source = report.case(one["variant"], one["case_id"])["source"]
-        folder = str(report.database.folders[one["variant"]].absolute())
+        folder = str(absolute(report.database.folders[one["variant"]]))
         plugin = report.database.manifests[one["variant"]]["methods"].get(one["method"])
         keys = [f"plugins={plugin['source'] or 'PLUGIN.py'}"] if plugin else []
         command = ["equisweep", "solve", source or "MODEL.py", *keys]

@@ -194,9 +194,9 @@ def _against(report: Report, study: Study, k: int) -> Picture:
 
 def _failed(report: Report, study: Study, k: int, count: int) -> list[Element]:
     parameters = [*study.parameters.items()][:PARAMETERS]
-    wanted = ["scenario", *(sql for _, sql in parameters), "status", "left(message, 90)"]
+    wanted = ["scenario", *(sql for _, sql in parameters), "status"]
     rows = [list(map(_short, row)) for row in _rows(report, wanted, "NOT solved", ROWS // 2)]
-    header = ["failed scenario", *(name for name, _ in parameters), "status", "message"]
+    header = ["failed scenario", *(name for name, _ in parameters), "status"]
     elements: list[Element] = [
         Table(header, rows),
         *shortened("failures", len(rows), count, "runs"),

@@ -39,7 +39,8 @@ def serve() -> None:
             try:
                 reply: tuple[str, object] = "", resolve_name(function)(*arguments)
             except BaseException as error:
-                kind = "interrupt" if isinstance(error, KeyboardInterrupt) else "exception"
+                kind = "worn" if isinstance(error, MemoryError) else "exception"
+                kind = "interrupt" if isinstance(error, KeyboardInterrupt) else kind
                 reply = kind, describe(error)
             pickle.dump(reply, replies, pickle.HIGHEST_PROTOCOL)
             replies.flush()

@@ -22,14 +22,15 @@ ONE_THREAD = (
 )
 # Dask has glibc hand freed memory back at once, which makes every NumPy temporary a page fault.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str(2**24)}
+INTERRUPTED = (-signal.SIGINT, 0xC000013A)  # exit codes, on POSIX and on Windows
 TIMEOUT = "Timeout ("  # how faulthandler, and our watchdog, begin their last words
 
 
-Kind = Literal["crashed", "time_limit", "exception", "interrupt"]
+Kind = Literal["crashed", "time_limit", "exception", "interrupt", "worn"]
 
 
 class Failure(Exception):
-    """A call did not return. An "interrupt" is a KeyboardInterrupt that the code itself raised."""
+    """A call did not return. A process is "worn" if a fresh one may do better, as after a leak."""
 
     def __init__(self, kind: Kind, message: str) -> None:
         super().__init__(kind, message)
@@ -47,11 +48,11 @@ class Sandbox:
         self.process: subprocess.Popen[bytes] | None = None
         self.scratch = Path()
         self.closed = False
+        self._memory: set[str] = set()
 
     def call(self, function: str, *arguments: Any, suspect: str = "") -> Any:
         """Raises Failure. A crash or a hang is blamed on the `suspect`, or else on the model."""
-        if self.process is None or self.process.poll() is not None:
-            self._start()
+        self.memory()
         assert self.process and self.process.stdin and self.process.stdout
         process, requests, replies = self.process, self.process.stdin, self.process.stdout
         try:
@@ -64,19 +65,27 @@ class Sandbox:
             raise Failure(failure, value)
         return value
 
+    def memory(self) -> set[str]:
+        """For the caller's notes on the present process, which is started if need be."""
+        if self.process is None or self.process.poll() is not None:
+            self._start()
+        return self._memory
+
     def close(self) -> None:
         """May be called from another thread, to end a call."""
         self.closed = True
-        self._stop()
+        self.stop()
 
     def _start(self) -> None:
-        self._stop()
+        self.stop()
         if self.closed:
             raise Failure("crashed", "the sweep has ended")
+        self._memory = set()
         self.scratch = Path(tempfile.mkdtemp(prefix="equisweep-"))
         path = [str(HOME), *(os.path.abspath(entry) for entry in sys.path)]
         code = (
-            "import sys; sys.path[:] = sys.argv[2:]; "
+            "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+            "sys.path[:] = sys.argv[2:]; "
             "from runner.sandbox import child; child.serve()"
         )
         with (self.scratch / "log").open("ab") as log:
@@ -86,10 +95,13 @@ class Sandbox:
                 stdout=subprocess.PIPE,
                 stderr=log,
                 env=os.environ | ALLOCATOR | dict.fromkeys(ONE_THREAD, "1"),
-                start_new_session=True,  # Ctrl-C is for the sweep to handle, and is no crash
+                # Ctrl-C is for the sweep to handle. Windows takes only the second of these.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
 
-    def _stop(self) -> None:
+    def stop(self) -> None:
+        """The next call starts a new process."""
         process, self.process = self.process, None
         if process is not None:
             if os.name == "posix" and process.poll() is None:
@@ -111,11 +123,13 @@ class Sandbox:
                 words = log.read().decode(errors="replace")
         frames = re.findall(rf'File "{re.escape(str(self.scratch))}.*[/\\](.+)", line (\d+)', words)
         where = " ({}, line {})".format(*frames[0]) if frames else ""
-        self._stop()
+        self.stop()
         if TIMEOUT in words:
             suspect = suspect or "a call of F"
             return Failure("time_limit", f"{suspect} did not return within the time limit{where}")
         code = process.returncode
+        if code in INTERRUPTED:
+            return Failure("interrupt", "its process was interrupted")
         cause = f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
         return Failure(
             "crashed", f"{suspect or 'the model'} crashed its process with {cause}{where}"

@@ -147,10 +147,24 @@ def _parameters(case_ids: Any, given: dict[str, Any], manifest: Manifest) -> dic
     return arrays
 
 
-def with_lists(rows: pa.Table, name: str) -> pa.Table:
-    """With lists in this column, if it holds numbers."""
-    place = rows.schema.get_field_index(name)
-    return rows if place < 0 else rows.set_column(place, name, _output(rows[name], "list"))
+def joined(several: list[pa.Table], dataset: str, manifest: Manifest) -> pa.Table:
+    """Completed, as one table. Their parameters and outputs may differ in kind."""
+    groups: dict[pa.Schema, list[pa.Table]] = {}
+    for rows in several:
+        groups.setdefault(rows.schema, []).append(rows)
+    manifest = with_outputs(manifest, groups)
+    whole = [completed(pa.concat_tables(group), dataset, manifest) for group in groups.values()]
+    return pa.concat_tables(whole, promote_options="default")
+
+
+def with_outputs(manifest: Manifest, schemas: Iterable[pa.Schema]) -> Manifest:
+    """With those that only some scenarios have, and that planning has not seen."""
+    outputs = dict(manifest["outputs"])
+    known = {title: name for name, title in titles("output_", outputs).items()}
+    for field in (f for schema in schemas for f in schema if f.name.startswith("output_")):
+        name = known.get(field.name, field.name.removeprefix("output_"))
+        outputs[name] = "list" if pa.types.is_list(field.type) else outputs.get(name, "float")
+    return {**manifest, "outputs": outputs}
 
 
 def _output(values: Any, kind: str) -> Any:

@@ -9,8 +9,9 @@ import zlib
 import numpy as np
 
 from problems.arrays import Array
+from problems.errors import InputError
 from problems.problem import Problem
-from problems.sampling import scatter
+from problems.sampling import probes, scatter
 
 Fingerprint = dict[str, list[float] | None]  # None for a probe at which the model died
 
@@ -34,6 +35,24 @@ def of(problem: Problem, values: list[list[float] | None]) -> Fingerprint:
 def at_probe(problem: Problem, x: Array) -> list[float]:
     with np.errstate(all="ignore"), problem.surroundings():
         return summary(problem.values(x[None], {}))
+
+
+def deviation(problem: Problem, known: Fingerprint) -> str | None:
+    """How this copy of a model differs from the known one. An F that is noisy does not count."""
+    points = probes(problem)
+    values: list[list[float] | None] = [None] * len(points)
+    for i in [i for i in range(len(points)) if known.get(f"F {i}")][-1:]:
+        values[i] = at_probe(problem, points[i])
+        if difference({"F": values[i]}, {"F": at_probe(problem, points[i])}):
+            values[i] = None
+    return difference(known, of(problem, values))
+
+
+def unsteady(name: str, aspect: str) -> InputError:
+    return InputError(
+        f"the model {name} differs in its {aspect} each time it is loaded, so workers would solve "
+        f"different problems; seed any random data, as in np.random.default_rng(0), and sort sets"
+    )
 
 
 def difference(old: Fingerprint, new: Fingerprint) -> str | None:

@@ -1,10 +1,14 @@
-"""The files of a results folder, through PyArrow's file systems. Only this module touches them."""
+"""The files of a results folder, through PyArrow's file systems.
+
+A file is written in full as a draft, by anyone, and then given its name by whoever holds the lock.
+"""
 
 import os
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 from filelock import FileLock, Timeout
@@ -12,21 +16,25 @@ from pyarrow import fs
 
 from problems.errors import InputError
 from runner.errors import SweepError
+from runner.places import Place, redacted
 
 SCRATCH, LOCK = ".equisweep-tmp", ".equisweep-lock"
 
 
 class Folder:
-    """Names are relative to the folder, with forward slashes."""
+    """On a disk. Names are relative to the folder, with forward slashes."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Place) -> None:
         self.path = path  # as the user wrote it
-        self.system, self.root = fs.LocalFileSystem(), path.absolute().as_posix()
+        self.system, self.root = fs.LocalFileSystem(), Path(path).absolute().as_posix()
         if self.root.encode(errors="replace").decode() != self.root or "\0" in self.root:
             raise InputError(f"the name of the folder {self.root!r} is not valid text")
 
     def __str__(self) -> str:
         return str(self.path)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Folder, (Path(self.root),)
 
     def address(self, name: str) -> str:
         return f"{self.root}/{name}" if name else self.root
@@ -39,9 +47,11 @@ class Folder:
 
     def names(self, inside: str = "") -> list[str]:
         """What this folder, or one inside it, holds; nothing if it does not exist."""
-        if not self.is_folder(inside):
-            return []
-        return sorted(info.base_name for info in self._info(fs.FileSelector(self.address(inside))))
+        return sorted(info.base_name for info in self._listed(inside))
+
+    def sizes(self, inside: str) -> dict[str, int]:
+        """The bytes of each file."""
+        return dict(sorted((i.base_name, i.size) for i in self._listed(inside) if i.is_file))
 
     def open(self, name: str) -> pa.NativeFile:
         return self.system.open_input_file(self.address(name))
@@ -51,40 +61,52 @@ class Folder:
             with self.open(name) as file:
                 return bytes(file.read())
         except OSError as error:
-            raise InputError(f"cannot read {self.path / name}: {_reason(error)}") from None
+            raise InputError(f"cannot read {self}/{name}: {reason(error)}") from None
 
     def delete(self, name: str) -> None:
-        self.system.delete_file(self.address(name))
+        with self._writing(), suppress(FileNotFoundError):
+            self.system.delete_file(self.address(name))
+
+    @contextmanager
+    def drafting(self) -> Iterator[tuple[str, pa.NativeFile]]:
+        """A new draft's name, and its stream."""
+        name = f"{SCRATCH}/{uuid.uuid4().hex}"
+        with self._writing():
+            with self.system.open_output_stream(self.address(name), compression=None) as file:
+                yield name, file
+            self._sync(name, os.O_RDWR)
+
+    def draft(self, content: bytes | pa.Buffer) -> str:
+        with self.drafting() as (name, file):
+            file.write(content)
+        return name
+
+    def rename(self, files: Mapping[str, str]) -> None:
+        """Give each name to its draft, or other file, in order."""
+        homes = {name.rpartition("/")[0] for name in files}
+        with self._writing():
+            for home in homes:
+                self._make(home)
+            for name, draft in files.items():
+                self.system.move(self.address(draft), self.address(name))
+            for home in homes if os.name == "posix" else ():
+                self._sync(home, os.O_RDONLY)
 
     def publish(self, files: Mapping[str, bytes | pa.Buffer]) -> None:
-        """Write every file in full, and only then give each its name, in order."""
-        drafts = {name: self.address(f"{SCRATCH}/{uuid.uuid4().hex}") for name in files}
-        homes = {name: self.address(name.rpartition("/")[0]) for name in files}
-        try:
-            self.system.create_dir(self.address(SCRATCH))
-            for name, content in files.items():
-                with self.system.open_output_stream(drafts[name], compression=None) as file:
-                    file.write(content)
-                _sync(drafts[name], os.O_RDWR)
-                self.system.create_dir(homes[name])
-            for name, draft in drafts.items():
-                self.system.move(draft, self.address(name))
-            for home in homes.values() if os.name == "posix" else ():
-                _sync(home, os.O_RDONLY)
-        except OSError as error:
-            raise SweepError(f"cannot write to {self}: {_reason(error)}") from None
+        self.rename({name: self.draft(content) for name, content in files.items()})
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Make the folder if need be, and keep other sweeps out of it."""
         lock = FileLock(self.address(LOCK))
         try:
-            self.system.create_dir(self.root)
+            self._make("")
             lock.acquire(blocking=False)
+            self._make(SCRATCH)
         except Timeout:
             raise InputError(f"{self} is in use by another sweep") from None
         except OSError as error:
-            raise InputError(f"cannot write to {self}: {_reason(error)}") from None
+            raise InputError(f"cannot write to {self}: {reason(error)}") from None
         try:
             yield
         finally:
@@ -92,21 +114,35 @@ class Folder:
                 self.system.delete_dir(self.address(SCRATCH))
             lock.release()
 
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise SweepError(f"cannot write to {self}: {reason(error)}") from None
+
+    def _make(self, name: str) -> None:
+        self.system.create_dir(self.address(name))
+
+    def _sync(self, name: str, flags: int) -> None:
+        """Arrow closes a file without waiting for the disk."""
+        descriptor = os.open(self.address(name), flags)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def _listed(self, inside: str) -> list[fs.FileInfo]:
+        if not self.is_folder(inside):
+            return []
+        return list(self._info(fs.FileSelector(self.address(inside))))
+
     def _info(self, target: str | fs.FileSelector) -> fs.FileInfo:
         try:
             return self.system.get_file_info(target)
         except OSError as error:
-            raise InputError(f"cannot read {self}: {_reason(error)}") from None
+            raise InputError(f"cannot read {self}: {reason(error)}") from None
 
 
-def _reason(error: OSError) -> str:
-    return os.strerror(error.errno) if error.errno else str(error)
-
-
-def _sync(path: str, flags: int) -> None:
-    """Arrow closes a file without waiting for the disk."""
-    descriptor = os.open(path, flags)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+def reason(error: OSError) -> str:
+    return os.strerror(error.errno) if error.errno else redacted(str(error))

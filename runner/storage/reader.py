@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path, PurePosixPath
@@ -12,45 +13,82 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from problems.errors import InputError
+from runner.errors import SweepError
+from runner.places import Place, inside
 from runner.storage import columns, manifest
-from runner.storage.folder import LOCK, SCRATCH, Folder
+from runner.storage.bucket import folder_at
+from runner.storage.folder import LOCK, SCRATCH, Folder, reason
 from runner.storage.keys import Range
 from runner.storage.manifest import Variables
-from runner.storage.parts import Part
+from runner.storage.parts import DATASETS, NAMED, RANGES, Part, disjoint
 from runner.storage.shapes import misfit
 
 
 class Reader:
-    """A snapshot: parts that a running sweep adds later are not seen. Raises InputError."""
+    """A snapshot: parts that a running sweep adds later are not seen. Raises InputError.
 
-    def __init__(self, path: Path) -> None:
-        self.folder = folder = Folder(path)
+    With `mending`, a damaged part is left out and listed, and is no error.
+    """
+
+    def __init__(self, path: Place | Folder, mending: bool = False) -> None:
+        self.folder = folder = path if isinstance(path, Folder) else folder_at(path)
         if not folder.is_folder():
             raise InputError(f"{path} is not a folder")
         if not folder.is_file(manifest.NAME):
             raise InputError(f"{path} is not an equisweep results folder")
-        # The files first: a manifest is always at least as new as the runs that it describes.
-        runs = [name for name in folder.names("runs") if name.endswith(".parquet")]
-        history = set(folder.names("history"))
-        # History without its runs file is a commit that was cut short.
-        self.names = {"runs": runs, "history": [name for name in runs if name in history]}
-        self.manifest = manifest.parse(folder.read(manifest.NAME), str(path))
-        self.parts = self._parts()
+        self._footers: dict[tuple[str, str], tuple[Part, pa.Schema] | None] = {}
+        self._look()
+        while not all(map(folder.is_file, self.damaged)):  # it has been merged meanwhile
+            self._look()
+        if self.damaged and not mending:
+            raise self._damaged(*self.damaged[0].split("/"))
 
-    def _parts(self) -> list[Part]:
-        parts, version = [], self.manifest["versions"]["equisweep"]
-        for name in self.names["runs"]:
-            with self._opened("runs", name) as file:
-                footer = file.metadata.metadata
-            try:
-                parts.append(Part.from_footer(name, footer, version))
-            except (KeyError, TypeError, ValueError):
-                raise self._damaged("runs", name) from None
-            if lost := {r.series.case for r in parts[-1].ranges} - self.manifest["cases"].keys():
+    def _look(self) -> None:
+        # The files first: a manifest is always at least as new as the runs that it describes.
+        self.sizes = {dataset: self.folder.sizes(dataset) for dataset in ("runs", "history")}
+        self.manifest = manifest.parse(self.folder.read(manifest.NAME), str(self.folder))
+        files = [
+            (dataset, name)
+            for name in filter(NAMED.fullmatch, self.sizes["runs"])
+            for dataset in DATASETS
+            if name in self.sizes[dataset]
+        ]
+        with ThreadPoolExecutor(1 if isinstance(self.folder.path, Path) else 16) as pool:
+            self._footers = dict(zip(files, pool.map(self._footer, files), strict=True))
+        self.damaged = ["/".join(file) for file, found in self._footers.items() if found is None]
+        lost = {name.partition("/")[2] for name in self.damaged}
+        whole = [f[0] for (d, n), f in self._footers.items() if f and d == "runs" and n not in lost]
+        self.parts, covered, _ = disjoint(whole)
+        for part in self.parts:
+            if unknown := {r.series.case for r in part.ranges} - self.manifest["cases"].keys():
                 raise InputError(
-                    f"{manifest.NAME} in {self.folder} lacks the case {min(lost)} of runs/{name}"
+                    f"{manifest.NAME} in {self.folder} lacks the case {min(unknown)} of "
+                    f"runs/{part.name}"
                 )
-        return parts
+        runs = [part.name for part in self.parts]
+        self.names = {
+            dataset: [n for n in runs if n in self.sizes[dataset]] for dataset in DATASETS
+        }
+        # Left by a merge or a commit that was cut short: history counts only with its runs file.
+        orphans = filter(NAMED.fullmatch, self.sizes["history"].keys() - self.sizes["runs"].keys())
+        self.leftovers = {*(part.name for part in covered), *orphans}
+
+    def _footer(self, file: tuple[str, str]) -> tuple[Part, pa.Schema] | None:
+        with suppress(KeyError, TypeError, ValueError), self._opened(*file) as opened:
+            version = self.manifest["versions"]["equisweep"]
+            footer = opened.metadata.metadata if file[0] == "runs" else {RANGES: b"[]"}
+            return Part.from_footer(file[1], footer, version), opened.schema_arrow.remove_metadata()
+        return None
+
+    def strays(self) -> list[str]:
+        """Files that add no rows here, but would mislead other readers."""
+        known = {*self.names["runs"], *self.leftovers}
+        return [
+            f"{dataset}/{name}"
+            for dataset, sizes in self.sizes.items()
+            for name in sizes
+            if name not in known and (name.endswith(".parquet") or name[0] not in "._")
+        ]
 
     def finished(self) -> list[Range]:
         return [finished for part in self.parts for finished in part.ranges]
@@ -59,14 +97,13 @@ class Reader:
         """The dataset's file names, grouped by the columns that they were written with."""
         groups: dict[pa.Schema, list[str]] = {}
         for name in self.names[dataset]:
-            with self._opened(dataset, name) as file:
-                groups.setdefault(file.schema_arrow.remove_metadata(), []).append(name)
+            groups.setdefault(cast(Any, self._footers[dataset, name])[1], []).append(name)
         return list(groups.items())
 
     def rows(self, dataset: str, name: str) -> pa.Table:
         """One file as it is stored."""
         with self._opened(dataset, name) as file:
-            return file.read()
+            return file.read(use_threads=False)
 
     def runs(self, name: str, wanted: list[str], size: int = 2**17) -> Iterator[pa.Table]:
         """Some columns of one part, `size` rows at a time."""
@@ -83,46 +120,47 @@ class Reader:
         with suppress(ValueError, RecursionError):
             if misfit(found := json.loads(content), Variables) is None:
                 return cast(Variables, found)
-        raise InputError(f"{self.folder.path / name} is damaged; resume the sweep to mend it")
+        raise InputError(f"{self.folder}/{name} is damaged; resume the sweep to mend it")
 
     @contextmanager
     def _opened(self, dataset: str, name: str) -> Iterator[pq.ParquetFile]:
         try:
             with self.folder.open(f"{dataset}/{name}") as file:
                 yield pq.ParquetFile(file)
-        except (pa.ArrowInvalid, OSError):
+        except (pa.ArrowInvalid, OSError) as error:
+            if "AWS Error" in str(error) or isinstance(error, PermissionError):
+                raise SweepError(f"cannot read {self.folder}: {reason(error)}") from None
             raise self._damaged(dataset, name) from None
 
     def _damaged(self, dataset: str, name: str) -> InputError:
-        path, mark = (
-            self.folder.path / dataset / name,
-            "it" if dataset == "runs" else f"runs/{name}",
+        first = f"remove runs/{name}, and " * bool(self._footers.get((dataset, name)))
+        return InputError(
+            f"{self.folder}/{dataset}/{name} is damaged; {first}resume the sweep to redo its runs"
         )
-        return InputError(f"{path} is damaged, or not ours; move {mark} away to redo it")
 
 
-def previous(path: Path) -> Reader | None:
+def previous(folder: Folder) -> Reader | None:
     """The sweep in this folder, or None if the folder is ours to fill."""
-    folder = Folder(path)
     if folder.is_file():
-        raise InputError(f"out={path} is a file, not a folder")
+        raise InputError(f"out={folder} is a file, not a folder")
     names = set(folder.names())
     if manifest.NAME in names:
-        return Reader(path)
-    if names - {LOCK, SCRATCH}:
-        raise InputError(f"{path} is not empty, and is not an equisweep results folder")
+        return Reader(folder, mending=True)
+    if names - {LOCK, SCRATCH, ".DS_Store"}:
+        raise InputError(f"{folder} is not empty, and is not an equisweep results folder")
     return None
 
 
-def sweeps_in(path: Path) -> list[Path]:
+def sweeps_in(path: Place) -> list[Place]:
     """The folder itself; or the results folders just inside it, as -m leaves them."""
-    folder = Folder(path)
+    folder = folder_at(path)
     if folder.is_file(manifest.NAME):
         return [path]
-    return [path / n for n in folder.names() if folder.is_file(f"{n}/{manifest.NAME}")] or [path]
+    found = [name for name in folder.names() if folder.is_file(f"{name}/{manifest.NAME}")]
+    return [inside(path, name) for name in found] or [path]
 
 
-def solved_counts(path: Path, problems: list[str]) -> dict[tuple[Any, str], tuple[int, int]]:
+def solved_counts(path: Place, problems: list[str]) -> dict[tuple[Any, str], tuple[int, int]]:
     """Runs solved and runs stored, by problem and method. The problem None is their total."""
     reader, keys = Reader(path), ["problem", "method"]
     batches = (b for part in reader.parts for b in reader.runs(part.name, [*keys, "solved"]))

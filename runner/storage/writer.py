@@ -1,22 +1,29 @@
-"""Writing a results folder, so that it can be read at any moment and resumed after any stop."""
+"""Writing a results folder, so that it can be read at any moment and resumed after any stop.
+
+Only the holder of the lock gives a draft its name, once for each range. So a run has one row,
+however often it was solved.
+"""
 
 import json
 import time
-from collections.abc import Iterable, Mapping
+import uuid
+from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Self
-
-import pyarrow as pa
 
 from runner.storage import columns
 from runner.storage.columns import Tables
+from runner.storage.drafts import Receipt, drafted
 from runner.storage.folder import Folder
 from runner.storage.keys import Range
 from runner.storage.manifest import NAME, Manifest
-from runner.storage.parts import DATASETS, EMPTY, Part
+from runner.storage.parts import DATASETS, EMPTY
 from runner.storage.reader import Reader
+from runner.terminal import note
 
 COMMIT_SECONDS = 3.0
 COMMIT_BYTES = 32 * 2**20
+ASIDE = "set-aside"
 
 
 def prepare(folder: Folder, manifest: Manifest, files: Mapping[str, bytes]) -> None:
@@ -27,32 +34,27 @@ def prepare(folder: Folder, manifest: Manifest, files: Mapping[str, bytes]) -> N
     for name, content in ordered.items():
         if not folder.is_file(name) or folder.read(name) != content:
             folder.publish({name: content})
-    if not folder.is_file(f"runs/{EMPTY}"):
-        write_part(folder, manifest, [], Tables(pa.table({}), pa.table({})))
-    stored = Reader(folder.path)
-    for name in set(folder.names("history")) - set(stored.names["runs"]):
-        if name.startswith("part-") and name.endswith(".parquet"):
-            folder.delete(f"history/{name}")  # its commit was cut short
-    harmonise(stored)
+    _tidy(Reader(folder, mending=True))
+    if not all(folder.is_file(f"{dataset}/{EMPTY}") for dataset in DATASETS):
+        folder.rename(drafted(folder, manifest, {}).drafts)
+    harmonise(Reader(folder))
 
 
-def write_part(folder: Folder, manifest: Manifest, ranges: Iterable[Range], tables: Tables) -> None:
-    part = Part.of(ranges)
-    folder.publish(
-        {
-            f"{dataset}/{part.name}": part.encode(columns.completed(rows, dataset, manifest))
-            for dataset in DATASETS
-            if len(rows := getattr(tables, dataset)) or part.name == EMPTY
-        }
-    )
+def remove(folder: Folder, part: str) -> None:
+    for dataset in reversed(DATASETS):
+        folder.delete(f"{dataset}/{part}")
 
 
-def joined(several: Iterable[Tables], manifest: Manifest) -> Tables:
-    runs, history = zip(*((tables.runs, tables.history) for tables in several), strict=True)
-    whole = [columns.completed(rows, "runs", manifest) for rows in runs]
-    for name in {f.name for rows in whole for f in rows.schema if f.type == columns.VECTOR}:
-        whole = [columns.with_lists(rows, name) for rows in whole]
-    return Tables(*(pa.concat_tables(t, promote_options="default") for t in (whole, history)))
+def _tidy(stored: Reader) -> None:
+    for name in stored.leftovers:
+        remove(stored.folder, name)
+    for name in stored.damaged:
+        note(f"{stored.folder}/{name} is damaged, so its runs are done again")
+    if strays := stored.strays():
+        aside = f"{ASIDE}/{uuid.uuid4().hex[:8]}"
+        stored.folder.rename({f"{aside}/{name}": name for name in strays})
+        more = f" and {len(strays) - 1} more files" * (len(strays) > 1)
+        note(f"moved {strays[0]}{more} to {stored.folder}/{aside}")
 
 
 def harmonise(stored: Reader) -> None:
@@ -61,51 +63,59 @@ def harmonise(stored: Reader) -> None:
     pandas silently drops a column that only some files have, and polars refuses them. The copy has
     the same name, rows and version, so a reader sees one or the other, and never both.
     """
-    outputs = stored.manifest["outputs"]
-    before, known = dict(outputs), {t: n for n, t in columns.titles("output_", outputs).items()}
-    for field in (f for schema, _ in stored.layouts("runs") for f in schema):
-        if field.name.startswith("output_"):  # some scenarios may have outputs of their own
-            name = known.get(field.name, field.name.removeprefix("output_"))
-            outputs[name] = "list" if pa.types.is_list(field.type) else outputs.get(name, "float")
-    if outputs != before:
-        stored.folder.publish({NAME: json.dumps(stored.manifest, indent=1).encode()})
-    parts = {part.name: part for part in stored.parts}
+    folder, parts = stored.folder, {part.name: part for part in stored.parts}
+    manifest = columns.with_outputs(stored.manifest, dict(stored.layouts("runs")))
+    if manifest != stored.manifest:
+        folder.publish({NAME: json.dumps(manifest, indent=1).encode()})
     for dataset in DATASETS:
         for schema, names in stored.layouts(dataset):
-            if columns.completed(schema.empty_table(), dataset, stored.manifest).schema != schema:
+            if columns.completed(schema.empty_table(), dataset, manifest).schema != schema:
                 for name in names:
-                    rows = columns.completed(stored.rows(dataset, name), dataset, stored.manifest)
-                    stored.folder.publish({f"{dataset}/{name}": parts[name].encode(rows)})
+                    rows = columns.completed(stored.rows(dataset, name), dataset, manifest)
+                    folder.rename(Receipt.of(folder, parts[name], {dataset: [rows]}).drafts)
 
 
 class Writer:
-    """Gathers finished ranges for a few seconds, and commits them as one part."""
+    """Puts the workers' drafts in place. Rows that come to us are gathered for a few seconds."""
 
     def __init__(self, folder: Folder, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
-        self.waiting: list[tuple[Range, Tables]] = []
+        self.waiting: dict[Range, Tables] = {}
         self.since, self.nbytes = time.monotonic(), 0  # of what is waiting
+        self.pool = ThreadPoolExecutor(32)  # an object store answers slowly
+        self.renames: list[Future[None]] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.commit()
+        with self.pool:
+            self.commit()
 
-    def add(self, finished: Range, tables: Tables) -> None:
+    def add(self, finished: Range, content: Tables | Receipt) -> None:
+        if isinstance(content, Receipt):
+            self.renames.append(self.pool.submit(self.folder.rename, content.drafts))
+            return
         if not self.waiting:
             self.since, self.nbytes = time.monotonic(), 0
-        self.waiting.append((finished, tables))
-        self.nbytes += tables.nbytes
+        self.waiting[finished] = content
+        self.nbytes += content.nbytes
         if self.nbytes > COMMIT_BYTES:
-            self.commit()
+            self._write()
 
     def tick(self) -> None:
         """Commit what has waited long enough."""
+        while self.renames and self.renames[0].done():
+            self.renames.pop(0).result()
         if time.monotonic() - self.since > COMMIT_SECONDS:
-            self.commit()
+            self._write()
 
     def commit(self) -> None:
-        waiting, self.waiting = dict(self.waiting), []
+        self._write()
+        while self.renames:
+            self.renames.pop(0).result()
+
+    def _write(self) -> None:
+        waiting, self.waiting = self.waiting, {}
         if waiting:
-            write_part(self.folder, self.manifest, waiting, joined(waiting.values(), self.manifest))
+            self.folder.rename(drafted(self.folder, self.manifest, waiting).drafts)

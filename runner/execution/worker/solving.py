@@ -1,88 +1,86 @@
-"""What a worker asks of its sandbox."""
+"""What a worker asks of its sandbox. `arrived` holds the cargo that is new to this process."""
 
 import pickle
 import time
-from dataclasses import asdict
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array
-from problems.derivatives.evaluator import evaluator
-from problems.problem import Problem
-from problems.validation import checked_starts
+from problems.calls import DOMAIN_ERRORS, Errors
+from problems.sampling import probes
 from runner.execution.rows import tabulate
+from runner.execution.worker import chunks
+from runner.execution.worker.cargo import Cargo
+from runner.execution.worker.delivery import delivered, reached
 from runner.planning import unpacking
 from runner.planning.plan import Chunk
 from runner.sandbox.watchdog import watching
+from runner.storage import fingerprint
 from solvers.algorithms.outside import Outside
-from solvers.core.method import Method
-from solvers.core.result import Results
-from solvers.distinct.location import of_runs
-from solvers.parametric.engine import Engine
-from solvers.parametric.study import solve_runs
-from solvers.running import run
 
-Solved = tuple[Results, dict[str, Array], Problem]
-
-_prepared: list[Chunk] = []
-_traces: dict[str, dict[Any, Any]] = {}  # of the last study
-_evaluator = lru_cache(maxsize=1)(evaluator)
+_cargo = Cargo()
+_prepared: list[Any] = []
+_sound: dict[str, bool] = {}  # by model: whether its F worked at a probe when it was first loaded
 
 
-def load(payload: bytes) -> None:
-    """Load a method from its pickled parcel."""
-    unpacking.method(pickle.loads(payload))
+def load(payload: bytes, arrived: dict[str, bytes]) -> None:
+    """Load a method from its parcel."""
+    unpacking.method(_cargo.loads(payload, arrived))
 
 
-def prepare(payload: bytes) -> None:
-    """Build the chunk's problem and method. What fails here is no fault of any one start."""
-    chunk = pickle.loads(payload)
+def merge(payload: bytes, arrived: dict[str, bytes]) -> bytes:
+    """The receipt, or None if the folder is out of reach, pickled."""
+    wanted, destination = _cargo.loads(payload, arrived)
+    found = reached(destination)
+    return pickle.dumps(found and wanted.draft(found[0]))
+
+
+def prepare(payload: bytes, arrived: dict[str, bytes], limit: float) -> str | None:
+    """Build the chunk's problem and method. What fails here is no fault of any one start.
+
+    Returns the aspect in which the model differs from the client's, if it does.
+    """
+    _prepared[:] = chunk, _ = _cargo.loads(payload, arrived)
     unpacking.method(chunk.method)
-    unpacking.problem(chunk.model, chunk.probed)
-    _prepared[:] = [chunk]
+    problem = unpacking.problem(chunk.model, chunk.probed)
+    if chunk.model.kind == "library" or chunk.model.name in _sound:
+        return None
+    with watching(limit):
+        _sound[chunk.model.name] = all(chunk.fingerprint.values()) and not _raises(chunk)
+        return (
+            fingerprint.deviation(problem, chunk.fingerprint) if _sound[chunk.model.name] else None
+        )
 
 
-def solve(limit: float) -> bytes:
-    """The prepared chunk's tables and the seconds that they took, pickled."""
-    (chunk,) = _prepared
+def solve(limit: float, final: bool) -> bytes:
+    """The prepared chunk's delivery, pickled.
+
+    Unless this try is `final`, raises MemoryError if runs may have failed only because the process
+    has run out of something: they say so, or F now raises where it did not before.
+    """
+    chunk, destination = _prepared
     method = unpacking.method(chunk.method)
-    options = asdict(chunk.solver) | {"seed": chunk.seed, "history": chunk.history}
     with watching(limit, calls_back=isinstance(method, Outside)):
         began = time.perf_counter()
-        solver = _starts if chunk.part is None else _scenarios
-        tables = tabulate(chunk, *solver(chunk, method, options | {"progress": False}))
-    return pickle.dumps((tables, time.perf_counter() - began), protocol=5)
+        results, located, like = chunks.solved(chunk, method)
+        seconds = time.perf_counter() - began
+    troubles = [message for message in set(results.message) if "Error" in message]
+    if not final and (troubles or any(results.cause == "error")):
+        with watching(limit):
+            if "MemoryError" in str(troubles) or (_sound.get(chunk.model.name) and _raises(chunk)):
+                raise MemoryError
+    tables = tabulate(chunk, results, located, like)
+    return pickle.dumps(delivered(chunk.range, tables, seconds, destination), protocol=5)
 
 
-def _starts(chunk: Chunk, method: Method, options: dict[str, Any]) -> Solved:
-    problem = unpacking.problem(chunk.model, chunk.params)
-    prepared = _evaluator(problem) if problem.n else None
-    results = run(problem, chunk.points(problem), method, "default", False, prepared, **options)
-    return results, of_runs(prepared, results), problem
-
-
-def _scenarios(chunk: Chunk, method: Method, options: dict[str, Any]) -> Solved:
-    part, fixed = chunk.part, pickle.loads(chunk.params)
-    assert part is not None
-    names = [column.parameter for column in part.bare.columns]
-    family = unpacking.family(chunk.model).knowing([*names, *fixed], fixed)
-    if chunk.case not in _traces:
-        _traces.clear()
-    engine = Engine(family, fixed, method, "default", options, locating=True)
-    engine.traces = _traces.setdefault(chunk.case, {})
-
-    def starts(problem: Problem) -> Array:
-        if part.base is None:
-            return checked_starts(chunk.points(problem), problem.names, "each start")
-        levels = dict(zip(*part.base, strict=True))
-        return np.array([[*map(levels.get, problem.names, problem.starts[0])]])
-
-    runs, table = (
-        np.arange(chunk.first, chunk.stop) - part.first * part.each,
-        part.table(family, fixed),
-    )
-    given = None if chunk.starts.kind == "listed" else starts
-    results = solve_runs(engine, table, runs, part.each, given, part.base is not None)
-    return results, results.located, unpacking.problem(chunk.model, chunk.probed)
+def _raises(chunk: Chunk) -> bool:
+    errors: Errors = {}
+    try:
+        problem = unpacking.problem(chunk.model, chunk.probed)
+        if chunk.part is not None:  # other scenarios may have changed its data
+            problem = unpacking.family(chunk.model).build(pickle.loads(chunk.probed))
+        with np.errstate(all="ignore"), problem.surroundings():
+            problem.values(probes(problem)[:1], errors)
+    except Exception:
+        return True
+    return not all(isinstance(error, DOMAIN_ERRORS) for error in errors.values())

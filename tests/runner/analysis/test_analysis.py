@@ -24,7 +24,8 @@ def answer(folders, sql):
 def test_a_profile_counts_failures_and_pairs_starts():
     connection = duckdb.connect()
     connection.execute(
-        """CREATE TABLE runs AS SELECT 'v' AS variant, 'c' AS case_id, [1.0] AS x0, * FROM (VALUES
+        """CREATE TABLE runs AS SELECT 'v' AS variant, 'c' AS case_id, 0 AS scenario_number,
+            [1.0] AS x0, * FROM (VALUES
             ('a', 1, true, 10), ('b', 1, true, 20), ('a', 2, true, 30), ('b', 2, true, 10),
             ('a', 3, false, 1), ('b', 3, true, 50), ('a', 4, false, 5), ('b', 4, false, 5),
             ('a', 5, true, 1)

@@ -9,6 +9,7 @@ import subprocess
 
 import psutil
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 import pytest
 from distributed import Client
 from helpers import ENVIRONMENT, ROOT, rows, wait_until
@@ -31,7 +32,7 @@ def F(x):
         if x[0] == 104: sys.exit(4)
         if x[0] == 105: time.sleep(1000)
         if x[0] == 106: ctypes.PyDLL(None).sleep(1000)  # holds the GIL
-        if x[0] == 107: raise KeyboardInterrupt
+        if x[0] == 107: raise MemoryError
     time.sleep(PAUSE)
     return SCALE * (x - target)
 
@@ -45,7 +46,7 @@ POISONED = {
     104: ("model_error", "SystemExit"),
     105: ("time_limit", "did not return within the time limit (model.py, line 16)"),
     106: ("time_limit", "did not return within the time limit (model.py, line 17)"),
-    107: ("model_error", "KeyboardInterrupt"),
+    107: ("model_error", "MemoryError"),
 }
 JOB = ["problem=user/model.py", "starts=user/starts.csv", "solver.time_limit=1", "out=out"]
 
@@ -104,11 +105,12 @@ def under_way(processes, *arguments, **keywords):
 def resume(processes, undisturbed, *arguments):
     """Finishes the sweep, and checks that what was stored was not done again."""
     out = processes.folder / "out"
-    before = {path: path.read_bytes() for path in (out / "runs").iterdir()}
+    before = pq.read_table(out / "runs")
     left = COUNT - len(rows(out))
     write_model(processes.folder)
     assert f"{left}/{left} runs" in finish(processes.sweep(*arguments))
-    assert all(path.read_bytes() == content for path, content in before.items())
+    after = pq.read_table(out / "runs").to_pylist()
+    assert all(run in after for run in before.to_pylist())
     assert_same(processes.folder, undisturbed)
 
 
@@ -180,6 +182,7 @@ def test_a_full_disk_stops_the_sweep(processes, cluster, undisturbed):
     resource.prlimit(sweep.pid, resource.RLIMIT_FSIZE, (500, 500))
     error = finish(sweep, code=1)
     assert "cannot write to out" in error and "To resume: equisweep" in error
+    assert f"{len(rows(processes.folder / 'out'))} of {COUNT} runs are saved" in error
     resume(processes, undisturbed, *JOB, cluster[2])
 
 

@@ -37,14 +37,8 @@ class Remote:
 
     def threads(self) -> int:
         """Raises SweepError if a queue has rejected the job of a worker."""
-        jobs = getattr(self.client.cluster, "workers", None)
-        for job in list(jobs.values()) if isinstance(jobs, dict) else ():
-            if isinstance(job, ProcessInterface) and job.status == Status.created:
-                try:  # Dask has only logged why it failed, so submit it once more
-                    self.client.cluster.sync(asyncio.wait_for, job, ANSWER_SECONDS)
-                except Exception as error:
-                    words = " ".join(str(error).split("stdout:")[-1].replace("stderr:", "").split())
-                    raise SweepError(f"the queue rejected a job: {words or error}") from None
+        if words := _rejection(self.client.cluster):
+            raise SweepError(f"the queue rejected a job: {words}")
         return sum(self._workers().values())
 
     def wait_for_workers(self, seconds: float, check_interrupt: Callable[[], None]) -> None:
@@ -136,6 +130,22 @@ class Remote:
     def check_connection(self) -> None:
         if self.client.status != "running" or self.client.scheduler is None:
             raise lost()
+
+
+def _rejection(cluster: Any) -> str | None:
+    """Dask only logs why a job did not start, so submit it once more, and see."""
+    held = getattr(cluster, "workers", None)
+    jobs = list(held.values()) if isinstance(held, dict) else []
+    jobs = [j for j in jobs if isinstance(j, ProcessInterface) and j.status == Status.created]
+    try:
+        for job in jobs:
+            cluster.sync(asyncio.wait_for, job, ANSWER_SECONDS)
+    except Exception as error:
+        for job in jobs:
+            job.status = Status.failed  # or the cluster would not close
+        words = " ".join(str(error).split("stdout:")[-1].replace("stderr:", "").split())
+        return words or " ".join(repr(error).split())
+    return None
 
 
 def lost() -> SweepError:

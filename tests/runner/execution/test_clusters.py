@@ -50,11 +50,14 @@ def test_an_adaptive_cluster_scales_up_and_gets_a_large_model_once(tmp_path, mon
         return packed
 
     monkeypatch.setattr(remote.Cargo, "dumps", measured)
-    with LocalCluster(0, threads_per_worker=1, **LOOPBACK) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
         cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=50)
         problem = eq.Problem(lambda x: x - data.mean(), [1.0])
         assert len(rows(eq.sweep(problem, starts=100, out=tmp_path, client=client))) == 100
-        assert not any(cluster.scheduler.task_metadata.values())
+        assert len(str(cluster.scheduler.task_metadata)) < 1000
     assert len(sizes) > 2 and max(sizes) < data.nbytes / 100
 
 

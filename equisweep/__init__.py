@@ -23,6 +23,7 @@ if TYPE_CHECKING:
         method,
         solve,
         solve_many,
+        variant,
         walk,
     )
 
@@ -42,6 +43,7 @@ __all__ = [
     "solve",
     "solve_many",
     "sweep",
+    "variant",
     "walk",
 ]
 

@@ -10,7 +10,7 @@ from typing import Any, cast
 from problems.errors import InputError, InputTypeError
 from runner.config import choices, syntax
 from runner.config.plugins import load as load_plugins
-from runner.config.settings import Cluster, ScenarioSource, Settings
+from runner.config.settings import Cluster, ScenarioSource, Settings, split_axes
 from runner.execution.execute import default_folder, execute
 from runner.places import place
 from runner.planning import estimate, survey
@@ -48,7 +48,7 @@ def sweep(
     parameter to a value or a list. `scenarios` is as for `solve_many`, and `starts` may then be
     "base". `plugins` are Python files that register methods. `client` is
     your own Dask Client, which stays open; without one, a local cluster of `workers` serves. Other
-    keywords are solver options.
+    keywords are solver options, each a value or a list.
 
     Calling it again with the same `out` resumes or extends the sweep. Raises InputError, a
     ValueError, for bad input, and RuntimeError if the cluster or the disk fails.
@@ -73,6 +73,7 @@ def sweep(
     files = [fspath(file) for file in _several("plugins", plugins or [])]
     load_plugins(files)
     chosen = choices.starts(fspath(starts))
+    options, axes = split_axes(options)
     settings = Settings(
         problem=choices.problems(named) if named else [],
         method=choices.methods(
@@ -81,6 +82,7 @@ def sweep(
         plugins=files,
         starts=replace(chosen, count=count, spread=chosen.spread if spread is None else spread),
         solver=resolve(preset, options),
+        axes=axes,
         cluster=Cluster(workers=workers),
         params=dict(params or {}),
         scenarios=source,

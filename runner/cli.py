@@ -4,7 +4,9 @@ import io
 import os
 import sys
 import traceback
+import warnings
 from importlib import import_module
+from typing import Any
 
 from problems.errors import InputError
 from problems.origins import is_library
@@ -21,6 +23,7 @@ usage:
   equisweep solve MODEL [key=value]    solve one model once, and print the answer
   equisweep query DIR... SQL           query results, as a table, CSV or JSON
   equisweep report DIR...              write report.html, with figures and tables
+  equisweep rerun DIR out=NEW          repeat a folder's runs, and say whether they agree
   equisweep list [plugins=FILE]        show the problems, suites and methods
   equisweep STUB -AMPL                 what Pyomo, AMPL and JuMP call
 
@@ -32,7 +35,7 @@ main keys, with their defaults:
   method=auto         a method, a list, paper, or all that are built in
   plugins=FILE        Python files that add methods with @eq.method("name")
   starts=listed       or random or sobol, with starts.count=100 and seed=0; a file; or base
-  solver=default      or printed; single settings as solver.tol=1e-8
+  solver=default      or printed; single options as solver.tol=1e-8, or lists to sweep
   history=scalars     or none, or full to store x at every iterate
   cluster.workers=N   local workers (one per core), or cluster.address=tcp://HOST:8786
   out=DIR             the results (results/<date-time>), or s3://BUCKET/DIR; the same again resumes
@@ -62,7 +65,9 @@ def main(arguments: list[str] | None = None) -> int:
         encoding = None if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
-        code = _dispatch(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _warn
+            code = _dispatch(arguments)
         sys.stdout.flush()
         return code
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
@@ -99,6 +104,14 @@ def _dispatch(arguments: list[str]) -> int:
     else:
         module = "sweep"
     return int(import_module(f"runner.commands.{module}").main(arguments))
+
+
+def _warn(
+    message: Any, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any
+) -> None:
+    """In one line, which names a place only if it is in the user's code."""
+    where = "" if is_library(filename) else f" ({os.path.basename(filename)}, line {lineno})"
+    print(f"warning: {message}{where}", file=sys.stderr)
 
 
 def _fail(error: BaseException, message: str, code: int) -> int:

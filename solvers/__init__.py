@@ -6,7 +6,7 @@ _equisweep_names.check("problems")
 
 from solvers.core.result import Result, Results
 from solvers.distinct.search import Solutions, find_all
-from solvers.methods import method
+from solvers.methods import method, variant
 from solvers.parametric.solver import Solver
 from solvers.parametric.walk import walk
 from solvers.solve import solve, solve_many
@@ -20,5 +20,6 @@ __all__ = [
     "method",
     "solve",
     "solve_many",
+    "variant",
     "walk",
 ]

@@ -1,7 +1,9 @@
 """The methods by name: the built-in ones, and those that `method` adds."""
 
 import re
+import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,32 +16,41 @@ from solvers.algorithms.pivoting import Pivoting
 from solvers.algorithms.presolved import presolved
 from solvers.auto import Auto
 from solvers.core.method import Method
-from solvers.escapes import filled, proximal, tunneling
+from solvers.escapes import attempts, filled, proximal, tunneling
+from solvers.options import PRESETS, resolve
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def escaping(escape: Escape, about: str) -> Method:
-    return Newton(escape=escape, about=f"Newton, escaping by {about}")
+ESCAPES = (*attempts.OPTIONS, *tunneling.OPTIONS, *filled.OPTIONS)
+
+
+def escaping(escape: Escape, about: str, options: tuple[str, ...] = ESCAPES) -> Method:
+    """`options` are those of ESCAPES that it reads."""
+    ignores = tuple(name for name in ESCAPES if name not in options)
+    return Newton(escape=escape, about=f"Newton, escaping by {about}", ignores=ignores)
+
+
+def _tunneling(pole: tunneling.Pole, kind: str) -> Method:
+    options = attempts.OPTIONS + tunneling.OPTIONS
+    return escaping(partial(tunneling.tunnel, pole), f"{kind} tunneling", options)
+
+
+def _filled(theta: filled.Theta, kind: str) -> Method:
+    options = attempts.OPTIONS + filled.OPTIONS
+    return escaping(partial(filled.fill, theta), f"the {kind} filled function", options)
 
 
 METHODS: dict[str, Method] = {
-    "semismooth": Newton(about="semismooth Newton with no escape"),
-    "tunneling_classical": escaping(
-        partial(tunneling.tunnel, tunneling.CLASSICAL), "classical tunneling"
-    ),
-    "tunneling_exponential": escaping(
-        partial(tunneling.tunnel, tunneling.EXPONENTIAL), "exponential tunneling"
-    ),
-    "filled_exponential": escaping(
-        partial(filled.fill, filled.EXPONENTIAL), "the exponential filled function"
-    ),
-    "filled_rational": escaping(
-        partial(filled.fill, filled.RATIONAL), "the rational filled function"
-    ),
-    "proximal": presolved(escaping(proximal.escape, "proximal-point regularisation")),
+    "semismooth": Newton(about="semismooth Newton with no escape", ignores=ESCAPES),
+    "tunneling_classical": _tunneling(tunneling.CLASSICAL, "classical"),
+    "tunneling_exponential": _tunneling(tunneling.EXPONENTIAL, "exponential"),
+    "filled_exponential": _filled(filled.EXPONENTIAL, "exponential"),
+    "filled_rational": _filled(filled.RATIONAL, "rational"),
+    "proximal": presolved(escaping(proximal.escape, "proximal-point regularisation", ())),
     "interior": presolved(Interior(about="a primal-dual interior-point method")),
     "pivoting": presolved(Pivoting(about="Lemke's method, and Newton's on linearised problems")),
+    "restart": escaping(attempts.jump, "a random jump alone", attempts.OPTIONS),
     "auto": Auto(about="a ladder of strategies"),
 }
 BUILT_IN = tuple(METHODS)
@@ -60,14 +71,7 @@ def method(name: str) -> Callable[[Function], Function]:
     and obey the time limit. Our judge decides whether the point is solved, and an exception fails
     only that run. Using a name again replaces the earlier function.
     """
-    if not isinstance(name, str):
-        raise InputTypeError('a method needs a name, as in @eq.method("mine")')
-    if not re.fullmatch(r"[A-Za-z][\w-]{0,63}", name, re.ASCII):
-        raise InputError(
-            f"a method's name is a letter and up to 63 more letters, digits, _ or -, not {name!r}"
-        )
-    if name in BUILT_IN or name in GROUPS:
-        raise InputError(f"the name {name!r} belongs to a built-in method; choose another")
+    _check_name(name)
 
     def register(function: Function) -> Function:
         if not callable(function):
@@ -77,3 +81,30 @@ def method(name: str) -> Callable[[Function], Function]:
         return function
 
     return register
+
+
+def variant(name: str, base: str, /, preset: str = "default", **options: Any) -> str:
+    """Make the method `base`, with these options fixed, known as `name`, which is returned.
+
+    They win over the options of a call or a sweep. `theta` may be a function of one number.
+    """
+    _check_name(name)
+    method, checked = named(base), resolve(preset, options)
+    for option in sorted(options.keys() - method.uses(checked)):
+        warnings.warn(f"the option {option} has no effect on {base}", stacklevel=2)
+    fixed = dict(method.fixed) | PRESETS[preset] | options
+    shown = (f"{k}={'its own' if callable(v) else v}" for k, v in options.items())
+    about = ", ".join([f"a variant of {base}", *shown])
+    METHODS[name] = replace(method, fixed=tuple(fixed.items()), about=about)
+    return name
+
+
+def _check_name(name: str) -> None:
+    if not isinstance(name, str):
+        raise InputTypeError('a method needs a name, as in @eq.method("mine")')
+    if not re.fullmatch(r"[A-Za-z][\w-]{0,63}", name, re.ASCII):
+        raise InputError(
+            f"a method's name is a letter and up to 63 more letters, digits, _ or -, not {name!r}"
+        )
+    if name in BUILT_IN or name in GROUPS:
+        raise InputError(f"the name {name!r} belongs to a built-in method; choose another")

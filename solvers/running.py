@@ -1,6 +1,8 @@
 """Running a method on one problem, in batches."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
@@ -16,8 +18,9 @@ from solvers.core.method import Method
 from solvers.core.progress import Progress
 from solvers.core.result import Results
 from solvers.draws import Draws
+from solvers.methods import named
 from solvers.model import Model
-from solvers.options import Options, check, resolve
+from solvers.options import Options, changed, check, resolve
 from solvers.timing import PARTS, SECONDS
 from solvers.verdict.tolerances import Tolerances
 
@@ -40,6 +43,21 @@ def check_options(
     return resolve(preset, changes)
 
 
+def chosen(name: str, preset: str, options: Mapping[str, Any]) -> Method:
+    """The method that a caller has named, with a warning for each option that it ignores."""
+    method, checked = named(name), check_options(preset, **options)
+    for option in unused(method, checked) if options else ():
+        warnings.warn(f"the option {option} has no effect on {name}", stacklevel=3)
+    return method
+
+
+def unused(method: Method, options: Options, names: Iterable[str] = ()) -> list[str]:
+    """Of those that are changed, or among `names`."""
+    fixed = dict(method.fixed)
+    used = method.uses(replace(options, **fixed)) - fixed.keys()
+    return [name for name in dict.fromkeys([*changed(options), *names]) if name not in used]
+
+
 def run(
     problem: Problem,
     starts: Array,
@@ -55,7 +73,7 @@ def run(
     **changes: Any,
 ) -> Results:
     """Any method on checked starts. Callers that solve many times pass an evaluator `prepared`."""
-    options = check_options(preset, seed, history, callback, **changes)
+    options = check_options(preset, seed, history, callback, **changes | dict(method.fixed))
     budget = method.budget if options.max_iterations is None else options.max_iterations
     tolerances, method = (
         Tolerances(options.tol, options.strict, options.rtol),
@@ -65,12 +83,12 @@ def run(
     terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {}, shown)
     size = max(1, BATCH_ENTRIES // max(problem.n, 1))
 
-    def attempt(chosen: Evaluator, runs: Array) -> tuple[Results, Array]:
+    def attempt(source: Evaluator, runs: Array) -> tuple[Results, Array]:
         """The results of these runs, and those of them in which the trace proved stale."""
         parts, stale = [], []
         for first in range(0, max(len(runs), 1), size):
             x0 = starts.take(batch := runs[first : first + size], axis=0)
-            model = Model(chosen, batch, Draws(x0, seed), options.linear_solver)
+            model = Model(source, batch, Draws(x0, seed), options.linear_solver)
             ledger = Ledger(model, terms, x0)
             method.run(model, method.begin(model, x0, ledger), ledger)
             parts.append(close(ledger))
@@ -79,11 +97,11 @@ def run(
         return Results.join(parts), np.concatenate(stale)
 
     def solved() -> Results:
-        chosen = prepared or evaluator(problem)
+        source = prepared or evaluator(problem)
         seconds["setup"] = perf_counter() - shown.began
-        results, stale = attempt(chosen, np.arange(len(starts)))
-        if len(stale) and chosen.problem_of is None:
-            plain = differenced(problem, chosen.box, chosen.own_values, STALE)
+        results, stale = attempt(source, np.arange(len(starts)))
+        if len(stale) and source.problem_of is None:
+            plain = differenced(problem, source.box, source.own_values, STALE)
             return results.redone(stale, attempt(plain, stale)[0])
         results.other_derivatives.update(dict.fromkeys(stale.tolist(), STALE))  # for the caller
         return results

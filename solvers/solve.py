@@ -15,10 +15,10 @@ from problems.problem import Problem
 from problems.sources.loading import family, problem_of
 from problems.tables import is_labelled
 from solvers.core.result import Result, Results
-from solvers.methods import DEFAULT, named
+from solvers.methods import DEFAULT
 from solvers.parametric import study
 from solvers.parametric.engine import Engine
-from solvers.running import check_options, run
+from solvers.running import chosen, run
 
 BASE = "base"
 
@@ -41,7 +41,7 @@ def solve(
     start = problem.starts[:1] if x0 is None else problem.checked_starts(x0, "x0")
     if len(start) != 1:
         raise InputError(f"x0 holds {len(start)} starts; solve takes one, and solve_many several")
-    return run(problem, start, named(method), preset, True, **options)[0]
+    return run(problem, start, chosen(method, preset, options), preset, True, **options)[0]
 
 
 def solve_many(
@@ -78,7 +78,7 @@ def solve_many(
         raise InputError('starts="base" needs scenarios')
     problem = problem_of(problem, params)
     starts = problem.starts if starts is None else _checked(problem, starts)
-    return run(problem, starts, named(method), preset, False, **options)
+    return run(problem, starts, chosen(method, preset, options), preset, False, **options)
 
 
 def _checked(problem: Problem, starts: Any) -> Array:
@@ -101,13 +101,13 @@ def _scenarios(
     given: Any,
     options: dict[str, Any],
 ) -> Results:
-    check_options(preset, **options)
+    how = chosen(method, preset, options)
     if isinstance(given, Integral):
         given, count = "sobol", int(given)
     else:
         count = None
     found, table, fixed = tables.chosen(family(model), given, params, count, options.get("seed", 0))
-    engine, table = Engine(found, fixed, named(method), preset, options), table.part(0, len(table))
+    engine, table = Engine(found, fixed, how, preset, options), table.part(0, len(table))
     if from_base := isinstance(starts, str) and starts == BASE:
         starts = study.base_case(engine)
     first = study.first_problem(engine, table)

@@ -29,12 +29,14 @@ def natural_residual(problem, x):
 
 
 def rows(folder, dataset="runs"):
-    """A dataset in a fixed order, without `seconds`."""
+    """A dataset in a fixed order, without its times."""
     import pyarrow.parquet as pq
 
     table = pq.read_table(Path(folder) / dataset).replace_schema_metadata()
     if dataset == "runs":
-        return table.drop_columns("seconds").sort_by("run_id")
+        return table.drop_columns([c for c in table.column_names if c.endswith("seconds")]).sort_by(
+            "run_id"
+        )
     return table.sort_by([("run_id", "ascending"), ("iteration", "ascending")])
 
 

@@ -13,13 +13,23 @@ import pyarrow as pa
 
 from problems.errors import InputError, InputTypeError
 from runner.analysis import solutions
+from runner.analysis.statistics import COSTS, profile_sql
 from runner.places import Place, absolute, place
 from runner.storage import columns
 from runner.storage.manifest import Variables
 from runner.storage.reader import Reader, sweeps_in
 
 Folders = str | PathLike[str] | Iterable[str | PathLike[str]]
-VIEWS = ("runs", "history", "summary", "levels", "solutions", "solution_levels", "reached")
+VIEWS: tuple[str, ...] = (
+    "runs",
+    "history",
+    "summary",
+    "levels",
+    "solutions",
+    "solution_levels",
+    "reached",
+)
+VIEWS += ("profiles",)
 
 
 def literal(text: str) -> str:
@@ -45,15 +55,25 @@ class Database:
         self.connection = duckdb.connect(config=settings)
         self.connection.execute("SET enable_progress_bar = false")
         self.made: set[str] = set()
-        self._dataset("runs")
-        self._dataset("history")
-        names = self.columns("runs")
+        self._dataset("runs", "_runs")
+        self._dataset("history", "history")
+        names = self.columns("_runs")
+        self.axes = [identifier(name) for name in names if name.startswith("solver_")]
+        words = [
+            f"{literal(a[8:-1] + '=')} || regexp_replace({a}::TEXT, '\\.0$', '')" for a in self.axes
+        ]
+        self.connection.execute(
+            f"""CREATE VIEW _set AS
+            SELECT *, concat_ws(' ', {", ".join([*words, "NULL"])}) AS setting FROM _runs;
+            CREATE VIEW runs AS FROM _set"""
+        )
         cases = (case for found in self.manifests.values() for case in found["cases"].values())
         keys = ["variant", "problem", *["scenario"] * any("scenarios" in case for case in cases)]
         self.keys = ", ".join([*keys, *(identifier(c) for c in names if c.startswith("param_"))])
         self.connection.execute(
             f"""CREATE VIEW summary AS
-            SELECT {self.keys}, method, count(*) AS runs, count(*) FILTER (solved) AS solved,
+            SELECT {", ".join([self.keys, "method", *self.axes])}, count(*) AS runs,
+                count(*) FILTER (solved) AS solved,
                 avg(solved::INT) AS share, median(k_total) FILTER (solved) AS median_iterations,
                 median(f_evals) FILTER (solved) AS median_f_evals, sum(seconds) AS seconds
             FROM runs GROUP BY ALL ORDER BY ALL"""
@@ -90,6 +110,13 @@ class Database:
         if words & {"solutions", "solution_levels", "reached"} and "solutions" not in self.made:
             self.made.add("solutions")
             solutions.create(self.connection, self.manifests, self.keys)
+        if "profiles" in words and "profiles" not in self.made:
+            self.made.add("profiles")
+            keys = ", ".join(["variant", "method", "setting", *self.axes])
+            each = (f"SELECT '{c}' AS cost, * FROM ({profile_sql(c, keys)})" for c in COSTS)
+            self.connection.execute(
+                f"CREATE VIEW profiles AS {' UNION ALL '.join(each)} ORDER BY ALL"
+            )
         if "levels" in words:
             self._levels("levels", "runs", "run_id, method, start, solved", ["x0", "x", "f"])
         if "solution_levels" in words:
@@ -130,7 +157,7 @@ class Database:
         listed = ", ".join(literal(re.sub(r"[\[*?]", r"[\g<0>]", file)) for file in files)
         return f"read_parquet([{listed}], hive_partitioning = false)"
 
-    def _dataset(self, name: str) -> None:
+    def _dataset(self, name: str, view: str) -> None:
         """A view of all its files. A column that a file lacks has its declared missing value."""
         declared = columns.declared(name)
         self.connection.register(f"_no_{name}", columns.table(declared, {}, 0))
@@ -149,7 +176,7 @@ class Database:
         union = " UNION ALL BY NAME ".join(selects)
         with reading():
             self.connection.execute(
-                f"CREATE VIEW {name} AS SELECT * EXCLUDE (variant), variant FROM ({union})"
+                f"CREATE VIEW {view} AS SELECT * EXCLUDE (variant), variant FROM ({union})"
             )
 
 

@@ -14,8 +14,8 @@ from runner.analysis.database import VIEWS, Database, Folders
 def query(folders: Folders, sql: str) -> pa.Table:
     """The answer to SQL over one or more results folders, as an Arrow table.
 
-    The views are runs, history, summary, levels, solutions, solution_levels and reached. Raises
-    InputError, listing the columns, if the SQL is wrong.
+    The views are runs, history, summary, levels, solutions, solution_levels, reached and
+    profiles. Raises InputError, listing the columns, if the SQL is wrong.
     """
     with answering(folders, sql) as answer:
         return answer.to_arrow_table()

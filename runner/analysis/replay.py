@@ -1,8 +1,6 @@
 """The start and settings of a stored run, to solve it again."""
 
-import json
 import sys
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,11 +10,12 @@ from problems.errors import InputError
 from problems.problem import Problem
 from problems.sampling import probes
 from runner.analysis.database import Database
-from runner.config.parameters import HASHED
+from runner.config.parameters import HASHED, decoded
 from runner.config.settings import Settings
 from runner.storage import columns, fingerprint
 from runner.storage.fingerprint import Fingerprint
 from runner.storage.manifest import solver_options
+from solvers.methods import METHODS
 from solvers.options import resolve
 
 
@@ -32,18 +31,18 @@ def stored_run(
             raise InputError(f"there is no run with the run_id {run_id} in {folder}")
         manifest = database.manifests[runs[0]["variant"]]
     case, stored = manifest["cases"][runs[0]["case_id"]], manifest["settings"]
+    options = solver_options(manifest) | {n: runs[0][f"solver_{n}"] for n in manifest["axes"]}
+    fixed = dict(METHODS[name].fixed) if (name := runs[0]["method"]) in METHODS else {}
+    options = {key: value for key, value in options.items() if key not in fixed}
     settings = Settings(
         method=[runs[0]["method"]],
-        solver=resolve("default", solver_options(manifest)),
+        solver=resolve("default", options),
         params={name: [case["params"][name]] for name in case["set"]},
         seed=stored["seed"],
     )
     titles, scenario = columns.titles("param_", manifest["parameters"]), {}
     for name in case["scenarios"]["columns"] if "scenarios" in case else ():
-        scenario[name] = value = runs[0][titles[name]]
-        if isinstance(value, str) and value.startswith(("[", "{")):
-            with suppress(ValueError):
-                scenario[name] = json.loads(value)
+        scenario[name] = decoded(runs[0][titles[name]])
     if HASHED.search(str([settings.params, scenario])):
         raise InputError("this run had a function or an object as a parameter; repeat it in Python")
     x0 = np.array([runs[0]["x0"]]) if runs[0]["x0"] else None

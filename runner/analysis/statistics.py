@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import groupby
 
 import duckdb
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from problems.arrays import Array
 
 Z = 1.959964  # for 95%
+COSTS = {"k_total": "iterations", "f_evals": "evaluations of F", "jac_evals": "Jacobians"}
+COSTS |= {"seconds": "seconds", "cpu_seconds": "CPU seconds"}
 
 
 def wilson(solved: int, runs: int) -> tuple[float, float]:
@@ -24,34 +27,38 @@ class Profile:
     curves: dict[tuple[str, str], tuple[Array, Array]]  # by variant and method: ratios and shares
 
 
-def profile(connection: duckdb.DuckDBPyConnection, cost: str) -> Profile:
-    """Dolan and More's profile of the column `cost` of `runs`, in which each cost is at least 1.
+def profile_sql(cost: str, keys: str) -> str:
+    """Dolan and More's profile of the column `cost` of `runs`, for each contender of `keys`.
 
-    A contender is a method in a variant.
-
-    A curve gives the share of instances solved within each ratio of the best one's cost. An
-    instance is one start of one case, and counts only if every contender has run it. A failure has
-    infinite cost, and an instance that nobody solved stays in the count. Ratios are rounded up to
-    hundredths.
+    A row gives the share of instances solved within a ratio of the best one's cost. An instance is
+    one start of one problem, and counts only if every contender has run it. A failure has infinite
+    cost, and an instance that nobody solved stays in the count. Ratios are rounded up to 0.01.
     """
-    contenders = connection.execute("SELECT DISTINCT variant, method FROM runs").fetchall()
-    connection.execute(
-        f"""CREATE OR REPLACE VIEW _costs AS
-        SELECT variant, method, hash(case_id, scenario_number, start, x0) AS instance,
-            CASE WHEN solved THEN greatest({cost}, 1) END AS cost FROM runs;
-        CREATE OR REPLACE TABLE _best AS
-        SELECT instance, min(cost) AS best FROM _costs
-        GROUP BY 1 HAVING count(*) = {len(contenders)}"""
-    )
-    ((instances,),) = connection.execute("SELECT count(*) FROM _best").fetchall()
-    counts = connection.execute(
-        """SELECT variant, method, ceil(100 * cost / best - 1e-9) / 100, count(*)
-        FROM _costs JOIN _best USING (instance) WHERE cost IS NOT NULL GROUP BY ALL ORDER BY ALL"""
+    return f"""WITH costs AS (
+            SELECT {keys}, hash(case_id, scenario_number, start, x0) AS instance,
+                CASE WHEN solved AND {cost} IS NOT NULL
+                    THEN greatest({cost}, {1e-9 if "seconds" in cost else 1}) END AS spent
+            FROM runs
+        ), best AS (
+            SELECT instance, min(spent) AS least FROM costs GROUP BY 1
+            HAVING count(*) = (SELECT count(*) FROM (SELECT DISTINCT {keys} FROM runs))
+        ), steps AS (
+            SELECT {keys}, ceil(100 * spent / least - 1e-9) / 100 AS ratio, count(*) AS runs
+            FROM costs JOIN best USING (instance) GROUP BY ALL
+        )
+        SELECT {keys}, coalesce(ratio, 'inf') AS ratio,
+            coalesce(sum(runs) FILTER (ratio IS NOT NULL) OVER (w ORDER BY ratio NULLS LAST), 0)
+                / sum(runs) OVER w AS share,
+            (sum(runs) OVER w)::BIGINT AS instances
+        FROM steps WINDOW w AS (PARTITION BY {keys})"""
+
+
+def profile(connection: duckdb.DuckDBPyConnection, cost: str) -> Profile:
+    rows = connection.execute(
+        f"FROM ({profile_sql(cost, 'variant, method')}) ORDER BY ALL"
     ).fetchall()
     curves = {}
-    for contender in contenders:
-        ratios, runs = (
-            np.array([row[2:] for row in counts if row[:2] == contender]).reshape(-1, 2).T
-        )
-        curves[contender] = ratios, np.cumsum(runs) / max(instances, 1)
-    return Profile(instances, curves)
+    for contender, steps in groupby(rows, lambda row: row[:2]):
+        ratios, shares = np.array([row[2:4] for row in steps]).T
+        curves[contender] = ratios[ratios < np.inf], shares[ratios < np.inf]
+    return Profile(rows[0][4] if rows else 0, curves)

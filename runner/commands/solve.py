@@ -115,8 +115,8 @@ def _settings(given: dict[str, str], config_dir: str | None, config_name: str | 
 
 
 def _problem(model: str, settings: Settings, scenario: dict[str, Any] | None = None) -> Problem:
-    if len(settings.method) > 1:
-        raise InputError("solve takes one method; to compare several, run a sweep")
+    if len(settings.method) > 1 or any(len(values) > 1 for values in settings.axes.values()):
+        raise InputError("solve takes one method and setting; to compare several, run a sweep")
     family = loading.family(model).knowing(settings.params)
     parameters.check_known(settings.params, [family])
     params, *more = parameters.grid(settings.params, family)

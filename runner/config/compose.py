@@ -20,9 +20,9 @@ from problems.errors import InputError
 from problems.validation import nearest
 from runner.config import choices, plugins, source, syntax, values
 from runner.config.parameters import Written
-from runner.config.settings import Settings
+from runner.config.settings import Settings, split_axes
 from runner.config.source import GROUPS, SEVERAL, alias
-from solvers.options import PRESETS
+from solvers.options import PRESETS, Options, meant
 
 
 def _keys(content: dict[Any, Any]) -> list[str]:
@@ -95,7 +95,7 @@ def _value(key: str, text: str) -> Any:
     if key.count(".") > values.MAX_DEPTH:
         raise InputError(f"{key[:80]} is nested more than {values.MAX_DEPTH} levels deep")
     value = values.read(key, text)
-    if key in KEYS and isinstance(values.expanded(value), list):
+    if key in KEYS and not key.startswith("solver.") and isinstance(values.expanded(value), list):
         raise InputError(f"{key} takes one value; add -m to run one sweep for each of {text}")
     return value
 
@@ -104,6 +104,7 @@ def _check_key(key: str) -> None:
     if key not in KEYS and not key.startswith(("params.", "cluster.factory.")):
         longer = [f"did you mean {known!r}?" for known in KEYS if known.endswith(f".{key}")]
         hint = longer[0] if longer else nearest(key, [*KEYS, *GROUPS, "experiment", "scenarios"])
+        hint = meant(key[7:], "solver.") if key.startswith("solver.") and not longer else hint
         raise InputError(f"unknown key {key!r}; {hint}")
 
 
@@ -167,9 +168,15 @@ def _settings(composed: DictConfig, changes: dict[str, Any]) -> Settings:
     params, factory = fields.pop("params"), fields["cluster"].pop("factory") or {}
     if not isinstance(factory, dict):
         raise InputError("cluster.factory takes keys, such as cluster.factory._target_=...")
+    fields["solver"], axes = split_axes(fields["solver"])
     typed = OmegaConf.merge(OmegaConf.structured(Settings), _escaped(fields))
     settings = cast(Settings, OmegaConf.to_object(typed))
     settings.params, settings.cluster.factory = Written(params), factory
+    schema = OmegaConf.structured(Options)
+    settings.axes = {
+        name: [cast(Any, OmegaConf.merge(schema, {name: value}))[name] for value in several]
+        for name, several in axes.items()
+    }
     return settings
 
 

@@ -99,7 +99,9 @@ def _value(node: yaml.Node, key: str) -> Any:
         return text
     if key in syntax.PATH_KEYS:
         return syntax.read_path(text)
-    if node.tag == "quoted" and not (key.startswith("params.") and text.startswith("range(")):
+    if node.tag == "quoted" and not (
+        key.startswith(("params.", "solver.")) and text.startswith("range(")
+    ):
         return text
     try:
         return values.read(key, text)

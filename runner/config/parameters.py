@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from itertools import product
 from typing import Any, Literal
 
@@ -146,3 +147,10 @@ def stored(value: Any, kind: str) -> Any:
     if value is None or isinstance(value, str):
         return value
     return json.dumps(value) if kind == "text" else float(value) if kind == "float" else value
+
+
+def decoded(value: Any) -> Any:
+    """A stored list or dictionary as itself again."""
+    with suppress(ValueError):
+        return json.loads(value) if isinstance(value, str) and value[:1] in "[{" else value
+    return value

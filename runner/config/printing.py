@@ -32,7 +32,9 @@ _Dumper.add_representer(str, _Dumper.represent_str)
 
 
 def to_yaml(settings: Settings) -> str:
-    content = _escaped("", asdict(settings))
+    content = asdict(settings)
+    content["solver"] |= content.pop("axes")
+    content = _escaped("", content)
     return redacted(yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True))
 
 

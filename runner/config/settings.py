@@ -1,7 +1,8 @@
 """What a sweep is asked to do. These classes are also Hydra's schema."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +14,7 @@ from solvers.options import Options
 
 START_KINDS = ("listed", "random", "sobol", "file", "base")
 MAX_STARTS = 2**30  # per problem; the length of SciPy's Sobol sequence
+MAX_SETTINGS = 10_000
 MAX_WORKERS = 1024  # on this machine
 
 
@@ -49,6 +51,7 @@ class Settings:
     plugins: list[str] = field(default_factory=list)  # Python files that register methods
     starts: Starts = field(default_factory=Starts)
     solver: Options = field(default_factory=Options)
+    axes: dict[str, Any] = field(default_factory=dict)  # options with several values, as lists
     cluster: Cluster = field(default_factory=Cluster)
     params: dict[str, Any] = field(default_factory=dict)  # each a value, or a list to sweep
     scenarios: ScenarioSource = field(default_factory=ScenarioSource)
@@ -59,8 +62,13 @@ class Settings:
 
     def check(self) -> None:
         """Raise InputError for a value out of range."""
-        for name, value in asdict(self.solver).items():
-            options.check(name, value, prefix="solver.")
+        for name, value in vars(self.solver).items():
+            for one in self.axes.get(name, [value]):
+                options.check(name, one, prefix="solver.")
+                if callable(one):
+                    raise InputError(f"to sweep a {name} of your own, name it with eq.variant")
+        if (count := math.prod(map(len, self.axes.values()))) > MAX_SETTINGS:
+            raise InputError(f"the options make {count:,} settings; the limit is {MAX_SETTINGS:,}")
         options.check("seed", self.seed)
         options.check("history", self.history)
         if self.starts.kind not in START_KINDS:
@@ -80,6 +88,17 @@ class Settings:
         place(self.out or "")
         if self.cluster.adapt and (self.cluster.address or not self.cluster.factory):
             raise InputError("cluster.adapt goes with cluster.factory, as in cluster=slurm")
+
+
+def split_axes(given: dict[str, Any]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """Options with one value each, which for a list is its first; and the lists."""
+    axes = {}
+    for name, values in given.items():
+        if isinstance(values, Iterable) and not isinstance(values, str | dict):
+            axes[name] = [value.item() if hasattr(value, "item") else value for value in values]
+            if not axes[name]:
+                raise InputError(f"solver.{name} has no values")
+    return given | {name: values[0] for name, values in axes.items()}, axes
 
 
 def _check_count(name: str, value: Any, most: int) -> None:

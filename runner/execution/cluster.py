@@ -25,10 +25,11 @@ DASK_SETTINGS = {
     "distributed.deploy.lost-worker-timeout": "3650d",
     "distributed.worker.profile.enabled": False,
     # The scheduler's watch over itself would take a few percent of a core from the workers.
-    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.tick.cycle": "10s",
     "distributed.admin.system-monitor.interval": "10s",
     "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.worker.memory.monitor-interval": "2s",
+    "distributed.worker.memory.monitor-interval": "5s",
     "distributed.client.scheduler-info-interval": "30s",
     "distributed.scheduler.active-memory-manager.start": False,
 }

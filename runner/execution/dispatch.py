@@ -8,6 +8,7 @@ import pickle
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -38,7 +39,7 @@ TRIES = {
     "unprepared": 3,
     "interrupt": 3,
 }
-CENSUS_SECONDS = 2.0
+CENSUS_SECONDS = 4.0
 
 
 class Dispatcher:
@@ -64,7 +65,7 @@ class Dispatcher:
     def run(self, check_interrupt: Callable[[], None]) -> None:
         try:
             while self._fill():
-                self._collect(timeout=0.25)
+                self._collect(timeout=0.5)
                 self.writer.tick()
                 self.progress.tick()
                 check_interrupt()
@@ -165,7 +166,8 @@ def merge_on_workers(
     }
     try:
         while pending and cluster.threads():
-            time.sleep(0.25)
+            with suppress(Exception):  # which its status tells too
+                next(iter(pending)).exception(timeout=1.0)
             check()
             for future in [future for future in pending if future.done()]:
                 merge = pending.pop(future)

@@ -42,7 +42,10 @@ class Progress:
         self.solved, self.failed = self.solved + solved, self.failed + runs - solved
 
     def tick(self) -> None:
-        self.bar.update(self.task, completed=self.solved + self.failed, description=self._line())
+        if not self.bar.disable:
+            self.bar.update(
+                self.task, completed=self.solved + self.failed, description=self._line()
+            )
         if time.monotonic() - self.printed > LINE_SECONDS:
             self._print()
 

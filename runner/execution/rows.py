@@ -11,17 +11,23 @@ from problems.arrays import Array
 from problems.problem import Problem
 from runner.config.parameters import canonical
 from runner.planning.plan import Chunk
-from runner.storage.columns import PARAMETER_TYPES, RUNS, Tables, declared, table, vectors
-from runner.storage.keys import run_ids
+from runner.storage.columns import PARAMETER_TYPES, RUNS, Tables, declared, setting, table, vectors
+from runner.storage.keys import Range, Series, run_ids
 from solvers import Results
+from solvers.core.history import LABELLED
 from solvers.parametric.results import ScenarioResults
 
 BITS = 22  # of a stored location: well within the least blur, and few enough to repeat
 CAUSES = {"crashed": "crash", "time_limit": "limit", "model_error": "error"}  # by status
 
 
-def tabulate(chunk: Chunk, results: Results, located: dict[str, Array], like: Problem) -> Tables:
-    """In a study, a run has names and bounds of its own where they are not `like` the case's."""
+def tabulate(
+    chunk: Chunk, results: Results, located: dict[str, Array], like: Problem, busy: float
+) -> Tables:
+    """In a study, a run has names and bounds of its own where they are not `like` the case's.
+
+    `busy` is the chunk's CPU time over its wall time.
+    """
     solved, history = results.solved, results.history
     sizes, own = np.full(len(chunk), results.x.shape[1]), dict[str, Any]()
     if isinstance(results, ScenarioResults):
@@ -37,10 +43,11 @@ def tabulate(chunk: Chunk, results: Results, located: dict[str, Array], like: Pr
         "pinned": vectors(located["pinned"] == 1, sizes, ~solved),
         "blur": np.where(solved, located["blur"], np.nan),
         "singular": located["singular"],
+        "cpu_seconds": results.seconds * busy,
     }
     labels = pa.array([label or None for label in history.labels], pa.string())
     iterates = history.columns | {"run_id": np.repeat(identity["run_id"], steps)}
-    iterates |= {name: labels.take(iterates[name]) for name in ("phase", "rung")}
+    iterates |= {name: labels.take(iterates[name]) for name in LABELLED}
     if chunk.history == "full":
         iterates["x"] = vectors(iterates["x"], np.repeat(sizes, steps))
     for name, values in results.outputs.items():
@@ -66,7 +73,7 @@ def failed(chunk: Chunk, x0: Array, status: str, message: str) -> Tables:
 def _runs(values: dict[str, Any]) -> pa.Table:
     rows = table(RUNS, values, len(values["run_id"]))
     for name in values:
-        if name.startswith(("param_", "output_")):
+        if name.startswith(("param_", "output_", "solver_")):
             rows = rows.append_column(name, values[name])
     return rows
 
@@ -95,8 +102,10 @@ def _identity(chunk: Chunk, x0: Array, sizes: Array) -> dict[str, Any]:
         # Its values stand in for its start, which may be a solution with last bits of its own.
         texts = map(repr, zip(*map(canonical, stored.values()), strict=True))
         x0 = np.array([[crc32(text.encode())] for text in texts], float)[scenario - part.first]
+    found |= {f"solver_{name}": setting(name, value, count) for name, value in chunk.shown.items()}
+    plain = Range(Series(chunk.case, chunk.method.name), chunk.first, chunk.stop)
     return found | {
-        "run_id": run_ids(chunk.range, asdict(chunk.solver), chunk.seed, x0),
+        "run_id": run_ids(plain, asdict(chunk.solver), chunk.seed, x0),
         "problem": pa.repeat(chunk.model.name, count),
         "method": pa.repeat(chunk.method.name, count),
         "start": numbers + 1,

@@ -10,6 +10,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.problem import Problem
 from runner.config.settings import Settings, Starts
+from runner.planning.contenders import Contender
 from runner.planning.parcels import Parcel, sent
 from runner.planning.studies import Study, StudyPart
 from runner.starts.sequences import generate
@@ -36,6 +37,7 @@ class Case:
     given: Array | None  # the starts, if they come from a file
     outputs: dict[str, Any]  # at the base case's solution; failing that, NaN in their shapes
     study: Study | None = None
+    planned: dict[str, int] | None = None  # runs by contender, where they are not `count` for all
 
     @cached_property
     def key(self) -> str:
@@ -56,6 +58,8 @@ class Chunk:
     probed: bytes  # likewise
     fingerprint: Fingerprint
     method: Parcel
+    label: str  # of its contender
+    shown: dict[str, Any]  # the options that have columns
     first: int
     stop: int
     starts: Starts
@@ -71,7 +75,7 @@ class Chunk:
 
     @property
     def range(self) -> Range:
-        return Range(Series(self.case, self.method.name), self.first, self.stop)
+        return Range(Series(self.case, self.label), self.first, self.stop)
 
     def points(self, problem: Problem) -> Array:
         """The starts of these runs; or in a study, those of each scenario."""
@@ -103,10 +107,20 @@ class Plan:
     cases: list[Case]
     methods: list[Parcel]
     outside: dict[str, MethodEntry]  # the methods that are not ours
+    contenders: list[Contender]
+    shared: Options  # the folder's, from which contenders differ only along
+    axes: list[str]
+
+    @cached_property
+    def labelled(self) -> dict[str, Contender]:
+        return {contender.label(self.shared): contender for contender in self.contenders}
+
+    def planned(self, case: Case) -> dict[str, int]:
+        return case.planned or dict.fromkeys(self.labelled, case.count)
 
     @property
     def runs(self) -> int:
-        return sum(case.count for case in self.cases) * len(self.methods)
+        return sum(sum(self.planned(case).values()) for case in self.cases)
 
     def missing(self, finished: Iterable[Range]) -> Iterator[tuple[Case, Chunk]]:
         """Each gap between the finished ranges, however long."""
@@ -114,23 +128,25 @@ class Plan:
         for series, first, stop in sorted(finished):
             done.setdefault(series, []).append((first, stop))
         settings = self.settings
-        shared = settings.starts, settings.solver, settings.seed, settings.history
         for case in self.cases:
-            for method in self.methods:
-                own = (
-                    case.key,
-                    case.model,
-                    case.sent,
-                    case.probed,
-                    case.fingerprint,
-                    method,
-                    0,
-                    case.count,
+            for label, count in self.planned(case).items():
+                contender = self.labelled[label]
+                values = vars(contender.options) | contender.fixed
+                whole = Chunk(
+                    *(case.key, case.model, case.sent, case.probed, case.fingerprint),
+                    *(
+                        contender.method,
+                        label,
+                        {name: values[name] for name in self.axes},
+                        0,
+                        count,
+                    ),
+                    *(settings.starts, contender.options, settings.seed, settings.history),
+                    *(case.given, case.study),
                 )
-                whole = Chunk(*own, *shared, case.given, case.study)
                 at = 0
-                for first, stop in [*done.get(whole.range.series, []), (case.count, case.count)]:
-                    if at < (end := min(first, case.count)):
+                for first, stop in [*done.get(whole.range.series, []), (count, count)]:
+                    if at < (end := min(first, count)):
                         yield case, whole.between(at, end)
                     at = max(at, stop)
 

@@ -17,11 +17,13 @@ from problems.problem import Problem
 from runner import __version__
 from runner.config import parameters
 from runner.config.hashes import digest
+from runner.planning.contenders import parsed
 from runner.planning.plan import Case, Plan
 from runner.storage import fingerprint, manifest
 from runner.storage.keys import Range
 from runner.storage.manifest import CaseEntry, Manifest, MethodEntry, StudyEntry, Variables
 from runner.storage.reader import Reader
+from solvers.options import Options
 
 EXAMPLES = {"bool": True, "int": 1, "float": 0.5, "text": ""}
 PACKAGES = ("numpy", "scipy", "casadi", "pyarrow", "dask", "distributed", "hydra-core")
@@ -45,7 +47,7 @@ def outset(plan: Plan, stored: Reader | None) -> Outset:
         return Outset(plan, new, files, [])
     old, finished = stored.manifest, stored.finished()
     # A method with no stored run may change: the user may be mending one that would not load.
-    used = {series.method for series, _, _ in finished}
+    used = {parsed(series.method)[0] for series, _, _ in finished}
     methods = {name: entry for name, entry in old["methods"].items() if name in used}
     # So may a case.
     begun = {series.case for series, _, _ in finished}
@@ -54,7 +56,7 @@ def outset(plan: Plan, stored: Reader | None) -> Outset:
         "cases": {k: c if k in begun else new["cases"].get(k, c) for k, c in old["cases"].items()},
     }
     differences = [
-        *_changed_settings(old["settings"], new["settings"]),
+        *_changed_settings(old["settings"], new["settings"], plan.axes),
         *_changed_cases(old, plan),
         *_changed_methods(methods, new["methods"]),
     ]
@@ -63,6 +65,7 @@ def outset(plan: Plan, stored: Reader | None) -> Outset:
         raise InputError(f"{stored.folder} holds a different sweep: {listed}. Choose another out=")
 
     merged = old.copy()
+    merged["axes"] = plan.axes
     merged["cases"] = old["cases"] | {
         key: _extended(old["cases"].get(key, case), case) for key, case in new["cases"].items()
     }
@@ -79,7 +82,10 @@ def outset(plan: Plan, stored: Reader | None) -> Outset:
 
 
 def _adopting(plan: Plan, old: Manifest) -> Plan:
-    """Format 1 knew a function or an object by its name alone. Such a case keeps that key."""
+    """With the folder's options and axes, and its key for each case.
+
+    Format 1 knew a function or an object by its name alone.
+    """
     cases, taken = [], set()
     for case in plan.cases:
         named = replace(case, values=case.values | parameters.plain(case.params))
@@ -87,7 +93,9 @@ def _adopting(plan: Plan, old: Manifest) -> Plan:
         same = entry and not fingerprint.difference(entry["fingerprint"], case.fingerprint)
         cases.append(named if entry and same and entry["set"] == list(case.params) else case)
         taken.add(cases[-1].key)
-    return replace(plan, cases=cases)
+    shared = {k: v for k, v in manifest.solver_options(old).items() if k in vars(plan.shared)}
+    axes = list(dict.fromkeys([*old["axes"], *plan.axes]))
+    return replace(plan, cases=cases, shared=Options(**shared), axes=axes)
 
 
 def _described(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
@@ -96,7 +104,7 @@ def _described(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
         variables = _variables(case.problem)
         name = f"variables/{digest(variables)}.json"
         files[name] = json.dumps(variables).encode()
-        cases[case.key] = _entry(case, name, plan.settings.method)
+        cases[case.key] = _entry(case, name, plan.planned(case))
     versions = {"equisweep": __version__, "python": platform.python_version()}
     described = Manifest(
         format=manifest.FORMAT,
@@ -109,13 +117,14 @@ def _described(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
             for case in plan.cases
             for name, value in case.outputs.items()
         },
+        axes=plan.axes,
         cases=cases,
         methods=plan.outside,
     )
     return described, files
 
 
-def _entry(case: Case, variables: str, methods: list[str]) -> CaseEntry:
+def _entry(case: Case, variables: str, planned: dict[str, int]) -> CaseEntry:
     entry = CaseEntry(
         problem=case.model.name,
         params=case.values,
@@ -125,7 +134,7 @@ def _entry(case: Case, variables: str, methods: list[str]) -> CaseEntry:
         unit=float(np.clip(np.median(case.problem.scale), 1e-9, 1)),
         variables=variables,
         fingerprint=case.fingerprint,
-        planned=dict.fromkeys(methods, case.count),
+        planned=planned,
     )
     if case.given is not None:
         entry["starts"] = len(case.given), _hash(case.given)
@@ -152,9 +161,9 @@ def _extended(before: CaseEntry, after: CaseEntry) -> CaseEntry:
     return entry
 
 
-def _changed_settings(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+def _changed_settings(old: dict[str, Any], new: dict[str, Any], axes: list[str]) -> Iterator[str]:
     for key in old | new:
-        if old.get(key) != new.get(key):
+        if old.get(key) != new.get(key) and key.removeprefix("solver.") not in axes:
             yield f"{key} was {old.get(key)} and is now {new.get(key)}"
 
 

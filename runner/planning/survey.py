@@ -14,7 +14,7 @@ from problems.sources import loading
 from problems.sources.loading import Family
 from runner.config import parameters, syntax
 from runner.config.settings import Settings
-from runner.planning import methods
+from runner.planning import contenders, methods
 from runner.planning.parcels import Parcel, sent
 from runner.planning.plan import Case, Plan
 from runner.planning.studies import Study
@@ -49,8 +49,11 @@ def plan(
     for source, family in zip(sources, families, strict=True):
         with closing(Sandbox("runner.planning.probing")) as sandbox:
             model = Parcel.of_model(source, family)
-            cases += _Survey(settings, model, family, sandbox, table).cases(scenarios)
-    return Plan(settings, cases, *methods.survey(settings))
+            survey = Survey(settings, model, family, sandbox, table)
+            cases += survey.packed(survey.cases(scenarios))
+    parcels, outside = methods.survey(settings)
+    grid = contenders.grid(settings, parcels)
+    return Plan(settings, cases, parcels, outside, grid, settings.solver, list(settings.axes))
 
 
 def _source(settings: Settings) -> str | None:
@@ -66,7 +69,9 @@ def _source(settings: Settings) -> str | None:
     return source or ("grid" if settings.starts.kind == "base" else None)
 
 
-class _Survey:
+class Survey:
+    """Of one model."""
+
     def __init__(
         self,
         settings: Settings,
@@ -91,6 +96,10 @@ class _Survey:
                 self.family, scenarios, params, count, self.settings.seed
             )
             cases = [self._study(table, one) for one in parameters.grid(rest, self.family)]
+        return cases
+
+    def packed(self, cases: list[Case]) -> list[Case]:
+        """With the model as it travels, once it has proved to be the same at each load."""
         if self.model.kind != "library":
             with suppress(Failure):
                 known = cases[0].probed, cases[0].fingerprint, self.limit

@@ -2,7 +2,7 @@
 
 import json
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from runner.reporting.overview import overview
 from runner.reporting.page import Report
 from runner.reporting.profiles import profiles
 from runner.reporting.run_tables import run_tables
+from runner.reporting.selection import Selection
 from runner.reporting.studies import studies
 from runner.storage.bucket import folder_at
 
@@ -39,20 +40,31 @@ WRITTEN = ".written.json"  # lists our own files there, so that a later report r
 MEMORY = "500MB"  # for DuckDB, which spills to disk beyond it
 
 
-def report(folders: Folders, runs: Iterable[int] = (), variables: Iterable[str] = ()) -> Any:
+def report(
+    folders: Folders,
+    runs: Iterable[int] = (),
+    variables: Iterable[str] = (),
+    *,
+    methods: Iterable[str] = (),
+    problems: Iterable[str] = (),
+    cost: Iterable[str] = (),
+    labels: Mapping[str, str] | None = None,
+) -> Any:
     """Write report.html in the first folder, with its files beside it, and return its path.
 
     `runs` are run ids to plot too. `variables` are the names to show first; the first two are the
-    axes of the maps.
+    axes of the maps. `methods` and `problems` select runs, `cost` names the columns that the
+    profiles compare, and `labels` gives methods, folders and problems other names.
     """
-    named, run_ids = paths(folders), _run_ids(runs)
-    names = [variables] if isinstance(variables, str) else list(map(str, variables))
+    named, run_ids, names = paths(folders), _run_ids(runs), _texts(variables)
+    shown = {str(name): str(label) for name, label in (labels or {}).items()}
+    selection = Selection(_texts(methods), _texts(problems), _texts(cost), shown)
     with Database(named, MEMORY) as database:
         home = named[0]
         near = home if isinstance(home, Path) else None
         with tempfile.TemporaryDirectory(dir=near, prefix=".report-") as draft:
             with reading():
-                page = _page(Report(database, Path(draft), names, run_ids))
+                page = _page(Report(database, Path(draft), names, run_ids, selection))
             if isinstance(home, str):
                 files = {
                     f"{FILES}/{path.name}": path.read_bytes() for path in Path(draft).iterdir()
@@ -62,6 +74,10 @@ def report(folders: Folders, runs: Iterable[int] = (), variables: Iterable[str] 
             _replace_files(Path(draft), home / FILES)
             (Path(draft) / "page").write_text(page, "utf-8", errors="replace")
             return (Path(draft) / "page").replace(home / "report.html")
+
+
+def _texts(given: Iterable[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(map(str, given))
 
 
 def _run_ids(runs: Iterable[int]) -> list[int]:

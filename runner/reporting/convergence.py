@@ -55,7 +55,7 @@ def _figure(report: Report, name: str, runs: dict[str, dict[str, Any]]) -> Pictu
     for plot, (title, run) in zip(axes, runs.items(), strict=True):
         _draw(report, plot, run)
         case = style.label(report.run_name(run), 30)
-        method = style.label(run["method"], 30)
+        method = style.label(report.contender_name((run["variant"], run["method"])), 44)
         plot.set_title(f"{title}: {case}, start {run['start']}\n{method}, {run['status']}")
     entries = {
         "escape or later rung": Patch(color=_SHADE),

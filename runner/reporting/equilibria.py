@@ -12,6 +12,7 @@ from runner.reporting.overview import percent
 from runner.reporting.page import Element, Picture, Report, Table, Text, shortened
 
 CASES, SOLUTIONS, VARIABLES, MAPS = 16, len(style.MARKS), 20, 4
+PANELS = 12
 MAP_POINTS = 1500  # per panel
 MAP_STARTS = 20  # fewer make no map, unless the user chose variables
 
@@ -114,6 +115,7 @@ def _map(
         [*key, axes[0] + 1, axes[-1] + 1, MAP_POINTS],
     ).fetchall()
     methods = [m for v, m in report.contenders if v == key[0] and any(row[0] == m for row in rows)]
+    methods = methods[:PANELS]
     kinds: dict[int, tuple[str, dict[str, Any]]] = {
         s["solution"]: (f"solution {s['solution']}", m)
         for s, m in zip(found, style.MARKS, strict=False)
@@ -148,7 +150,7 @@ def _map(
                 and np.median(values) < values.max() / 5
             ):
                 scale("log")
-        plot.set_title(style.label(method, 26))
+        plot.set_title(style.label(report.contender_name((key[0], method)), 26))
     figure.supxlabel(f"start: {style.label(names[axes[0]])}", fontsize=9)
     figure.supylabel(
         ("start: " if len(names) > 1 else "end: ") + style.label(names[axes[-1]], 30), fontsize=9

@@ -31,7 +31,7 @@ def failures(report: Report) -> list[Element]:
         one, count = group["one"], f"{group['runs']:,} run" + "s" * (group["runs"] > 1)
         source = report.case(one["variant"], one["case_id"])["source"]
         folder = str(absolute(report.database.folders[one["variant"]]))
-        plugin = report.database.manifests[one["variant"]]["methods"].get(one["method"])
+        plugin = report.database.manifests[one["variant"]]["methods"].get(one["method"].split()[0])
         keys = [f"plugins={plugin['source'] or 'PLUGIN.py'}"] if plugin else []
         command = ["equisweep", "solve", source or "MODEL.py", *keys]
         command += ["--replay", folder, str(one["id"])]

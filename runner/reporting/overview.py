@@ -6,7 +6,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMe
 
 from runner.analysis.statistics import wilson
 from runner.export import shown
-from runner.reporting import style
+from runner.reporting import latex, style
 from runner.reporting.page import Element, Picture, Report, Table, Text, shortened
 
 PROBLEMS = 60
@@ -47,6 +47,7 @@ def overview(report: Report) -> list[Element]:
         for row in rows
     ]
     elements.append(Table(header, cells, name="methods"))
+    elements.append(latex.summary(report))
     if not any(row["solved"] for row in rows):
         elements.append(Text("No run was solved. The last section says why.", "warning"))
     if abandoned := sum(row["abandoned"] for row in rows):
@@ -68,7 +69,7 @@ def _what_was_run(report: Report, variant: str) -> list[Element]:
     manifest = report.database.manifests[variant]
     cases, settings = manifest["cases"].values(), manifest["settings"]
     ((stored,),) = report.database.execute(
-        "SELECT count(*) FROM runs WHERE variant = ?", [variant]
+        "SELECT count(*) FROM _runs WHERE variant = ?", [variant]
     ).fetchall()
     planned = sum(sum(case["planned"].values()) for case in cases)
     problems = list(dict.fromkeys(case["problem"] for case in cases))
@@ -77,6 +78,7 @@ def _what_was_run(report: Report, variant: str) -> list[Element]:
     counts = [n for case in cases if "scenarios" not in case for n in case["planned"].values()]
     counts = sorted({*counts, *(study["each"] for study in studies)})
     starts = f"{counts[0]:,}" + f" to {counts[-1]:,}" * (len(counts) > 1)
+    tol = "each setting's tol" if "tol" in manifest["axes"] else f"{settings['solver.tol']:g}"
     text = (
         f"{variant}: {stored:,} runs of "
         + (", ".join(problems) if len(problems) <= 6 else f"{len(problems)} problems")
@@ -84,12 +86,14 @@ def _what_was_run(report: Report, variant: str) -> list[Element]:
         + f", over {sum(study['count'] for study in studies):,} scenarios" * bool(studies)
         + f". Starts per {'scenario' if studies else 'case'}: {starts} ({settings['starts']}), "
         f"seed {settings['seed']}. Solved means "
-        f"a natural residual of at most {settings['solver.tol']:g}. "
+        f"a natural residual of at most {tol}. "
         f"Run with equisweep {manifest['versions']['equisweep']}."
     )
     if any(name.endswith("_like") for name in problems):
         text += " Library problems whose names end in _like are stand-ins for unpublished models."
     elements: list[Element] = [Text(text)]
+    if report.selection.methods or report.selection.problems:
+        elements.append(Text("This report shows a selection of those runs."))
     if stored < planned:
         warning = f"This sweep is unfinished: {stored:,} of {planned:,} planned runs are stored."
         elements.append(Text(warning, "warning"))
@@ -106,7 +110,9 @@ def _shares(report: Report, rows: list[dict[str, Any]]) -> Picture:
         if row["solved"] and row["seconds"]:
             costs.append(1e3 * row["seconds"] / row["solved"])
             right.plot(costs[-1], y, "o", color=colour)
-    names = [style.label(report.contender_name((row["variant"], row["method"]))) for row in rows]
+    names = [
+        style.label(report.contender_name((row["variant"], row["method"])), 64) for row in rows
+    ]
     left.set_yticks(range(len(rows)), names)
     left.set(xlim=(0, 1.02), ylim=(len(rows) - 0.5, -0.5), xlabel="share solved")
     left.xaxis.set_major_formatter(PercentFormatter(1))
@@ -138,7 +144,10 @@ def _by_problem(report: Report) -> list[Element]:
     if len(problems) < 2:
         return []
     rows = [
-        [p, *(cells.get((p, *contender), "") for contender in report.contenders)]
+        [
+            report.selection.labels.get(p, p),
+            *(cells.get((p, *contender), "") for contender in report.contenders),
+        ]
         for p in problems[:PROBLEMS]
     ]
     header = [

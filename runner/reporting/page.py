@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 
 from runner.analysis.database import Database
 from runner.export import shown
+from runner.reporting.selection import Selection
 from runner.storage.manifest import CaseEntry
 from solvers.methods import BUILT_IN
 
-Contender = tuple[str, str]  # a variant and a method
+Contender = tuple[str, str]  # a variant, and a method with its setting
 
 
 @dataclass
@@ -55,19 +56,37 @@ class Report:
     files: Path  # the folder for figures and tables
     variables: list[str]  # that the user asked to see
     run_ids: list[int]
+    selection: Selection
     contenders: list[Contender] = field(init=False)
 
     def __post_init__(self) -> None:
-        found = self.database.execute("SELECT DISTINCT variant, method FROM runs").fetchall()
-        variants, methods = list(self.database.folders), [*BUILT_IN, *sorted(m for _, m in found)]
-        self.contenders = sorted(found, key=lambda s: (methods.index(s[1]), variants.index(s[0])))
+        self.selection.apply(self.database)
+        order = ", ".join(["method", *self.database.axes])
+        found = self.database.execute(
+            f"""SELECT variant, method FROM (SELECT DISTINCT variant, {order} FROM runs)
+            ORDER BY {order.replace("method", "split_part(method, ' ', 1)", 1)}"""
+        ).fetchall()
+        names = [method.split()[0] for _, method in found]
+        ranked = [*(name.split()[0] for name in self.selection.methods), *BUILT_IN, *names]
+        variants, methods = list(self.database.folders), [method for _, method in found]
+        self.contenders = sorted(
+            found,
+            key=lambda c: (
+                ranked.index(c[1].split()[0]),
+                methods.index(c[1]),
+                variants.index(c[0]),
+            ),
+        )
 
     @property
     def compares(self) -> bool:
         return len(self.database.folders) > 1
 
     def contender_name(self, contender: Contender) -> str:
-        return f"{contender[1]} ({contender[0]})" if self.compares else contender[1]
+        (variant, method), labels = contender, self.selection.labels
+        first, *setting = method.split()
+        name = labels.get(method, " ".join([labels.get(first, first), *setting]))
+        return f"{name} ({labels.get(variant, variant)})" if self.compares else name
 
     def case(self, variant: str, key: str) -> CaseEntry:
         return self.database.manifests[variant]["cases"][key]
@@ -75,7 +94,7 @@ class Report:
     def case_name(self, variant: str, key: str, with_variant: bool = True) -> str:
         case = self.case(variant, key)
         words = [
-            case["problem"],
+            self.selection.labels.get(case["problem"], case["problem"]),
             *(f"{name}={shown(case['params'][name])}" for name in case["set"]),
         ]
         return " ".join(words) + f" ({variant})" * (with_variant and self.compares)

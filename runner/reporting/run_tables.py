@@ -1,16 +1,12 @@
 """The paper's tables: k_semi, k_total, j_global and the residual of each run of a small sweep."""
 
 from runner import export
+from runner.reporting.latex import DASH, tex
 from runner.reporting.page import Element, Links, Report, Table, Text
-from runner.terminal import printable
 
 MOST_STARTS = 200
 COLUMNS = ["k_semi", "k_total", "j_global", "residual"]
 _TEX_COLUMNS = r"$k_{semi}$ & $k_{total}$ & $j_{global}$ & $\|r\|_\infty$"
-_TEX = {c: "\\" + c for c in "&%$#_{}"} | {c: "{" + c + "}" for c in "[]*"}
-_TEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_TEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
-DASH = "\u2013"
 
 
 def run_tables(report: Report) -> list[Element]:
@@ -54,10 +50,6 @@ def run_tables(report: Report) -> list[Element]:
         "Newton iterations, all iterations, escapes and the final residual. A dash is a failure."
     )
     return [Text(about), Links(["runs.tex", "runs.csv"]), *tables]
-
-
-def tex(text: str) -> str:
-    return "".join(_TEX.get(c, c) for c in printable(text)).replace(DASH, "--")
 
 
 def _latex(table: Table) -> str:

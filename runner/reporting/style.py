@@ -40,7 +40,7 @@ def colour(report: Report, method: str) -> str:
     """Ours have the same in every report. Others take the next that is free in this one."""
     if method in _OWN:
         return _OWN[method]
-    place = sorted({name for _, name in report.contenders} - _OWN.keys()).index(method)
+    place = [*{name: 0 for _, name in report.contenders if name not in _OWN}].index(method)
     if place < len(_OTHERS):
         return _OTHERS[place]
     # Steps of the golden angle keep any number of hues apart.
@@ -48,8 +48,11 @@ def colour(report: Report, method: str) -> str:
 
 
 def line(report: Report, contender: Contender) -> dict[str, Any]:
-    """A colour for the method, and dashes for the variant."""
-    dashes = _DASHES[list(report.database.folders).index(contender[0]) % len(_DASHES)]
+    """A colour for the method, and dashes for the variant; or among many, for the method too."""
+    place = list(report.database.folders).index(contender[0])
+    if not report.compares and len(report.contenders) > len(BUILT_IN):
+        place = report.contenders.index(contender) % len(_DASHES)
+    dashes = _DASHES[place] if place < len(_DASHES) else (0, (5, 1, *(1, 1) * (place - 2)))
     return {"color": colour(report, contender[1]), "linestyle": dashes}
 
 

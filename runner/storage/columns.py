@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from runner.config import parameters
-from runner.storage.manifest import Manifest
+from runner.storage.manifest import Manifest, solver_options
+from solvers.options import Options
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ RUNS: Columns = {
     "own_names": Column(pa.list_(pa.string())),
     "own_lower": Column(VECTOR),
     "own_upper": Column(VECTOR),
+    "cpu_seconds": Column(pa.float64()),
 }
 HISTORY: Columns = {
     "run_id": Column(pa.int64()),
@@ -64,6 +66,7 @@ HISTORY: Columns = {
     "merit": Column(pa.float64()),
     "residual": Column(pa.float64()),
     "step": Column(pa.float64()),
+    "reason": Column(pa.string()),
 }
 PARAMETER_TYPES = {
     "bool": pa.bool_(),
@@ -122,6 +125,9 @@ def completed(rows: pa.Table, dataset: str, manifest: Manifest) -> pa.Table:
     arrays = dict(zip(whole.column_names, whole.columns, strict=True))
     if dataset == "runs":
         arrays |= _parameters(whole["case_id"], given, manifest)
+        for name in sorted(manifest["axes"]):
+            shared = setting(name, solver_options(manifest).get(name), len(rows))
+            arrays[f"solver_{name}"] = given.get(f"solver_{name}", shared)
         for name, title in sorted(titles("output_", manifest["outputs"]).items()):
             values = given.pop(title, given.pop(f"output_{name}", pa.nulls(len(rows))))
             arrays[title] = _output(values, manifest["outputs"][name])
@@ -145,6 +151,13 @@ def _parameters(case_ids: Any, given: dict[str, Any], manifest: Manifest) -> dic
             own = own.cast(PARAMETER_TYPES[kind], safe=False)
             arrays[title] = pc.if_else(pa.array(varied).take(position), own, arrays[title])
     return arrays
+
+
+def setting(name: str, value: Any, size: int) -> pa.Array:
+    """The column of an option that has this value throughout."""
+    examples = vars(Options()) | {"max_iterations": 1, "time_limit": 1.0}
+    kind = PARAMETER_TYPES[parameters.kind_of([examples.get(name, "")])]
+    return pa.repeat(pa.scalar(value, pa.string() if name == "theta" else kind), size)
 
 
 def joined(several: list[pa.Table], dataset: str, manifest: Manifest) -> pa.Table:

@@ -35,6 +35,19 @@ FIRST_DEFAULTS: dict[str, Any] = {
     "rtol": 0.0,
     "local": False,
     "linear_solver": "auto",
+    "filled_r": 1.0,
+    "filled_rho": 10.0,
+    "theta": None,
+    "filled_steps": 3,
+    "filled_stride": 0.25,
+    "wolfe_decrease": 0.0001,
+    "wolfe_curvature": 0.4,
+    "pole_strength": 1.0,
+    "tunneling_steps": 10,
+    "settling_steps": 30,
+    "near_radius": 1.0,
+    "middle_radius": 3.0,
+    "far_radius": 10.0,
 }
 
 
@@ -42,7 +55,7 @@ class Series(NamedTuple):
     """The runs of one case with one method: one for each start, of each scenario in turn."""
 
     case: str
-    method: str
+    method: str  # its name, and then any options that are not the folder's: 'auto tol=1e-08'
 
     def __str__(self) -> str:
         return f"{self.case}/{self.method}"

@@ -38,7 +38,7 @@ class CaseEntry(TypedDict):
     unit: float  # the typical size of a variable; format 1 requires it
     variables: str  # the file of its names and bounds
     fingerprint: Fingerprint
-    planned: dict[str, int]  # runs, by method
+    planned: dict[str, int]  # runs, by the method of their series
     starts: NotRequired[tuple[int, str]]  # the number and hash of those from a file
     scenarios: NotRequired[StudyEntry]
 
@@ -54,6 +54,7 @@ class Manifest(TypedDict):
     format_version: int
     versions: dict[str, str]  # of the packages that began the folder
     settings: dict[str, Any]  # that all its runs share, by their keys on the command line
+    axes: list[str]  # the options that differ between runs, and so have columns
     parameters: dict[str, Kind]
     outputs: dict[str, Literal["float", "list"]]
     cases: dict[str, CaseEntry]
@@ -78,7 +79,7 @@ class _Required(TypedDict):
 
 
 def _upgrade_format_1(found: dict[str, Any]) -> dict[str, Any]:
-    return found | {"methods": found.get("methods", {}), "outputs": {}}
+    return found | {"methods": found.get("methods", {}), "outputs": {}, "axes": []}
 
 
 # Each gives a manifest of its format the shape of the next.

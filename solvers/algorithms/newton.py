@@ -31,6 +31,7 @@ from solvers.steps.patience import GAIN
 from solvers.steps.system import NewtonOptions, Point, System
 
 LOG_GAIN = np.log(GAIN)
+TESTS = ("min_step", "delta", "max_direction", "singular")  # that can refuse a direction
 
 # From trapped points to better ones. Runs that end on the way, or find none, are left out.
 Escape = Callable[[System, Point], Point]
@@ -42,6 +43,13 @@ class Newton(NewtonOptions, Method):
 
     escape: Escape | None = None
     give_up: bool = Options.give_up
+    ignores: tuple[str, ...] = ()  # the options of other escapes
+
+    def uses(self, options: Options) -> set[str]:
+        idle = {*self.ignores, "give_up" if self.escape else "gamma"}
+        idle |= {"rho", "p"} if options.damped else set()
+        idle |= set() if self.escape or options.give_up else {"delta", "max_direction", "patience"}
+        return super().uses(options) - idle
 
     def begin(self, model: Model, x0: Array, report: Report) -> Starts:
         return first_points(model, x0 if self.bounds == "ignore" else model.bounds.clip(x0), report)
@@ -98,21 +106,28 @@ def newton(
     k = 0
     while len(point):
         k += 1
-        point, step = _step(system, point, greatest(progress.recent), switching, progress.bold)
+        reference = greatest(progress.recent)
+        point, step, tests = _step(system, point, reference, switching, progress.bold)
         if bold:
             progress.bold = progress.bold & (step == 1) & (point.level < progress.best)
         if not every(step):
             stuck = progress.take(step == 0)
+            for code, reason in enumerate(TESTS):
+                report.phase_ended(stuck.rows[tests[step == 0] == code], reason)
             exits.append(Exit(stuck.rows, stuck.best_x, np.zeros(len(stuck), dtype=int)))
             point, progress, step = point.take(step > 0), progress.take(step > 0), step[step > 0]
         live = system.record(phase, point, step)
         _update(progress, point, k)
 
         reached = np.zeros(len(point), dtype=bool) if target is None else target(point)
-        leaving = reached | report.fading(point.rows) | (k == limit)
+        fading = report.fading(point.rows)
+        leaving = reached | fading | (k == limit)
         if switching and options.patience:
             leaving |= progress.marked <= k - options.patience
         if some(leaving):
+            report.phase_ended(point.rows[leaving], "steps" if k == limit else "patience")
+            report.phase_ended(point.rows[fading], "fading")
+            report.phase_ended(point.rows[reached], "target")
             exits.append(Exit(point.rows, point.x, k * reached).take(reached))
             exits.append(Exit(point.rows, progress.best_x, k * reached).take(leaving & ~reached))
             live &= ~leaving
@@ -124,28 +139,34 @@ def newton(
 
 def _step(
     system: System, point: Point, reference: Array, switching: bool, bold: Array
-) -> tuple[Point, Array]:
-    """One iteration. A step of 0 marks a row that cannot or should not go on."""
+) -> tuple[Point, Array, Array]:
+    """One iteration. A step of 0 marks a row that cannot or should not go on.
+
+    For those, the last array says which of TESTS refused the last direction that was tried.
+    """
     options = system.options
 
-    def search(at: Point, d: Array, slope: Array, against: Array) -> tuple[Point, Array]:
-        if switching:
-            too_long = norm(d) >= options.max_direction * d.shape[1]
-            slope = np.where(too_long | (slope >= -options.delta), np.nan, slope)
-        return armijo(system, at, d, slope, against)
+    def search(at: Point, d: Array, slope: Array, against: Array) -> tuple[Point, Array, Array]:
+        too_long = norm(d) >= options.max_direction * d.shape[1] if switching else False
+        flat = slope >= -options.delta if switching else False
+        new, step = armijo(system, at, d, np.where(too_long | flat, np.nan, slope), against)
+        if every(step):
+            return new, step, step
+        return new, step, np.where(np.isfinite(slope), np.where(too_long, 2, flat), 3)
 
     if some(bold):
         d, slope = active_set_direction(system, point, bold)
     else:
         d, slope = newton_direction(system, point)
     if options.damped:
-        new, step = search(point, d, slope, reference)
+        new, step, tests = search(point, d, slope, reference)
         if not every(step):
             failed = (step == 0).nonzero()[0]
             rest = point.take(failed)
-            other, step[failed] = search(rest, *damped_direction(system, rest), reference[failed])
+            damped = damped_direction(system, rest)
+            other, step[failed], tests[failed] = search(rest, *damped, reference[failed])
             new.put(failed, other)
-        return new, step
+        return new, step, tests
     descends = slope * np.exp(point.level) <= -options.rho * norm(d) ** options.p
     if not every(descends):
         d[~descends], slope[~descends] = gradient_direction(system, point.take(~descends))

@@ -22,6 +22,9 @@ NEARER = (1.0, 0.3, 0.1)  # multiples of the model's start, at which we look at 
 class _Presolved(Method):
     inner: Method
 
+    def uses(self, options: Options) -> set[str]:
+        return self.inner.uses(options)
+
     def configured(self, options: Options) -> Self:
         return replace(self, inner=self.inner.configured(options))
 

@@ -17,6 +17,7 @@ from solvers.verdict import messages
 from solvers.verdict.diagnosis import Cause, diagnose
 
 RETREATS = (0.0, 1e-9, 1e-3, 1.0)  # shares of the way from a best point back to the start
+REASONS = {Status.SOLVED: "solved", Status.ITERATION_LIMIT: "budget", Status.TIME_LIMIT: "time"}
 
 
 def close(ledger: Ledger) -> Results:
@@ -33,6 +34,8 @@ def close(ledger: Ledger) -> Results:
             ledger.rule_out(failed[ledger.status[failed] == Status.RUNNING])
         _settle(ledger, failed)
         cause[failed], message[failed] = _explain(ledger, failed)
+    for status, reason in REASONS.items() if len(failed) else [(Status.SOLVED, "solved")]:
+        ledger.phase_ended((ledger.status == status).nonzero()[0], reason)
     return Results(
         status=STATUS_NAMES[ledger.status],
         message=message,

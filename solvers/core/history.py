@@ -6,14 +6,16 @@ import numpy as np
 
 from problems.arrays import Array, padded
 
+LABELLED = ("phase", "rung", "reason")
+
 
 @dataclass(frozen=True)
 class History:
     """The iterates of many runs. Those of run i are rows offsets[i] to offsets[i + 1]."""
 
     offsets: Array
-    labels: tuple[str, ...]  # the columns `phase` and `rung` hold indices into this
-    columns: dict[str, Array]  # iteration, phase, rung, merit, residual, step and perhaps x
+    labels: tuple[str, ...]  # the columns in LABELLED hold indices into this
+    columns: dict[str, Array]  # iteration, phase, rung, merit, residual, step, reason, perhaps x
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -24,7 +26,7 @@ class History:
         part = slice(self.offsets[run], self.offsets[run + 1])
         columns = {name: column[part] for name, column in self.columns.items()}
         labels = np.array(self.labels)
-        columns["phase"], columns["rung"] = labels[columns["phase"]], labels[columns["rung"]]
+        columns |= {name: labels[columns[name]] for name in LABELLED}
         dtype = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
         records = np.empty(part.stop - part.start, dtype)
         for name, column in columns.items():
@@ -48,9 +50,7 @@ class History:
         columns = {
             name: padded(
                 [
-                    own.take(part.columns[name])
-                    if name in ("phase", "rung")
-                    else part.columns[name]
+                    own.take(part.columns[name]) if name in LABELLED else part.columns[name]
                     for part, own in zip(parts, codes, strict=True)
                 ]
             )
@@ -67,12 +67,18 @@ class Recorder:
         none, whole = np.empty(0), np.empty(0, dtype=np.int64)
         self.entries: list[tuple[Array, ...]] = [(whole, whole, none, none, none, np.empty((0, n)))]
         self.codes = [(self._code(""), self._code(""))]
+        self.marks: list[tuple[Array, Array, int]] = []
 
     def add(self, phase: str, rung: str, *columns: Array) -> None:
         """Columns: rows, iteration, merit, residual, step and x. None may change later."""
         if self.detail != "none":
             self.entries.append(columns if self.detail == "full" else columns[:-1])
             self.codes.append((self._code(phase), self._code(rung)))
+
+    def mark(self, rows: Array, iteration: Array, reason: str) -> None:
+        """A later reason for an iterate replaces an earlier one."""
+        if self.detail != "none":
+            self.marks.append((rows, iteration, self._code(reason)))
 
     def finish(self, count: int) -> History:
         names = ["rows", "iteration", "merit", "residual", "step"]
@@ -91,7 +97,11 @@ class Recorder:
             for name, column in columns.items():
                 columns[name] = np.empty_like(column)
                 columns[name][places] = column
-        return History(offsets, tuple(self.labels), columns)
+        reason = np.full(len(rows), self._code(""), dtype=np.int8)
+        for runs, iteration, code in self.marks:
+            reason[(offsets[runs] + iteration)[iteration >= 0]] = code
+        x = {"x": columns.pop("x")} if "x" in columns else {}
+        return History(offsets, tuple(self.labels), columns | {"reason": reason} | x)
 
     def _code(self, label: str) -> int:
         return self.labels.setdefault(label, len(self.labels))

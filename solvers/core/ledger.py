@@ -142,6 +142,10 @@ class Ledger:
             self.end(rows[self.seconds[rows] > self.terms.time_limit], Status.TIME_LIMIT)
         return self.live(rows)
 
+    def phase_ended(self, rows: Array, reason: str) -> None:
+        if len(rows):
+            self.recorder.mark(rows, self.k_total[rows], reason)
+
     def escaping(self, rows: Array) -> None:
         self._end_at_floor(rows)
         self.j_global[rows] += self.status[rows] == Status.RUNNING
@@ -175,6 +179,8 @@ class Ledger:
         return self.residual[rows] <= self.terms.tolerances.tol
 
     def next_rung(self, name: str, rows: Array, budget: int, kept_start: bool = True) -> None:
+        if self.rung:
+            self.phase_ended(rows[~self.live(rows)], "budget")
         self.rungs.append(name)
         self.rung, rows = name, rows[self.status[rows] == Status.RUNNING]
         self.deadline[rows] = np.minimum(self.k_total[rows] + 1 + budget, self.terms.budget)

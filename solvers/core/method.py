@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 from problems.arrays import Array
 from solvers.core.report import Report, Starts
@@ -10,11 +10,18 @@ from solvers.core.start import first_points
 from solvers.model import Model
 from solvers.options import Options
 
+COMMON = ("tol", "rtol", "strict", "max_iterations", "time_limit", "linear_solver")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Method(ABC):
     about: str = ""
     budget: int = 500  # iterations, unless the caller sets max_iterations
+    fixed: tuple[tuple[str, Any], ...] = ()  # a variant's options, which win over the caller's
+
+    def uses(self, options: Options) -> set[str]:
+        """The options that have a bearing on it, given the others."""
+        return {*COMMON, *(f.name for f in fields(self))}
 
     def configured(self, options: Options) -> Self:
         """With the caller's value for each field that bears the name of an option."""

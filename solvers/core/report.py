@@ -39,6 +39,9 @@ class Report(Protocol):
     def in_time(self, rows: Array) -> Array:
         """`live`, after charging these runs with the time since the last report."""
 
+    def phase_ended(self, rows: Array, reason: str) -> None:
+        """For the history: the test that ended a phase at each of these runs' last iterate."""
+
     def escaping(self, rows: Array) -> None:
         """Count an escape from a trap. A run that is stuck only in its rounding ends here."""
 

@@ -15,8 +15,7 @@ from problems.arrays import Array, norm
 from solvers.algorithms.newton import newton
 from solvers.steps.system import Point, System
 
-SETTLING = 30  # iterations of plain Newton that end an attempt
-RADII = (1.0, 3.0, 1.0, 10.0)  # from the trap to the start of each attempt, in turn
+OPTIONS = ("settling_steps", "near_radius", "middle_radius", "far_radius")
 
 
 @dataclass
@@ -41,21 +40,22 @@ def retry(
     system: System, traps: Traps, rows: Array, phase: str, descend: Callable[[Point], Point]
 ) -> Point:
     """Make attempts until each run has escaped or ended. `descend` returns only live runs."""
-    model, escaped = system.model, []
+    model, options, escaped = system.model, system.options, []
+    near = options.near_radius
 
     def trapped(point: Point) -> Point:
         out = traps.escaped(point)
         escaped.append(point.take(out))
         return point.take(~out & np.isfinite(point.merit))
 
-    for radius in cycle(RADII):
+    for radius in cycle((near, options.middle_radius, near, options.far_radius)):
         direction = model.draws.normal(rows)
         direction[:, model.bounds.fixed] = 0.0
         direction *= (radius / (norm(direction) + 1e-300))[:, None]
         box = model.box(rows)
         point = system.evaluate(rows, box.reflect(box.clip(traps.x[rows]) + direction))
         point = trapped(descend(trapped(point.take(system.record(phase, point)))))
-        left = newton(system, point, phase, limit=SETTLING, target=traps.escaped)
+        left = newton(system, point, phase, limit=options.settling_steps, target=traps.escaped)
         left = left.take(left.reached > 0)
         escaped.append(system.evaluate(left.rows, left.x))
         free = np.concatenate([part.rows for part in escaped[-3:]])
@@ -63,3 +63,8 @@ def retry(
         if not len(rows):
             break
     return Point.join(escaped)
+
+
+def jump(system: System, trapped: Point) -> Point:
+    """The control: the same attempts, with no descent."""
+    return retry(system, Traps.at(system, trapped), trapped.rows, "jump", lambda point: point)

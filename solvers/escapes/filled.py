@@ -4,13 +4,14 @@
 
 for any theta with 0 < theta(t) <= theta(0) = 1. A local minimum x* of Psi is a local maximum of P,
 so descending P leads away from it. We descend log P, since P underflows. P has no minimiser far
-out, so the descent stops once it has crossed a ridge of Psi, or has taken ITERATIONS steps.
+out, so the descent stops once it has crossed a ridge of Psi, or after `filled_steps`.
 
 R. Ge, "A filled function method for finding a global minimizer of a function of several variables".
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,16 +20,24 @@ from solvers.escapes.attempts import Traps, retry
 from solvers.steps.cg import Sample, minimise
 from solvers.steps.system import Point, System
 
-R = 1.0
-RHO = 10.0
-ITERATIONS = 3
-STRIDE = 0.25  # the longest step, as a share of the distance from the trap
+OPTIONS: tuple[str, ...] = ("filled_r", "filled_rho", "theta", "filled_steps", "filled_stride")
+OPTIONS += ("wolfe_decrease", "wolfe_curvature")
 
 
 @dataclass(frozen=True)
 class Theta:
     value: Callable[[Array], Array]
     derivative: Callable[[Array], Array]
+
+    @staticmethod
+    def of(given: Any) -> "Theta":
+        """From a name, or a function of one number, which is differenced."""
+        if not callable(given):
+            return {"exponential": EXPONENTIAL, "rational": RATIONAL}[given]
+        value = np.vectorize(lambda t: given(np.float64(t)), otypes=[float])
+        return Theta(
+            value, lambda t: (value(t * (1 + 1e-5)) - value(t * (1 - 1e-5))) / (2e-5 * t + 1e-300)
+        )
 
 
 EXPONENTIAL = Theta(lambda t: np.exp(-t * t), lambda t: -2 * t * np.exp(-t * t))
@@ -44,31 +53,33 @@ class FilledSample(Sample):
 
 def log_filled(system: System, theta: Theta, centres: Array, rows: Array, x: Array) -> FilledSample:
     """log P and its gradient at x."""
-    point = system.evaluate(rows, x)
+    point, r, rho = system.evaluate(rows, x), system.options.filled_r, system.options.filled_rho
     offset = point.x - centres[rows]
     distance, uphill = norm(offset), system.gradient(point)
-    weight = theta.value(distance / RHO)
-    outward = theta.derivative(distance / RHO) / (weight * RHO * (distance + 1e-300))
-    gradient = outward[:, None] * offset - uphill / (point.merit + R)[:, None]
-    value = np.log(weight) - np.log(point.merit + R)
+    weight = theta.value(distance / rho)
+    outward = theta.derivative(distance / rho) / (weight * rho * (distance + 1e-300))
+    gradient = outward[:, None] * offset - uphill / (point.merit + r)[:, None]
+    value = np.log(weight) - np.log(point.merit + r)
     return FilledSample(rows, point.x, value, gradient, point.f, point.merit, dot(uphill, offset))
 
 
 def fill(theta: Theta, system: System, trapped: Point) -> Point:
-    traps = Traps.at(system, trapped)
+    traps, options = Traps.at(system, trapped), system.options
+    theta = theta if options.theta is None else Theta.of(options.theta)
+    limits = options.filled_steps, (options.wolfe_decrease, options.wolfe_curvature)
 
     def objective(rows: Array, x: Array) -> FilledSample:
         return log_filled(system, theta, traps.x, rows, x)
 
     def reach(sample: FilledSample) -> Array:
-        return STRIDE * norm(sample.x - traps.x[sample.rows])
+        return options.filled_stride * norm(sample.x - traps.x[sample.rows])
 
     def visit(old: FilledSample, new: FilledSample, step: Array) -> Array:
         live = system.record("filled", system.point(new.rows, new.x, new.f), step)
         return live & (new.merit > old.merit) & (new.rise > 0)
 
     def descend(point: Point) -> Point:
-        last = minimise(objective, objective(point.rows, point.x), reach, visit, ITERATIONS)
+        last = minimise(objective, objective(point.rows, point.x), reach, visit, *limits)
         last = last.take(system.report.live(last.rows))
         return system.point(last.rows, last.x, last.f)
 

@@ -3,7 +3,8 @@
     classical:    m(x) = 1 / |x - x*|
     exponential:  m(x) = exp(1 / |x - x*|^2)
 
-Only log m is ever formed, since the exponential overflows near the pole.
+`pole_strength` raises m to a power. Only log m is ever formed, since the
+exponential overflows near the pole.
 
 A. V. Levy and A. Montalvo, "The tunneling algorithm for the global minimization of functions";
 S. Gomez and C. Barron, "The exponential tunneling method".
@@ -19,8 +20,7 @@ from solvers.algorithms.newton import newton
 from solvers.escapes.attempts import Traps, retry
 from solvers.steps.system import Point, System
 
-# Few, because the classical m Phi also falls towards infinity, and longer descents drift there.
-ITERATIONS = 10
+OPTIONS = ("pole_strength", "tunneling_steps")
 
 
 @dataclass(frozen=True)
@@ -42,12 +42,13 @@ class Tunnel(System):
 
     def point(self, rows: Array, x: Array, f: Array) -> Point:
         point, offset = super().point(rows, x, f), x - self.centres[rows]
-        point.level += 2 * self.pole.log_factor(dot(offset, offset))
+        point.level += 2 * self.options.pole_strength * self.pole.log_factor(dot(offset, offset))
         return point
 
     def pole_gradient(self, point: Point) -> Array:
         offset = point.x - self.centres[point.rows]
-        return 2 * self.pole.derivative(dot(offset, offset))[:, None] * offset
+        slope = self.options.pole_strength * self.pole.derivative(dot(offset, offset))
+        return 2 * slope[:, None] * offset
 
 
 def tunnel(pole: Pole, system: System, trapped: Point) -> Point:
@@ -56,7 +57,9 @@ def tunnel(pole: Pole, system: System, trapped: Point) -> Point:
 
     def descend(point: Point) -> Point:
         start = poled.point(point.rows, point.x, point.f)
-        left = newton(poled, start, "tunneling", limit=ITERATIONS, target=traps.escaped)
+        left = newton(
+            poled, start, "tunneling", limit=system.options.tunneling_steps, target=traps.escaped
+        )
         return system.evaluate(left.rows, left.x)
 
     return retry(system, traps, trapped.rows, "tunneling", descend)

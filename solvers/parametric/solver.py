@@ -12,9 +12,9 @@ from problems.problem import Problem
 from problems.sources.loading import family
 from solvers.core.closing import add_outputs
 from solvers.core.result import Result
-from solvers.methods import DEFAULT, named
+from solvers.methods import DEFAULT
 from solvers.parametric.engine import Engine, Runs
-from solvers.running import STALE, check_options, run
+from solvers.running import STALE, chosen, run
 
 
 class Solver:
@@ -32,9 +32,13 @@ class Solver:
         params: dict[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        check_options(preset, **options)
         self._engine = Engine(
-            family(model), dict(params or {}), named(method), preset, options, True
+            family(model),
+            dict(params or {}),
+            chosen(method, preset, options),
+            preset,
+            options,
+            True,
         )
         self._prepared: Evaluator | None = None
 

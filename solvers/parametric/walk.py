@@ -6,8 +6,8 @@ from typing import Any
 from problems.problem import Problem
 from problems.sources.loading import family
 from solvers.core.result import Result
-from solvers.methods import DEFAULT, named
-from solvers.running import run
+from solvers.methods import DEFAULT
+from solvers.running import chosen, run
 
 
 def walk(
@@ -24,7 +24,8 @@ def walk(
     `params` sets its other parameters, and other keywords are as for `solve`.
     """
     found, results = family(model), list[Result]()
-    method, preset = named(options.pop("method", DEFAULT)), options.pop("preset", "default")
+    name, preset = options.pop("method", DEFAULT), options.pop("preset", "default")
+    method = chosen(name, preset, options)
     last: Result | None = None
     for value in values:
         problem = found.build((params or {}) | {parameter: value})

@@ -2,7 +2,7 @@
 
 With h(t) the objective along d, a step t meets the strong Wolfe conditions if
 
-    h(t) <= h(0) + DECREASE t h'(0)    and    |h'(t)| <= CURVATURE |h'(0)|.
+    h(t) <= h(0) + decrease t h'(0)    and    |h'(t)| <= curvature |h'(0)|.
 
 The search doubles t until it has bracketed such a step, and then bisects the bracket.
 """
@@ -15,9 +15,9 @@ import numpy as np
 
 from problems.arrays import Array, dot, norm
 from solvers.batch import Batch
+from solvers.options import Options
 
-DECREASE = 1e-4
-CURVATURE = 0.4  # below 1/2, as conjugate gradients need
+WOLFE = Options.wolfe_decrease, Options.wolfe_curvature
 TRIALS = 12
 
 
@@ -32,13 +32,19 @@ S = TypeVar("S", bound=Sample)
 
 
 def strong_wolfe(
-    objective: Callable[[Array, Array], S], start: S, d: Array, longest: Array, trials: int = TRIALS
+    objective: Callable[[Array, Array], S],
+    start: S,
+    d: Array,
+    longest: Array,
+    trials: int = TRIALS,
+    wolfe: tuple[float, float] = WOLFE,
 ) -> tuple[S, Array]:
     """A step of at most `longest` along the descent direction d, and the sample there.
 
     If the objective still falls steeply at `longest`, or the trials run out, this is the lowest
     point with a sufficient decrease. The step is 0 if there is none.
     """
+    decrease, curvature = wolfe
     best, slope = start.copy(), dot(start.gradient, d)
     low, high = np.zeros(len(start)), np.full(len(start), np.inf)  # `best` is the sample at `low`
     i = (slope < 0).nonzero()[0]
@@ -50,12 +56,12 @@ def strong_wolfe(
         trial = objective(start.rows[i], start.x[i] + t[:, None] * d[i])
         along = dot(trial.gradient, d[i])
         lower = np.isfinite(along) & (trial.value < best.value[i])
-        lower &= trial.value <= start.value[i] + DECREASE * t * slope[i]
+        lower &= trial.value <= start.value[i] + decrease * t * slope[i]
         turned = lower & (along * np.sign(high[i] - low[i]) >= 0)
         high[i] = np.where(turned, low[i], np.where(lower, high[i], t))
         low[i] = np.where(lower, t, low[i])
         best.put(i[lower], trial.take(lower))
-        flat = np.abs(along) <= -CURVATURE * slope[i]
+        flat = np.abs(along) <= -curvature * slope[i]
         i = i[~(lower & (flat | ((t == longest[i]) & ~turned)))]
     return best, low
 
@@ -66,6 +72,7 @@ def minimise(
     reach: Callable[[S], Array],
     visit: Callable[[S, S, Array], Array],
     limit: int,
+    wolfe: tuple[float, float] = WOLFE,
 ) -> S:
     """Descend for at most `limit` iterations, and return each row's last sample.
 
@@ -74,7 +81,7 @@ def minimise(
     """
     done, d = [], -sample.gradient
     for k in range(1, limit + 1):
-        new, step = strong_wolfe(objective, sample, d, reach(sample) / norm(d))
+        new, step = strong_wolfe(objective, sample, d, reach(sample) / norm(d), wolfe=wolfe)
         going = step > 0
         going[step > 0] = visit(sample.take(step > 0), new.take(step > 0), step[step > 0])
         change = dot(new.gradient, new.gradient - sample.gradient)

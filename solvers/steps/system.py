@@ -6,6 +6,7 @@ with a row for every run of the batch, so that a `Point` only has to carry its `
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from solvers.options import Options
 
 @dataclass(frozen=True, kw_only=True)
 class NewtonOptions:
-    """Those of `Options` that shape the equations and Newton's steps on them."""
+    """Those of `Options` that shape the equations, Newton's steps on them, and the escapes."""
 
     rho: float = Options.rho
     p: float = Options.p
@@ -37,6 +38,19 @@ class NewtonOptions:
     damped: bool = Options.damped
     scaling: str = Options.scaling
     bounds: str = Options.bounds
+    filled_r: float = Options.filled_r
+    filled_rho: float = Options.filled_rho
+    theta: Any = Options.theta
+    filled_steps: int = Options.filled_steps
+    filled_stride: float = Options.filled_stride
+    wolfe_decrease: float = Options.wolfe_decrease
+    wolfe_curvature: float = Options.wolfe_curvature
+    pole_strength: float = Options.pole_strength
+    tunneling_steps: int = Options.tunneling_steps
+    settling_steps: int = Options.settling_steps
+    near_radius: float = Options.near_radius
+    middle_radius: float = Options.middle_radius
+    far_radius: float = Options.far_radius
     active_set: bool = False  # on a linear problem, such steps for as long as they go well
 
 

@@ -61,15 +61,15 @@ def solve(limit: float, final: bool) -> bytes:
     chunk, destination = _prepared
     method = unpacking.method(chunk.method)
     with watching(limit, calls_back=isinstance(method, Outside)):
-        began = time.perf_counter()
+        began, used = time.perf_counter(), time.process_time()
         results, located, like = chunks.solved(chunk, method)
-        seconds = time.perf_counter() - began
+        seconds, used = time.perf_counter() - began, time.process_time() - used
     troubles = [message for message in set(results.message) if "Error" in message]
     if not final and (troubles or any(results.cause == "error")):
         with watching(limit):
             if "MemoryError" in str(troubles) or (_sound.get(chunk.model.name) and _raises(chunk)):
                 raise MemoryError
-    tables = tabulate(chunk, results, located, like)
+    tables = tabulate(chunk, results, located, like, used / seconds)
     return pickle.dumps(delivered(chunk.range, tables, seconds, destination), protocol=5)
 
 

@@ -141,7 +141,7 @@ def test_proposition_5_2_a_minimum_of_psi_is_a_maximum_of_the_filled_function(th
     system, point = started(problem, x)
     sample = filled.log_filled(system, theta, np.ones_like(x), point.rows, x)
     assert sample.value.argmax() == 10
-    assert np.isclose(np.exp(sample.value[10]), 1 / (16**2 / 2 + filled.R))
+    assert np.isclose(np.exp(sample.value[10]), 1 / (16**2 / 2 + system.options.filled_r))
     ahead = filled.log_filled(system, theta, np.ones_like(x), point.rows, x + 1e-7)
     np.testing.assert_allclose(
         np.delete((ahead.value - sample.value) / 1e-7, 10),
@@ -177,8 +177,8 @@ def test_the_line_search_meets_the_strong_wolfe_conditions(seed):
     end, t = cg.strong_wolfe(rosenbrock, start, d, np.full(20, 10.0), trials=40)
     slope = (start.gradient * d).sum(axis=1)
     np.testing.assert_allclose(end.x, start.x + t[:, None] * d)
-    assert (end.value <= start.value + cg.DECREASE * t * slope).all()
-    assert (np.abs((end.gradient * d).sum(axis=1)) <= cg.CURVATURE * np.abs(slope)).all()
+    assert (end.value <= start.value + cg.WOLFE[0] * t * slope).all()
+    assert (np.abs((end.gradient * d).sum(axis=1)) <= cg.WOLFE[1] * np.abs(slope)).all()
 
 
 def test_conjugate_gradients_find_a_minimum():

@@ -21,6 +21,7 @@ equisweep: solve mixed complementarity problems, from many starts and with sever
 usage:
   equisweep [key=value ...]            run a sweep; the same as python -m runner
   equisweep solve MODEL [key=value]    solve one model once, and print the answer
+  equisweep check MODEL                look for mistakes in a model, with no solve
   equisweep query DIR... SQL           query results, as a table, CSV or JSON
   equisweep report DIR...              write report.html, with figures and tables
   equisweep rerun DIR out=NEW          repeat a folder's runs, and say whether they agree
@@ -62,7 +63,7 @@ def main(arguments: list[str] | None = None) -> int:
     """Exit codes: 0 done, 1 not solved or stopped, 2 bad input, 70 our bug, 130 interrupted."""
     arguments = sys.argv[1:] if arguments is None else arguments
     if isinstance(sys.stdout, io.TextIOWrapper):  # no locale may refuse a user's names
-        encoding = None if sys.stdout.isatty() else "utf-8"
+        encoding = None if sys.stdout.isatty() or "-AMPL" in arguments else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         with warnings.catch_warnings():

@@ -4,6 +4,7 @@ import _equisweep_names
 
 _equisweep_names.check("problems")
 
+from solvers.checks.model import check
 from solvers.core.result import Result, Results
 from solvers.distinct.search import Solutions, find_all
 from solvers.methods import method, variant
@@ -16,6 +17,7 @@ __all__ = [
     "Results",
     "Solutions",
     "Solver",
+    "check",
     "find_all",
     "method",
     "solve",

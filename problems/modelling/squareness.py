@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 
+from problems.errors import NotSquare
+
 LISTED = 12
 
 
-def not_square(variables: Sequence[str], rows: Sequence[str], unpaired: Sequence[str]) -> str:
+def not_square(variables: Sequence[str], rows: Sequence[str], unpaired: Sequence[str]) -> NotSquare:
     """From the names of the modeller's own variables and rows, and the variables with no pair."""
     of_variables, of_rows, open_ = _blocks(variables), _blocks(rows), _blocks(unpaired)
     text = (
         f"the model is not square, with {len(variables)} variables ({_counts(of_variables)}) and "
         f"{len(rows)} conditions ({_counts(of_rows)})"
     )
-    short, hints = len(variables) - len(rows), []
+    short, hints, names = len(variables) - len(rows), [], list[str]()
     for block, indices in of_rows.items():  # a row that was skipped
         for other, wanted in open_.items():
             whole = of_variables[other]
@@ -21,7 +23,9 @@ def not_square(variables: Sequence[str], rows: Sequence[str], unpaired: Sequence
                 indices.keys() < whole.keys()
                 and 0 < len(missing) == len(whole) - len(indices) <= short
             ):
-                hints.append(f"{block} has no row for {_listed([other + i for i in missing])}")
+                absent = [block + index for index in missing]
+                hints.append(f"{block} has no row {_listed(absent)}")
+                names += absent
                 break
     if not hints:  # or a whole block that was
         shapes = [frozenset(indices) for indices in of_rows.values()]
@@ -31,7 +35,9 @@ def not_square(variables: Sequence[str], rows: Sequence[str], unpaired: Sequence
                 alike = [block for block in open_ if frozenset(of_variables[block]) == shape]
                 size = f"a block of {len(shape)} conditions" if "" not in shape else "a condition"
                 hints.append(f"{size} is missing, for {' or '.join(alike[:LISTED])}")
-    return "; ".join([text, *(hints[:3] or [f"no condition is paired with {_listed(unpaired)}"])])
+                names += alike
+    hints = hints[:3] or [f"no condition is paired with {_listed(unpaired)}"]
+    return NotSquare("; ".join([text, *hints]), tuple(names or unpaired))
 
 
 def _blocks(names: Sequence[str]) -> dict[str, dict[str, None]]:
@@ -44,7 +50,8 @@ def _blocks(names: Sequence[str]) -> dict[str, dict[str, None]]:
 
 
 def _counts(blocks: dict[str, dict[str, None]]) -> str:
-    return _listed([f"{block} {len(indices)}" for block, indices in blocks.items()]) or "none"
+    counts = (name if "" in own else f"{len(own)} in {name}" for name, own in blocks.items())
+    return _listed(list(counts)) or "none"
 
 
 def _listed(names: Sequence[str]) -> str:

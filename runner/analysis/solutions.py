@@ -1,6 +1,6 @@
 """Grouping solved runs into distinct solutions, without the model.
 
-The rule is that of `solvers.distinct.sameness`, on the location that each run stores. DuckDB sorts
+The rule is that of `solvers.nearby.sameness`, on the location that each run stores. DuckDB sorts
 the runs into bins finer than their blur, and only one point per bin comes to Python.
 
 Runs gather at an isolated solution, and scatter along a continuum. So if several places of singular
@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from runner.storage.manifest import Manifest
-from solvers.distinct.sameness import ZERO, groups
+from solvers.nearby.sameness import ZERO, groups
 
 CASE = "variant, case_id, scenario_number"  # what the runs of one problem share
 GRAIN = 1e-4  # the relative scatter of unpolished points; or 100 times the tolerance, if more

@@ -2,4 +2,4 @@
 
 # The module of each command. Anything else is a sweep.
 COMMANDS = {"solve": "solve", "list": "listing", "query": "query", "report": "report"}
-COMMANDS |= {"rerun": "rerun"}
+COMMANDS |= {name: name for name in ("rerun", "check")}

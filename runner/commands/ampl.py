@@ -1,30 +1,21 @@
 """`equisweep STUB -AMPL`: the solver protocol that Pyomo, AMPL and JuMP speak."""
 
-import os
-import re
-import shlex
-from dataclasses import fields
+import warnings
 from pathlib import Path
-from typing import Any
 
 from problems.errors import InputError
 from problems.modelling.nl.model import Translation, read
-from problems.validation import nearest
+from problems.modelling.nl.pairing import FOR_NAMES
 from runner import __version__
+from runner.commands import ampl_options
 from runner.config import plugins, syntax
 from runner.terminal import printable
 from solvers import Result, solve
-from solvers.options import Options
 
-# PATH's names for our options.
-ALIASES = {"convergence_tolerance": "tol", "major_iteration_limit": "max_iterations"}
-KNOWN = ["method", "plugins", "preset", "seed", "output", *ALIASES]
-KNOWN += [field.name for field in fields(Options)]
-WORDS = {"yes": True, "true": True, "on": True, "no": False, "false": False, "off": False}
 # Only 0 to 199 pass for solved. Pyomo raises on 500 and up, and would hide our message.
 CODES = {"solved": 0, "stalled": 200, "diverged": 201, "domain_error": 202}
 CODES |= {"method_error": 203, "model_error": 204, "infeasible": 205}
-CODES |= {"iteration_limit": 400, "time_limit": 401, "stopped": 402}
+CODES |= {"iteration_limit": 473, "time_limit": 472, "stopped": 470}  # 40x mean feasible
 
 
 def main(arguments: list[str]) -> int:
@@ -38,47 +29,28 @@ def main(arguments: list[str]) -> int:
     answer = path.with_suffix(".sol")
     answer.unlink(missing_ok=True)  # a refusal must not leave an older answer standing
 
-    options, warnings = _options(words[1:])
+    options, ignored = ampl_options.read(words[1:])
     talk = bool(options.pop("output", True))
     plugins.load(syntax.names(options.pop("plugins", "")))
     model = read(path)
-    result = solve(model.problem, history="none", **options)
-    lines = [printable(line) for line in [*_message(model, result), *warnings]]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        result = solve(model.problem, history="none", **options)
+    ignored += [str(warning.message) for warning in caught if warning.category is UserWarning]
+    warned = [_plain(f"warning, {text}") for text in ignored]
+    lines = [*map(_plain, _message(model, result)), *warned]
     draft = answer.with_name(answer.name + ".part")
-    draft.write_text("\n".join([*lines, "", *_numbers(model, result), ""]), encoding="utf-8")
+    text = "\n".join([*lines, "", *_numbers(model, result), ""])
+    draft.write_text(text, errors="backslashreplace")  # in the locale's encoding, as Pyomo reads it
     draft.replace(answer)
-    for line in lines if talk else warnings:
-        print(printable(line))
+    for line in lines if talk else warned:
+        print(line)
     return 0
 
 
-def _options(words: list[str]) -> tuple[dict[str, Any], list[str]]:
-    """From the environment, and then from the command line, which wins."""
-    try:
-        environment = shlex.split(re.sub(r"\s*=\s*", "=", os.environ.get("equisweep_options", "")))  # noqa: SIM112
-    except ValueError as error:
-        raise InputError(f"cannot read equisweep_options: {error}") from None
-    options, warnings = {}, {}
-    for source in (iter(environment), iter(words)):
-        for word in source:
-            key, equals, text = word.partition("=")
-            key, text = key.lower(), text if equals else next(source, "")  # or "key value"
-            if key in KNOWN:
-                options[ALIASES.get(key, key)] = text if key == "plugins" else _value(text)
-            elif key != "wantsol":
-                hint = nearest(key, KNOWN)
-                warnings[key] = (
-                    f"warning: the option {key} is ignored" + f"; {hint}" * hint.endswith("?")
-                )
-    return options, list(warnings.values())
-
-
-def _value(text: str) -> Any:
-    try:
-        number = float(text)
-    except ValueError:
-        return WORDS.get(text.lower(), text)
-    return int(number) if number.is_integer() else number
+def _plain(line: str) -> str:
+    r"""Without colons, which Pyomo would print as \x3a."""
+    return printable(line).replace(": ", ", ").replace(":", ".")
 
 
 def _message(model: Translation, result: Result) -> list[str]:
@@ -90,12 +62,10 @@ def _message(model: Translation, result: Result) -> list[str]:
     if not result.solved:
         lines.append(f"{result.status}, {result.message}")
         if not model.file.row_names:
-            lines.append(
-                "for names, use symbolic_solver_labels=True in Pyomo or auxfiles rc in AMPL"
-            )
+            lines.append(FOR_NAMES)
     if not result.kept_start:
         lines.append("the given start was abandoned")
-    return [*lines, *model.notes]
+    return [*lines, *model.notes, *(f"note, {note}" for note in result.notes)]
 
 
 def _numbers(model: Translation, result: Result) -> list[str]:

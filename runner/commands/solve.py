@@ -1,10 +1,8 @@
 """`equisweep solve MODEL`: one solve in this process, with the answer by name."""
 
 import sys
-import traceback
 from argparse import Namespace
 from contextlib import redirect_stdout
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -12,31 +10,26 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
-from problems.origins import describe, is_library
 from problems.parametric import scenarios
 from problems.problem import Problem
-from problems.sources import loading
 from runner import export
+from runner.commands import inputs
 from runner.commands.flags import Parser
-from runner.config import choices, parameters, plugins, syntax
+from runner.config import choices, plugins, syntax
 from runner.config.arguments import pairs
 from runner.config.settings import MAX_STARTS, Settings
 from runner.starts import sequences as starts
 from runner.terminal import printable
 from solvers import Result, find_all, solve
 from solvers.core.ledger import Iterate
-from solvers.methods import DEFAULT
 
 HEADER = ["name", "lower", "level", "upper", "F", "bound"]
 SHOWN = 40  # rows of a table on the terminal
 
 
 def _parser() -> Parser:
-    parser = Parser(
-        "equisweep solve",
-        description="Solve a model once. Exits 0 if solved, 1 if not, and 2 for bad input.",
-    )
-    parser.add_argument("model", help="a library problem, or a model file")
+    about = "Solve a model once. Exits 0 if solved, 1 if not, and 2 for bad input."
+    parser = inputs.parser_for("solve", about)
     parser.add_argument("keys", nargs="*", metavar="key=value", help="as for a sweep")
     parser.add_argument("--start", type=int, metavar="N", help="solve from start N (default 1)")
     parser.add_argument("--all", action="store_true", help="list every distinct solution found")
@@ -47,7 +40,6 @@ def _parser() -> Parser:
     parser.add_argument("--output", type=Path, metavar="FILE", help="write it as .csv or .json")
     parser.add_argument("--history", type=Path, metavar="FILE", help="write every iterate, with x")
     parser.add_argument("--replay", nargs=2, metavar=("DIR", "RUN_ID"), help="repeat a stored run")
-    parser.add_config_flags()
     return parser
 
 
@@ -66,29 +58,21 @@ def main(arguments: list[str]) -> int:
     out, notes = sys.stdout, sys.stdout if flags.format == "table" else sys.stderr
     with redirect_stdout(notes):
         problem, settings, x0 = _inputs(flags)
-        options = asdict(settings.solver) | {"method": settings.method[0], "seed": settings.seed}
-        options["callback"] = _log if flags.log else None
-        try:
+        options = inputs.options_of(settings) | {"callback": _log if flags.log else None}
+        with inputs.blaming_the_model():
             if flags.all:
                 solved, header, rows = _all(problem, x0, options, flags.max_runs)
             else:
                 solved, header, rows = _one(problem, x0, options, flags.history)
-        except (Exception, SystemExit) as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            ours = all(is_library(frame.filename) for frame in frames)
-            if ours or isinstance(error, InputError | BrokenPipeError):
-                raise
-            raise InputError(f"the model raised {describe(error)}") from None
     _emit(flags, header, rows, out)
     return 0 if solved else 1
 
 
 def _inputs(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
-    model = flags.model.removeprefix("problem=")
     given = pairs(flags.keys)
     if not flags.replay:
-        settings = _settings(given, flags.config_dir, flags.config_name)
-        problem = _problem(model, settings)
+        settings = inputs.settings_of(flags, flags.keys)
+        problem = _problem(flags, settings)
         return problem, settings, _starts(problem, settings, flags)
     plugins.load(syntax.names(given.pop("plugins", "")))
     if given or flags.all or flags.start or flags.config_dir or flags.config_name:
@@ -97,31 +81,16 @@ def _inputs(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
 
     settings, x0, fingerprint, scenario = replay.stored_run(*flags.replay)
     choices.methods(settings.method)  # names plugins= if the run's method came from one
-    problem = _problem(model, settings, scenario)
+    problem = _problem(flags, settings, scenario)
     if not scenario:
         replay.warn_if_changed(problem, fingerprint)
     return problem, settings, x0
 
 
-def _settings(given: dict[str, str], config_dir: str | None, config_name: str | None) -> Settings:
-    if not (given or config_dir or config_name):  # Hydra would double the time of a small solve
-        return Settings(method=[DEFAULT])
-    from runner.config.compose import settings_from
-
-    for key in given:
-        if key in ("out", "problem") or key.startswith(("cluster", "scenarios")):
-            raise InputError(f"{key} is a key of sweeps; solve takes a MODEL and --output FILE")
-    return settings_from(given, config_dir, config_name)
-
-
-def _problem(model: str, settings: Settings, scenario: dict[str, Any] | None = None) -> Problem:
-    if len(settings.method) > 1 or any(len(values) > 1 for values in settings.axes.values()):
-        raise InputError("solve takes one method and setting; to compare several, run a sweep")
-    family = loading.family(model).knowing(settings.params)
-    parameters.check_known(settings.params, [family])
-    params, *more = parameters.grid(settings.params, family)
-    if more:
-        raise InputError("solve takes one value of each parameter; for several, run a sweep")
+def _problem(
+    flags: Namespace, settings: Settings, scenario: dict[str, Any] | None = None
+) -> Problem:
+    family, params = inputs.model_of(flags, settings)
     if scenario:
         family, table, _ = scenarios.chosen(family, [scenario], params)
         params |= table.row(0)
@@ -172,6 +141,7 @@ def _status(result: Result, method: str) -> str:
         f"{result.k_total} iterations ({how})",
         *([] if result.solved else [result.message]),
         f"derivatives: {result.derivatives}",
+        *(f"note: {note}" for note in result.notes),
     ]
     return "\n".join(map(printable, lines))
 

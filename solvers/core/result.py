@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from problems.arrays import Array, padded
 from problems.outputs import Outputs
 from problems.problem import Problem
+from solvers.checks.finding import Finding
 from solvers.core import display, frames
 from solvers.core.history import History
 from solvers.core.pickling import HoldsProblem
@@ -67,6 +69,13 @@ class Result(HoldsProblem):
 
     def _repr_html_(self) -> str:
         return display.html(self)
+
+    @cached_property
+    def notes(self) -> list[Finding]:
+        """What is odd about this answer. They are worked out when first asked for."""
+        from solvers.checks.answer import notes
+
+        return notes(self.problem, self.x, self.status)
 
     def to_frame(self, block: str | None = None) -> Any:
         """A pandas table of lower, level, upper and F: by name, or by the labels of one block."""

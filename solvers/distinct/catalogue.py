@@ -5,8 +5,8 @@ import numpy as np
 from problems.arrays import Array
 from solvers.core.result import Results
 from solvers.distinct import geometry
-from solvers.distinct.location import locate
-from solvers.distinct.sameness import groups
+from solvers.nearby.location import locate
+from solvers.nearby.sameness import groups
 
 
 class Catalogue:

@@ -10,11 +10,11 @@ import numpy as np
 
 from problems.arrays import Array, largest
 from problems.derivatives.evaluator import Evaluator
-from solvers.distinct.location import Locations, locate, polish
-from solvers.distinct.sameness import SAME, same
 from solvers.draws import Draws
 from solvers.methods import named
 from solvers.model import Model
+from solvers.nearby.location import Locations, locate, polish
+from solvers.nearby.sameness import SAME, same
 from solvers.running import run
 
 NUDGE = 3e-3  # relative distance at which we look for more solutions of a continuum

@@ -6,9 +6,9 @@ from problems.arrays import Array, largest
 from problems.derivatives.evaluator import Evaluator
 from problems.problem import Problem
 from problems.sampling import spread
-from solvers.distinct.linearisation import held
 from solvers.draws import Draws
 from solvers.model import Model
+from solvers.nearby.linearisation import held
 
 NEARBY = np.array([1e-3, 1e-2, 0.1, 0.5, 2.0])  # relative distances of starts around a solution
 ALONG = np.geomspace(1e-2, 1e4, 42)  # relative distances along a soft direction

@@ -27,7 +27,7 @@ from problems.sources.loading import Family
 from solvers.core.closing import outputs_of, without_search
 from solvers.core.method import Method
 from solvers.core.result import Results
-from solvers.distinct.location import of_runs
+from solvers.nearby.location import of_runs
 from solvers.running import run
 
 KEPT = 32  # traces

@@ -25,7 +25,7 @@ class ScenarioResults(Results):
     names: Array  # of its variables
     lower: Array
     upper: Array
-    located: dict[str, Array]  # as `solvers.distinct.location.of_runs` gives, if asked for
+    located: dict[str, Array]  # as `solvers.nearby.location.of_runs` gives, if asked for
     build: Callable[[Any], Problem] | None = field(default=None)
 
     @staticmethod

@@ -10,6 +10,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.derivatives.compiled import Batched, Derivative
 from problems.errors import InputError
+from problems.modelling import UNSCALED
 from problems.modelling.nl.pairing import Pairing, Structure
 from problems.modelling.nl.reader import EQUAL, NlFile
 from problems.modelling.nl.scanner import NlError
@@ -30,7 +31,8 @@ def read(path: Path) -> Translation:
     try:
         with np.errstate(all="ignore"):
             file = NlFile(path)
-            return _translate(Structure(file), path.stem)
+            model = _translate(Structure(file), path.stem)
+            return replace(model, notes=(*model.notes, UNSCALED)) if file.scaled else model
     except ValueError as error:
         raise InputError(f"{path.name}: {error}") from None
 

@@ -6,8 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array
+from problems.errors import NotSquare
 from problems.modelling.nl.reader import COMPLEMENTS, EQUAL, FREE, NlFile
 from problems.modelling.nl.scanner import NlError
+from problems.modelling.squareness import not_square
+
+FOR_NAMES = "for names, use symbolic_solver_labels=True in Pyomo or auxfiles rc in AMPL"
 
 
 @dataclass
@@ -48,8 +52,25 @@ class Structure:
             del complements[j]
         if len(rows) < len(variables):
             self.refuse_objective()
+            raise self._not_square(complements, variables, rows)
         equations = self.matched(variables, rows)
         return Pairing(complements, equations, helpers, sorted({*rows} - {*equations.values()}))
+
+    def _not_square(
+        self, pairs: dict[int, int], variables: list[int], rows: list[int]
+    ) -> NotSquare:
+        """Without the variable `.v` and the row `.ve` that Pyomo adds to some conditions."""
+        own = [self.variable_names[j] for j in sorted([*pairs, *variables])]
+        conditions = [
+            self.row_names[i].removesuffix(".c") for i in sorted([*pairs.values(), *rows])
+        ]
+        added = {name for name in own if name.endswith(".v")} & {row[:-1] for row in conditions}
+        refusal = not_square(
+            [name for name in own if name not in added],
+            [name for name in conditions if name[:-1] not in added],
+            [self.variable_names[j] for j in variables],
+        )
+        return refusal if self.file.row_names else NotSquare(f"{refusal}; {FOR_NAMES}")
 
     def _released(self, complements: dict[int, int], helpers: dict[int, int]) -> list[int]:
         """The variables complementary to 0, as Pyomo writes a pair with a price fixed at 0.
@@ -113,13 +134,6 @@ class Structure:
             pairs = {j: rows[k] for j, k in zip(variables, partners, strict=True) if k >= 0}
         spare_variables = [j for j in variables if j not in pairs]
         spare_rows = sorted(set(rows) - set(pairs.values()))
-        if len(variables) > len(rows):
-            raise NlError(
-                f"the model is not square: it has {self.size()}. Complementarity pairs aside, "
-                f"{len(variables)} variables remain for {len(rows)} equations. Without an "
-                f"equation: {_listed(self.variable_names, spare_variables)}. Without a variable: "
-                f"{_listed(self.row_names, spare_rows)}"
-            )
         return pairs | dict(zip(spare_variables, spare_rows, strict=False))
 
     def _refuse_other_models(self) -> None:

@@ -34,6 +34,7 @@ class NlFile:
             content = content.replace(b"\r", b"\n")
         text = TextScanner(content)
         self._scanner: Scanner = text
+        self.scaled = False  # whether it has that suffix
         try:
             self._header(text, content)
             self.graph = Graph(self.n)
@@ -130,6 +131,7 @@ class NlFile:
                 scanner.item()
                 scanner.integer()
                 value = (scanner.real if kind & 4 else scanner.integer)()
+                self.scaled |= name == "scaling_factor"
                 if value and name in SOS_SUFFIXES:
                     raise NlError(
                         f"the model has special ordered sets (SOS, in the suffix {name}), "

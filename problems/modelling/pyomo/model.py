@@ -13,8 +13,9 @@ from scipy import sparse
 from problems.arrays import Array
 from problems.blocks import Block
 from problems.derivatives.evaluator import evaluator
-from problems.errors import InputError
+from problems.errors import InputError, NotSquare
 from problems.matching import matched_rows
+from problems.modelling import UNSCALED
 from problems.modelling.pyomo.conditions import Conditions, Row, conditions_of
 from problems.modelling.pyomo.formulas import Formulas, variables_in
 from problems.modelling.pyomo.translation import Translation
@@ -47,7 +48,7 @@ def translation(model: Any, name: str) -> Translation:
     rows, count = found.equalities, len(found.equalities) - len(open_)
     refusal = CHOOSES.format(objectives[0]) if objectives else ""
     if count < 0:
-        raise InputError(refusal or _not_square(variables, found, open_))
+        raise InputError(refusal) if refusal else _not_square(variables, found, open_)
     made = _translated(model, name, found, _matched(variables, open_, rows))
     if count or objectives:
         problem = made({})
@@ -59,6 +60,8 @@ def translation(model: Any, name: str) -> Translation:
             raise InputError(refusal or DEPENDENT)
         surplus = {made.conditions[k].removeprefix("condition ") for k in spare}
         made = _translated(model, name, found, _matched(variables, open_, rows, surplus))
+    if model.component("scaling_factor"):
+        warnings.warn(UNSCALED, stacklevel=2)
     for objective in objectives:
         warnings.warn(
             f"the objective {objective} is ignored, since the rows alone make a square system",
@@ -114,7 +117,7 @@ def _partners(open_: list[_Variable], rows: list[Row]) -> Array:
     )
 
 
-def _not_square(variables: list[_Variable], found: Conditions, open_: list[_Variable]) -> str:
+def _not_square(variables: list[_Variable], found: Conditions, open_: list[_Variable]) -> NotSquare:
     rows = [row.name for row in found.paired.values()]
     rows += [row.name for row in found.equalities if not row.name.endswith(".e")]
     own = [

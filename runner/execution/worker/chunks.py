@@ -15,7 +15,7 @@ from runner.planning import unpacking
 from runner.planning.plan import Chunk
 from solvers.core.method import Method
 from solvers.core.result import Results
-from solvers.distinct.location import of_runs
+from solvers.nearby.location import of_runs
 from solvers.parametric.engine import Engine
 from solvers.parametric.study import solve_runs
 from solvers.running import run

@@ -4,13 +4,16 @@ import runpy
 
 import pyomo.environ as pyo
 import pytest
-from helpers import ROOT, rows
+from helpers import ENVIRONMENT, ROOT, rows
+from hypothesis import given
+from hypothesis import strategies as st
 from pyomo.common.errors import ApplicationError
 from pyomo.mpec import Complementarity, complements
 
 from benchmarks import pyomo_models
 from runner import sweep
 from runner.cli import main
+from runner.commands import ampl_options
 
 EXAMPLE = ROOT / "examples/pyomo_market.py"
 
@@ -83,7 +86,7 @@ def test_a_stub_the_environment_and_vbtol(tmp_path, monkeypatch, capsys):
     path = pyomo_models.write(market(), tmp_path / "a.b.nl")
     path.write_text(path.read_text().replace("g3 1 1 0", "g3 1 3 0 1e-05", 1))
     monkeypatch.setenv("equisweep_options", "major_iteration_limit 0 output = no")
-    for words, code in [([], 400), (["max_iterations=99"], 0)]:
+    for words, code in [([], 473), (["max_iterations=99"], 0)]:
         assert main([str(tmp_path / "a.b"), "-AMPL", *words]) == 0
         lines = (tmp_path / "a.b.sol").read_text().split("\n\n")[1].splitlines()
         assert lines[:10] == ["Options", "5", "1", "3", "0", "8", "0", "8", "8", "1e-05"]
@@ -104,3 +107,65 @@ def test_a_method_that_raises_is_a_failure_with_its_message(solver, tmp_path):
     plugin.write_text("import equisweep as eq\neq.method('broken')(lambda problem, x0: [][0])\n")
     results = solver.solve(market(), options={"plugins": str(plugin), "method": "broken"})
     assert results.solver.id == 203 and "method_error" in results.solver.message
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options"),
+    [
+        (['method="semismooth"', 'output="no"'], {"method": "semismooth", "output": False}),
+        (["note=it's", "tol = 1d-8 version", "seed", "3"], {"tol": 1e-8, "seed": 3}),
+        (["version tol 1D-3", "local"], {"tol": 1e-3, "local": True}),
+        (["crash_method none output no"], {"output": False}),
+        (["plugins=my files/it's.py"], {"plugins": "my files/it's.py"}),
+        (["cumulative_iteration_limit=0", "major_iteration_limit=9"], {"max_iterations": 0}),
+    ],
+)
+def test_options_are_split_as_ampls_library_does(arguments, options):
+    assert ampl_options.read(arguments)[0] == options
+
+
+@given(
+    st.lists(st.text("ab =\"'"), max_size=3), st.sampled_from("\"'"), st.sampled_from(["=", " = "])
+)
+def test_any_quoted_value_comes_back(values, quote, sign):
+    text = " ".join(f"k{sign}{quote}{value.replace(quote, 2 * quote)}{quote}" for value in values)
+    assert ampl_options.pairs(text) == [("k", value) for value in values]
+
+
+def test_an_options_file(tmp_path):
+    (path := tmp_path / "path.opt").write_text(
+        "* a comment\nconvergence_tolerance 1e-3;\nseed 1;\n"
+    )
+    assert ampl_options.read([f"optfile={path}", "seed=2"]) == ({"tol": 1e-3, "seed": 2}, [])
+
+
+def test_the_message_has_notes_and_no_colon(solver):
+    m = pyo.ConcreteModel()
+    m.p = pyo.Var(["12:00", "b"], initialize=1, bounds=(0, None))
+    m.c = Complementarity(
+        [0, 1],
+        rule=lambda m, i: complements(m.p["12:00"] >= 2 * m.p["b"], m.p[["12:00", "b"][i]] >= 0),
+    )
+    m.scaling_factor = pyo.Suffix(direction=pyo.Suffix.EXPORT)
+    m.scaling_factor[m.p["b"]] = 10
+    message = solver.solve(m, symbolic_solver_labels=True).solver.message
+    assert "not isolated" in message and "scaling_factor is not used" in message
+    assert "x3a" not in message
+
+
+def test_a_greek_name_on_a_western_console(equisweep, tmp_path):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(["\u03c1"], initialize=1)
+    m.c = pyo.Constraint(["\u03c1"], rule=lambda m, i: m.x[i] ** 2 == -1)
+    m.write(str(tmp_path / "m.nl"), io_options={"symbolic_solver_labels": True})
+    western = {"env": ENVIRONMENT | {"PYTHONIOENCODING": "cp1252"}}
+    assert "u03c1" in equisweep("m", "-AMPL", "max_iterations=3", **western).stdout
+    stored = ROOT / "tests/runner/stored/format-1"
+    assert "\u03c1" in equisweep("query", stored, "SELECT '\u03c1'", **western).stdout
+
+
+def test_a_model_that_is_transformed_once_is_solved_again_in_silence(solver, caplog):
+    pyo.TransformationFactory("mpec.nl").apply_to(m := market())
+    for _ in range(2):
+        pyo.assert_optimal_termination(solver.solve(m))
+    assert not caplog.text

@@ -30,7 +30,7 @@ def test_the_main_sweep(equisweep, tmp_path):
         query = duckdb.execute("select count(*) from read_parquet(?)", [str(folder / dataset)])
         assert query.fetchall() == [(count,)]
     manifest = json.loads((folder / "manifest.json").read_text())
-    assert manifest["format_version"] == 1 and "numpy" in manifest["versions"]
+    assert manifest["format_version"] == 2 and "numpy" in manifest["versions"]
 
 
 def test_the_number_of_workers_changes_no_row(equisweep, tmp_path):

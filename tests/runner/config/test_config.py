@@ -65,7 +65,7 @@ def test_a_path_stays_text(out):
         ("methd=all", "did you mean 'method'"),
         ("solver.tol=abc", "solver.tol"),
         ("solver.tol=nan", "solver.tol must be a positive number"),
-        ("solver.tol=1e-3,1e-4", "add -m"),
+        ("seed=1,2", "add -m"),
         ("starts=randm", "did you mean 'random'"),
         ("starts.count=0", "starts.count must be"),
         ("seed=-1", "seed must be"),

@@ -21,7 +21,8 @@ def registry():
 
 
 def path(method, **options):
-    results = eq.solve_many("colvdual", method=method, max_iterations=150, **options)
+    problem = eq.Problem(lambda x: 0.02 * x**2 + np.sin(2 * x[::-1]) + 1.5, [[0.3, 2.0], [1, -1]])
+    results = eq.solve_many(problem, method=method, max_iterations=250, **options)
     return results.history.columns["merit"].tolist()
 
 
@@ -31,8 +32,9 @@ def test_each_changes_the_methods_that_use_it_and_warns_for_the_others(name):
     value = {"theta": "rational", "wolfe_decrease": 0.49}.get(name)
     value = value or (1 if isinstance(default, int) else default / 20)
     own = "tunneling_classical" if name in tunneling.OPTIONS else "filled_exponential"
-    base = {"filled_stride": 8.0, "filled_rho": 1.0} if "wolfe" in name else {}
-    base |= {"gamma": 0.01}
+    base = (
+        {"filled_stride": 2.0, "filled_rho": 1e3, "theta": lambda t: 1.0} if "wolfe" in name else {}
+    )
     assert path(own, **base) != path(own, **base | {name: value})
     other = "semismooth" if name in attempts.OPTIONS else "restart"
     with pytest.warns(UserWarning, match=f"{name} has no effect on {other}"):
@@ -56,7 +58,7 @@ def test_a_variant_fixes_its_options_and_differences_its_theta():
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"delta": 1.999, "damped": False, "bounds": "project"}, "delta"),
+        ({"delta": 0.5, "rho": 1e3, "damped": False, "min_step": 1e-12}, "delta"),
         ({"max_direction": 1e-9}, "max_direction"),
         ({"patience": 1}, "patience"),
         ({"patience": 0, "min_step": 0.9, "memory": 1}, "min_step"),

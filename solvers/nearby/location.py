@@ -15,11 +15,10 @@ import numpy as np
 from problems.arrays import Array, finite, greatest, largest
 from problems.derivatives.evaluator import Evaluator
 from problems.sampling import scatter
-from solvers.core.result import Results
-from solvers.distinct.linearisation import Scaled, held, inverse, own_units
-from solvers.distinct.sameness import SAME
 from solvers.draws import Draws
 from solvers.model import Model
+from solvers.nearby.linearisation import Scaled, held, inverse, own_units
+from solvers.nearby.sameness import SAME
 
 CONDITION = 1e4  # singular from here: a point near a continuum is only nearly so
 STEPS = 50  # of polishing; at a triple root each gains a factor of 2/3
@@ -40,7 +39,7 @@ class Locations:
     singular: Array  # whether the Jacobian of the others nearly is, as it must be on a continuum
 
 
-def of_runs(evaluator: Evaluator | None, results: Results, among: Any = True) -> dict[str, Array]:
+def of_runs(evaluator: Evaluator | None, results: Any, among: Any = True) -> dict[str, Array]:
     """What a sweep stores to tell solutions apart: a row for each run, of zeros if it failed."""
     runs, x = np.flatnonzero(results.solved & among), results.x
     found = {"x": np.zeros_like(x), "pinned": np.zeros_like(x)}

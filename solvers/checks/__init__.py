@@ -1,0 +1,1 @@
+"""Findings about a model, or about an answer."""

@@ -1,0 +1,1 @@
+"""Close to a solution: its linearisation, its exact place, and when another is the same."""

@@ -22,6 +22,9 @@ usage:
   equisweep [key=value ...]            run a sweep; the same as python -m runner
   equisweep solve MODEL [key=value]    solve one model once, and print the answer
   equisweep check MODEL                look for mistakes in a model, with no solve
+  equisweep sensitivity MODEL NAME...  derivatives of the solution in parameters
+  equisweep calibrate MODEL --free NAME=GUESS --target NAME=VALUE
+  equisweep follow MODEL NAME FROM TO  every branch of solutions over a parameter, with a diagram
   equisweep query DIR... SQL           query results, as a table, CSV or JSON
   equisweep report DIR...              write report.html, with figures and tables
   equisweep rerun DIR out=NEW          repeat a folder's runs, and say whether they agree

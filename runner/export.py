@@ -11,6 +11,7 @@ from typing import Any, TextIO
 from runner.terminal import table
 
 FORMATS = ("table", "csv", "json")
+SHOWN = 40  # rows of a table on a terminal
 Rows = Iterable[Sequence[Any]]
 
 
@@ -29,6 +30,18 @@ def write(kind: str, header: Sequence[str], rows: Rows, file: TextIO) -> None:
         rows = list(rows)
         text = {i for row in rows for i, value in enumerate(row) if isinstance(value, str | list)}
         file.write(table(header, [[shown(value) for value in row] for row in rows], text) + "\n")
+
+
+def write_short(
+    header: Sequence[str], rows: Sequence[Sequence[Any]], file: TextIO, full: bool
+) -> None:
+    """A table for a terminal, without its middle if it is long."""
+    hidden = 0 if full or len(rows) <= SHOWN + 10 else len(rows) - SHOWN
+    if hidden:
+        rows = [*rows[: SHOWN // 2], ["...", *[None] * (len(header) - 1)], *rows[-SHOWN // 2 :]]
+    write("table", header, rows, file)
+    if hidden:
+        print(f"{hidden:,} rows are left out; --full gives all", file=file)
 
 
 def save(path: Path, header: Sequence[str], rows: Rows) -> None:

@@ -8,6 +8,9 @@ from solvers.checks.model import check
 from solvers.core.result import Result, Results
 from solvers.distinct.search import Solutions, find_all
 from solvers.methods import method, variant
+from solvers.parametric.branches.follow import follow
+from solvers.parametric.calibration import calibrate
+from solvers.parametric.sensitivity import sensitivity
 from solvers.parametric.solver import Solver
 from solvers.parametric.walk import walk
 from solvers.solve import solve, solve_many
@@ -17,9 +20,12 @@ __all__ = [
     "Results",
     "Solutions",
     "Solver",
+    "calibrate",
     "check",
     "find_all",
+    "follow",
     "method",
+    "sensitivity",
     "solve",
     "solve_many",
     "variant",

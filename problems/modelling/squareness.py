@@ -15,8 +15,10 @@ def not_square(variables: Sequence[str], rows: Sequence[str], unpaired: Sequence
         f"{len(rows)} conditions ({_counts(of_rows)})"
     )
     short, hints, names = len(variables) - len(rows), [], list[str]()
-    for block, indices in of_rows.items():  # a row that was skipped
-        for other, wanted in open_.items():
+    shapes = [frozenset(indices) for indices in of_rows.values()]
+    sets = [frozenset(indices) for indices in of_variables.values()]
+    for (block, indices), own in zip(of_rows.items(), shapes, strict=True):  # a row was skipped
+        for other, wanted in open_.items() if shapes.count(own) > sets.count(own) else ():
             whole = of_variables[other]
             missing = [index for index in wanted if index not in indices]
             if (
@@ -27,15 +29,15 @@ def not_square(variables: Sequence[str], rows: Sequence[str], unpaired: Sequence
                 hints.append(f"{block} has no row {_listed(absent)}")
                 names += absent
                 break
-    if not hints:  # or a whole block that was
-        shapes = [frozenset(indices) for indices in of_rows.values()]
-        sets = [frozenset(indices) for indices in of_variables.values()]
+    if not hints:  # or a whole block
         for shape in dict.fromkeys(frozenset(of_variables[block]) for block in open_):
             if len(shape) <= short and sets.count(shape) > shapes.count(shape):
                 alike = [block for block in open_ if frozenset(of_variables[block]) == shape]
                 size = f"a block of {len(shape)} conditions" if "" not in shape else "a condition"
                 hints.append(f"{size} is missing, for {' or '.join(alike[:LISTED])}")
                 names += alike
+    elif len(names) > short:
+        hints = [", or ".join(hints[:3])]
     hints = hints[:3] or [f"no condition is paired with {_listed(unpaired)}"]
     return NotSquare("; ".join([text, *hints]), tuple(names or unpaired))
 

@@ -58,6 +58,12 @@ def titles_of(parameters: Parameters) -> Iterator[str]:
             yield indexed(name, label)
 
 
+def entries_of(column: Column) -> list[Column]:
+    """Those of an indexed parameter; none for a number, or for an entry."""
+    labels = _labels(column.whole) if column.label is None else ()
+    return [Column(column.parameter, column.whole, label) for label in labels]
+
+
 def column_of(title: str, family: Family, fixed: Parameters) -> Column:
     """An exact name wins, and then one in another letter case."""
     known = family.parameters | fixed

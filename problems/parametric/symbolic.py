@@ -4,6 +4,7 @@ Where the model branches on p, or needs it as a plain number, it gets the value 
 trace keeps that as a *guard*. The trace then serves every p that passes its guards.
 """
 
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from problems import outputs
 from problems.arrays import Array
+from problems.calls import LowRank
 from problems.derivatives.tracing.array import holds_traced, numbers_of, wrap
 from problems.derivatives.tracing.program import Program
 from problems.derivatives.tracing.rebinding import rebound
@@ -103,6 +105,22 @@ class Symbolic:
         with recording(tape, inputs), self.problem.surroundings(), np.errstate(all="ignore"):
             found = rebound(problem.outputs, tape)(wrap(tape, self.x.copy()))
             return {name: numbers_of(tape, value) for name, value in outputs.entries(found)}
+
+    def slopes(self, numbers: Array, inputs: Array) -> Callable[[Array], Any]:
+        """The Jacobian of some of the tape's numbers in some of its inputs, at one row of all."""
+        from problems.derivatives.tracing.jacobian import Jacobian  # SciPy is slow to import
+
+        ended_at, self.tape.ended_at = self.tape.ended_at, None
+        try:
+            jacobian = Jacobian(self.tape, numbers, inputs)
+        finally:
+            self.tape.ended_at = ended_at
+
+        def at(row: Array) -> Any:
+            (J,) = jacobian(row)
+            return J.S + J.U @ J.V if isinstance(J, LowRank) else J
+
+        return at
 
     def lifted(self, value: Any) -> Any:
         return wrap(self.tape, numbers_of(self.tape, value)) if holds_traced(value) else None

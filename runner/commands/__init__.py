@@ -1,5 +1,5 @@
 """One module per command of the command line, each with a `main(arguments)`."""
 
 # The module of each command. Anything else is a sweep.
-COMMANDS = {"solve": "solve", "list": "listing", "query": "query", "report": "report"}
-COMMANDS |= {name: name for name in ("rerun", "check")}
+COMMANDS = {name: name for name in ("solve", "check", "sensitivity", "calibrate", "follow")}
+COMMANDS |= {"query": "query", "report": "report", "rerun": "rerun", "list": "listing"}

@@ -1,20 +1,28 @@
-"""What the commands on one model share: the model, its parameters, and the solver's settings."""
+"""What the commands on one model share: the model, its settings, and a table of the answer."""
 
+import math
+import re
+import sys
 import traceback
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 from problems.errors import InputError
 from problems.origins import describe, is_library
 from problems.sources import loading
 from problems.sources.loading import Family
+from runner import export
 from runner.commands.flags import Parser
 from runner.config import parameters
 from runner.config.arguments import pairs
 from runner.config.settings import Settings
+from runner.terminal import printable
 from solvers.methods import DEFAULT
+
+KEY = re.compile(r"\+*((params|solver)\.|(solver|method|plugins|seed|experiment)=)")
 
 
 def parser_for(command: str, about: str) -> Parser:
@@ -63,3 +71,42 @@ def blaming_the_model() -> Iterator[None]:
         if ours or isinstance(error, InputError | BrokenPipeError):
             raise
         raise InputError(f"the model raised {describe(error)}") from None
+
+
+def split(words: list[str]) -> tuple[list[str], list[str]]:
+    """A command's own words, and the keys of the settings."""
+    is_key = [bool(KEY.match(word)) for word in words]
+    return [w for w, key in zip(words, is_key, strict=True) if not key], list(
+        compress(words, is_key)
+    )
+
+
+def number(text: str, what: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"{what} must be a number, not {text!r}")
+
+
+def numbers_by_name(words: list[str], what: str) -> dict[str, float]:
+    found = {}
+    for word in words:
+        name, equals, text = word.rpartition("=")
+        if not equals or name in found:
+            raise InputError(f"write each {what} once, as NAME=NUMBER, and not {word!r}")
+        found[name] = number(text, f"the {what} {name}")
+    return found
+
+
+def emit(flags: Namespace, lines: list[str], header: list[str], rows: list[list[Any]]) -> None:
+    """With CSV or JSON, standard output holds the table alone."""
+    plain = flags.format == "table"
+    print(*map(printable, lines), "", sep="\n", file=sys.stdout if plain else sys.stderr)
+    if flags.output:
+        export.save(flags.output, header, rows)
+    if not plain:
+        export.write(flags.format, header, rows, sys.stdout)
+    elif rows:
+        export.write_short(header, rows, sys.stdout, flags.full)

@@ -14,7 +14,7 @@ from problems.parametric import scenarios
 from problems.problem import Problem
 from runner import export
 from runner.commands import inputs
-from runner.commands.flags import Parser
+from runner.commands.flags import Parser, table_file
 from runner.config import choices, plugins, syntax
 from runner.config.arguments import pairs
 from runner.config.settings import MAX_STARTS, Settings
@@ -24,7 +24,6 @@ from solvers import Result, find_all, solve
 from solvers.core.ledger import Iterate
 
 HEADER = ["name", "lower", "level", "upper", "F", "bound"]
-SHOWN = 40  # rows of a table on the terminal
 
 
 def _parser() -> Parser:
@@ -35,21 +34,14 @@ def _parser() -> Parser:
     parser.add_argument("--all", action="store_true", help="list every distinct solution found")
     parser.add_argument("--max-runs", type=int, metavar="N", help="the budget of --all")
     parser.add_argument("--log", action="store_true", help="show each iteration")
-    parser.add_argument("--full", action="store_true", help="do not shorten the table")
-    parser.add_argument("--format", choices=export.FORMATS, default="table", help="of the table")
-    parser.add_argument("--output", type=Path, metavar="FILE", help="write it as .csv or .json")
-    parser.add_argument("--history", type=Path, metavar="FILE", help="write every iterate, with x")
+    parser.add_table_flags()
+    parser.add_argument("--history", type=table_file, metavar="FILE", help="write every iterate")
     parser.add_argument("--replay", nargs=2, metavar=("DIR", "RUN_ID"), help="repeat a stored run")
     return parser
 
 
 def main(arguments: list[str]) -> int:
     flags = _parser().parse_intermixed_args(arguments)
-    for path in filter(None, [flags.output, flags.history]):
-        if path.suffix.lower() not in (".csv", ".json"):
-            raise InputError(f"{path.name!r} must end in .csv or .json")
-        if not path.parent.is_dir():
-            raise InputError(f"the folder {path.parent} does not exist")
     if flags.max_runs is not None and not flags.all:
         raise InputError("--max-runs goes only with --all")
     if flags.all and (flags.history or flags.log):
@@ -63,7 +55,7 @@ def main(arguments: list[str]) -> int:
             if flags.all:
                 solved, header, rows = _all(problem, x0, options, flags.max_runs)
             else:
-                solved, header, rows = _one(problem, x0, options, flags.history)
+                solved, header, rows = _one(problem, x0, options, flags.history, flags.full)
     _emit(flags, header, rows, out)
     return 0 if solved else 1
 
@@ -118,7 +110,11 @@ Table = tuple[bool, list[str], list[list[Any]]]
 
 
 def _one(
-    problem: Problem, x0: Array | None, options: dict[str, Any], history: Path | None = None
+    problem: Problem,
+    x0: Array | None,
+    options: dict[str, Any],
+    history: Path | None = None,
+    full: bool = False,
 ) -> Table:
     result = solve(problem, x0, **options, history="full" if history else "none")
     if history:
@@ -129,7 +125,7 @@ def _one(
     print(_status(result, options["method"]))
     if result.solved and (outputs := result.outputs.scalars()):
         print()
-        export.write("table", ["output", "value"], [*outputs.items()][:SHOWN], sys.stdout)
+        export.write_short(["output", "value"], [*outputs.items()], sys.stdout, full)
     return result.solved, HEADER, _rows(problem, result.x, result.f)
 
 
@@ -196,9 +192,4 @@ def _emit(flags: Namespace, header: list[str], rows: list[list[Any]], out: TextI
             kind = "" if about[2] else ", one point of a continuum"
             print(f"\nsolution {about[0]}, reached by {about[1]} runs{kind}", file=out)
         print(file=out)
-        hidden = 0 if flags.full or len(part) <= SHOWN + 10 else len(part) - SHOWN
-        if hidden:
-            part = [*part[: SHOWN // 2], ["...", *[None] * 5], *part[-SHOWN // 2 :]]
-        export.write("table", HEADER, part, out)
-        if hidden:
-            print(f"{hidden:,} rows are left out; --full or --output FILE gives all", file=out)
+        export.write_short(HEADER, part, out, flags.full)

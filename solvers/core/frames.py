@@ -26,6 +26,10 @@ def of_results(results: Any) -> Any:
     return _pandas().DataFrame(flattened(results.columns()))
 
 
+def table(rows: dict[Any, list[Any]], header: list[str]) -> Any:
+    return _pandas().DataFrame(list(rows.values()), list(rows), header)
+
+
 def flattened(groups: dict[str, dict[str, Any]]) -> dict[str, Any]:
     columns: dict[str, Any] = {}
     for prefix, group in groups.items():

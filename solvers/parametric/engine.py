@@ -22,6 +22,7 @@ from problems.origins import describe
 from problems.outputs import Outputs
 from problems.parametric.symbolic import Symbolic
 from problems.parametric.values import Parameters, split_all
+from problems.parametric.varied import EXACT
 from problems.problem import Problem
 from problems.sources.loading import Family
 from solvers.core.closing import outputs_of, without_search
@@ -31,7 +32,6 @@ from solvers.nearby.location import of_runs
 from solvers.running import run
 
 KEPT = 32  # traces
-TRACED = "exact, by tracing F and its parameters"
 
 # For a problem like theirs, the start of each of these runs; or None for the model's own.
 Given = Callable[[Problem, Array], Array | None]
@@ -231,7 +231,7 @@ class Engine:
             lambda rows, X, errors: symbolic.values(symbolic.at(inputs.take(rows, axis=0), X)),
             lambda rows, X, F, errors: symbolic.jacobian(symbolic.at(inputs.take(rows, axis=0), X)),
             batched=True,
-            source=TRACED,
+            source=EXACT,
             straight=symbolic.straight,
             problem_of=problem_of,
             anchor=len(P),

@@ -99,13 +99,13 @@ def test_rows_and_variables_that_do_nothing_or_are_out_of_scale():
 def unsquare(skipped=None, demand=True):
     m, places = pyo.ConcreteModel(), ["a", "b", "c", "d"]
     m.q, m.p = pyo.Var(places, initialize=1), pyo.Var(places, initialize=1)
-    m.d = pyo.Var(places[:3], initialize=1)
+    m.d = pyo.Var([1, 2, 3], initialize=1)
     m.profit = Complementarity(places, rule=lambda m, i: complements(m.q[i] >= m.p[i], m.q[i] >= 0))
     m.market = pyo.Constraint(
         [i for i in places if i != skipped], rule=lambda m, i: m.q[i] == sum(m.d.values()) - m.p[i]
     )
     if demand:
-        m.demand = pyo.Constraint(places[:3], rule=lambda m, i: m.d[i] * m.p[i] == 1)
+        m.demand = pyo.Constraint([1, 2, 3], rule=lambda m, i: m.d[i] * m.p["a"] == 1)
     return m
 
 

@@ -1,0 +1,1 @@
+"""Every branch of solutions over a parameter's range, by continuation."""

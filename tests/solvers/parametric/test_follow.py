@@ -1,0 +1,90 @@
+"""Branches, against closed forms and published values."""
+
+import numpy as np
+import pytest
+from helpers import ROOT, natural_residual
+
+import equisweep as eq
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def scalar(F, lower=-np.inf, upper=np.inf, **keywords):
+    return lambda p=0.0: eq.Problem(lambda x: F(x, p), [0.3], lower, upper, **keywords)
+
+
+def assert_events(model, branches, expected, tolerance=1e-6):
+    assert [event.kind for event in branches.events] == [kind for kind, _ in expected]
+    found = [event.value for event in branches.events]
+    np.testing.assert_allclose(found, [value for _, value in expected], atol=tolerance)
+    for branch in branches:
+        for value, x in list(zip(branch.values, branch.x, strict=True))[::7]:
+            assert natural_residual(eq.load(model, **{branches.parameter: value}), x) <= 1e-6
+
+
+@pytest.mark.parametrize("trace", [True, False])
+def test_smooth_folds(trace):
+    model, fold = scalar(lambda x, p: x**3 - x - p, trace=trace), 2 / 27**0.5
+    branches = eq.follow(model, "p", (-1, 1), samples=3)
+    assert_events(model, branches, [("fold", -fold), ("fold", fold)])
+    at = branches.at(0)
+    np.testing.assert_allclose(at.x[:, 0], [-1, 0, 1], atol=1e-8)
+    assert list(at.stable) == [True, False, True] and len(branches) == 1
+    assert [len(branches.at(p)) for p in (-1, fold - 1e-7, 0.5, 1)] == [1, 3, 1, 1]
+    assert branches.derivatives.startswith("exact" if trace else "differences")
+
+
+def test_a_bound_a_fold_and_a_fold_on_a_bound():
+    model = scalar(lambda x, p: p - x * (1.5 - x), 0, 1)
+    branches = eq.follow(model, "p", (-0.5, 1), samples=3)
+    assert_events(model, branches, [("fold", 0), ("bound", 0.5), ("fold", 0.5625)])
+    assert list(branches.at(0.25).stable) == [True, False, True]
+
+
+def test_a_detached_loop():
+    model = scalar(lambda x, p: (x**2 + p**2 - 0.09) * (x - 2))
+    branches = eq.follow(model, "p", (-1, 1))
+    assert_events(model, branches, [("fold", -0.3), ("fold", 0.3)])
+    assert len(branches) == 2 and len(branches.at(0.1)) == 3
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_crossing_branch_is_found_from_the_crossing(power):
+    model = scalar(lambda x, p: x * (x**power + (p - 0.2) * (p - 0.6) ** (power - 1)))
+    branches = eq.follow(model, "p", (0, 1), samples=2)
+    assert_events(model, branches, [("crossing", 0.2), ("crossing", 0.6)][:power], 1e-5)
+    assert len(branches.at(0.4)) == 1 + power
+
+
+@pytest.mark.parametrize("copies", [1, 3, 8])
+def test_bounds_that_move_and_are_reached_together(copies):
+    def model(cap=1.0):
+        return eq.Problem(lambda x: x - 2, np.ones(copies), 0, cap)
+
+    branches = eq.follow(model, "cap", (1, 4), samples=2)
+    assert_events(model, branches, [("bound", 2)])
+    np.testing.assert_allclose(
+        [branches.at(cap).x[0] for cap in (1.5, 3)], [[1.5] * copies, [2] * copies]
+    )
+
+
+def test_bratus_problem():
+    def bratu(heat=1.0, n=400):
+        def F(u):
+            padded = np.concatenate([[0], u, [0]])
+            return (2 * u - padded[2:] - padded[:-2]) * (n + 1) ** 2 - heat * np.exp(u)
+
+        return eq.Problem(F, np.zeros(n))
+
+    branches = eq.follow(bratu, "heat", (0.5, 4))
+    assert_events(bratu, branches, [("fold", 3.5138)], 1e-4)
+    assert list(branches.at(1).stable) == [True, False]
+
+
+def test_core_and_periphery():
+    model = ROOT / "examples/core_periphery.py"
+    branches = eq.follow(model, "T", (1.2, 2.4), dynamic=["share"], samples=3)
+    assert_events(model, branches, [("crossing", 7**0.25), *[("fold", 1.807)] * 2], 5e-4)
+    assert list(branches.at(1.7).stable) == [True, False, True, False, True]
+    assert list(branches.at(1.3).stable) == [True, False, True]
+    assert list(branches.at(2.2).stable) == [True]

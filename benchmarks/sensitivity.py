@@ -26,7 +26,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 if __name__ == "__main__":
     print(machine())
-    model, params = family(corpus.FOLDER / "models/power.py"), {"N": 5, "T": 72}
+    model, params = family(corpus.FOLDER / "models/power.py"), {"N": 5, "T": 80}
     names = ["cap", "demand", "gas"]
     with threadpool_limits(1):
         found = sensitivity(model, names, params=params)

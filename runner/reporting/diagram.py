@@ -51,7 +51,8 @@ def save(branches: Branches, shown: list[int], path: Path) -> None:
                 # At an event, stability is in doubt, so a stretch has that of its other end.
                 ends = np.where(branch.kinds[:-1] != "", branch.stable[1:], branch.stable[:-1])
                 for stable, stretch in groupby(range(len(ends)), ends.item):
-                    part = slice(first := next(stretch), max(stretch, default=first) + 2)
+                    places = list(stretch)
+                    part = slice(places[0], places[-1] + 2)
                     (line,) = plot.plot(branch.values[part], branch.x[part, i], **LINES[stable])
                     entries[LINES[stable]["label"]] = line
             for kind, mark in MARKS.items():

@@ -168,6 +168,7 @@ class _Linearised:
             elif not singular and self._kinked(varied, dx, k):
                 kink = f"the model itself has a kink in {varied.titles[k]}"
             lost = bool(kink) or (singular and (not open_.any() or (off & self.loose).any()))
+            dx[np.abs(dx) < 1e-14 * speed * self.unit] = 0.0  # rounding
             moves.append(np.where(open_ | lost, np.nan, dx))
             troubles += [kink] * bool(kink)
         words = "no two-sided derivative exists: " + "; ".join(troubles)

@@ -15,6 +15,7 @@ from solvers.parametric.branches.stability import DENSE, unstable
 
 LONGEST, SHORTEST = 0.025, 1e-9  # steps; the range of p has length 1
 STRAIGHT = 0.985  # the least cosine between the tangents at the ends of a step
+KINK = 3e-8  # a step that only a kink in F itself can spoil
 ON = 1e-8  # a margin that counts as 0
 SAME = 1e-5  # a distance between points that count as one
 RUNAWAY = 1e9  # times its least unit, at which a variable counts as infinite
@@ -72,6 +73,13 @@ class Tracer:
         while h > SHORTEST and len(path) < most:
             if (found := self._step(point, h)) is None:
                 h /= 2
+                if h < KINK < 2 * h and (onward := self._past_kink(point)):
+                    back = onward.tangent[-1] * point.tangent[-1] < 0
+                    path[-1] = path[-1]._replace(event="fold", stable=False) if back else path[-1]
+                    if self._known(onward):
+                        return path
+                    point, h, count = onward, LONGEST / 4, unstable(onward, self.dynamic)
+                    path.append(Node(point.y, point.cell, not count))
                 continue
             new, margin = found
             if closed := len(path) > 3 and self._lies_on(
@@ -128,6 +136,25 @@ class Tracer:
             shares = np.where(after < -ON, margins / (margins - after), np.inf)
             margin, guess = int(shares.argmin()), point.y + shares.min() * (new.y - point.y)
             new = curves.on_face(guess, point.cell, margin)
+        return None
+
+    def _past_kink(self, point: Point) -> Point | None:
+        """Where abs or max turns the curve, its new tangent shows just beyond."""
+        if (beyond := self.curves.point(point.y + 30 * KINK * point.tangent, point.cell)) is None:
+            return None
+        border = point.normal(point.tangent) + 0.1 * point.normal(
+            scatter(len(point.y)) * point.unit
+        )
+        if (ray := beyond.directed(beyond.factorised(border))) is None:
+            return None
+        for t in (ray.tangent, -ray.tangent):
+            new = self.curves.across(guess := point.y + 10 * SAME * t, ray, t)
+            if (
+                new
+                and point.length(new.y - guess) < SAME
+                and point.length(t + point.tangent) > 1e-3
+            ):
+                return new if new.margins(self.curves.ends).min() >= -ON else None
         return None
 
     def _events(self, a: Point, b: Point, jumped: bool) -> list[Node]:

@@ -1,10 +1,13 @@
 """Branches, against closed forms and published values."""
 
+import json
+
 import numpy as np
 import pytest
 from helpers import ROOT, natural_residual
 
 import equisweep as eq
+from runner.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -88,3 +91,32 @@ def test_core_and_periphery():
     assert list(branches.at(1.7).stable) == [True, False, True, False, True]
     assert list(branches.at(1.3).stable) == [True, False, True]
     assert list(branches.at(2.2).stable) == [True]
+
+
+@pytest.mark.parametrize(
+    ("F", "events", "count"),
+    [
+        (lambda x, p: x - 2 * abs(p), [], 1),
+        (lambda x, p: x - (p if p > 0.1 else 3 * p - 0.2), [], 1),
+        (lambda x, p: abs(x - 1) - p, [("fold", 0)], 2),
+    ],
+)
+def test_kinks_of_the_model_itself_are_passed(F, events, count):
+    branches = eq.follow(model := scalar(F), "p", (-1, 1), samples=2)
+    assert_events(model, branches, events)
+    assert len(branches) == 1 and len(branches.at(0.5)) == count
+
+
+def test_the_commands(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    market = str(ROOT / "examples/market.py")
+    assert main(["follow", market, "tax", "-0.5", "1", "--samples", "2", "--points", "a.csv"]) == 0
+    assert capsys.readouterr().out.count("\nbound ") == 2
+    assert {path.name for path in tmp_path.iterdir()} == {"market-tax.png", "a.csv"}
+    assert main(["sensitivity", market, "tax", "params.tax=1", "--format", "json"]) == 0
+    slopes = {row["name"]: row["d/d tax"] for row in json.loads(capsys.readouterr().out)}
+    assert slopes["price[ash]"] == pytest.approx(1)
+    assert main(["calibrate", market, "--free", "tax=1", "--target", "price[ash]=3"]) == 0
+    assert " 1.5" in capsys.readouterr().out
+    for words in (["follow", market, "tax", "0"], ["sensitivity", market, "txa"]):
+        assert main(words) == 2

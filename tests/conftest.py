@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
 from helpers import ENVIRONMENT, ROOT
@@ -41,6 +42,13 @@ def client():
 
     with connected(Cluster(workers=1)) as connection:
         yield connection
+
+
+@pytest.fixture
+def on_client(client, monkeypatch, tmp_path):
+    """Has the commands of this process share one cluster, and work in an empty folder."""
+    monkeypatch.setattr("runner.execution.cluster.connected", lambda _: nullcontext(client))
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture

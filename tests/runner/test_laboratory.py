@@ -2,7 +2,6 @@
 
 import shutil
 import subprocess
-from contextlib import nullcontext
 
 import pandas as pd
 import pytest
@@ -11,7 +10,6 @@ from helpers import ROOT, rows
 import equisweep as eq
 from runner.cli import main
 from runner.config import arguments, compose, printing
-from runner.execution import cluster
 
 JOB = {"problem": ["billups", "kojshin"], "method": "filled_exponential", "quiet": True}
 
@@ -24,11 +22,6 @@ def grid(client, tmp_path_factory):
     eq.sweep(**JOB, filled_r=[1, 0.1], filled_rho=[1, 10], out=out, client=client)
     eq.sweep(**JOB | {"problem": "billups"}, filled_r=3, out=out, client=client)
     return out, first
-
-
-@pytest.fixture
-def on_client(client, monkeypatch):
-    monkeypatch.setattr(cluster, "connected", lambda _: nullcontext(client))
 
 
 def test_each_setting_has_its_runs_once(grid):

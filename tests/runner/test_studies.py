@@ -106,6 +106,19 @@ def test_values_of_any_kind_stay_apart_and_resume(client, tmp_path, capsys):
     assert "t has the column param_t_1" in capsys.readouterr().err
 
 
+def test_a_folder_of_format_2_opens_whole():
+    sql = """SELECT scenario, solver_tol, round(output_revenue, 3), count(name), max(upper)
+        FROM runs LEFT JOIN (SELECT run_id, name, upper FROM levels) USING (run_id)
+        WHERE solver_tol = 1e-8 GROUP BY ALL ORDER BY 1"""
+    found = eq.query(ROOT / "tests/runner/stored/format-2", sql).to_pylist()
+    assert [tuple(row.values())[2:] for row in found] == [
+        (None, 0, None),
+        (4, 1, 9),
+        (0, 1, 0.5),
+        (12, 2, 9),
+    ]
+
+
 def test_a_folder_of_format_1_gains_scenarios(client, tmp_path):
     old = shutil.copytree(ROOT / "tests/runner/stored/format-1", tmp_path / "old")
     before = rows(old)

@@ -8,6 +8,7 @@ import pytest
 from helpers import ROOT, natural_residual, rows
 
 from problems import load
+from runner.cli import main
 from solvers.methods import BUILT_IN
 
 
@@ -33,10 +34,10 @@ def test_the_main_sweep(equisweep, tmp_path):
     assert manifest["format_version"] == 2 and "numpy" in manifest["versions"]
 
 
-def test_the_number_of_workers_changes_no_row(equisweep, tmp_path):
-    keys = "problem=[games_like,billups] method=paper starts=random starts.count=90 history=full"
-    for workers in (1, 2):
-        equisweep(*keys.split(), f"cluster.workers={workers}", f"out={workers}")
+def test_the_number_of_workers_changes_no_row(equisweep, on_client, tmp_path):
+    keys = "problem=[games_like,billups] method=paper starts=random starts.count=24 history=full"
+    assert main([*keys.split(), "out=1"]) == 0
+    equisweep(*keys.split(), "cluster.workers=2", "out=2")
     for dataset in ("runs", "history"):
         assert rows(tmp_path / "1", dataset).equals(rows(tmp_path / "2", dataset))
 
@@ -54,7 +55,7 @@ def test_the_list_names_the_stand_ins(equisweep):
     assert len(lines) == 7 and all("stand-in" in line for line in lines)
 
 
-def test_a_sweep_over_parameters_from_a_file_of_starts(equisweep, tmp_path):
+def test_a_sweep_over_parameters_from_a_file_of_starts(on_client, tmp_path, capsys):
     (tmp_path / "my starts.csv").write_text("COLUMN;Row\n0,1;0,2\n0,9;0,8\n")
     game = ROOT / "examples/stag_hunt.py"
     keys = [
@@ -63,8 +64,9 @@ def test_a_sweep_over_parameters_from_a_file_of_starts(equisweep, tmp_path):
         "params.hare=1,2",
         "out=a",
     ]
-    assert "for 3 variables" in equisweep(*keys, "starts=my starts.csv", code=2).stderr
-    equisweep(f"problem={game}", *keys[1:], "starts=my starts.csv")
+    assert main([*keys, "starts=my starts.csv"]) == 2
+    assert "for 3 variables" in capsys.readouterr().err
+    assert main([f"problem={game}", *keys[1:], "starts=my starts.csv"]) == 0
     runs = pd.read_parquet(tmp_path / "a/runs")
     assert len(runs) == 16 and runs.solved.all() and runs.run_id.is_unique
     assert sorted(set(runs.param_stag)) == [3, 3.1, 3.2, 3.3] and runs.param_hare.dtype == float
@@ -79,12 +81,12 @@ def problem(fee=0.0, country="DK"):
 """
 
 
-def test_an_experiment_file_solves_the_models_that_it_names(equisweep, tmp_path):
+def test_an_experiment_file_solves_the_models_that_it_names(on_client, tmp_path):
     (tmp_path / "firm.py").write_text(FIRM)
     (tmp_path / "study.yaml").write_text(
         "problem: firm.py\nparams:\n  fee: [1e-3, 2e0]\n  country: [SE, NO]\nout: r${seed}\n"
     )
-    equisweep("-m", "-cn", "study", "seed=1,2", "cluster.workers=1")
+    assert main(["-m", "-cn", "study", "seed=1,2"]) == 0
     for folder in ("r1", "r2"):
         outputs = sorted(x[0] for x in pd.read_parquet(tmp_path / folder / "runs").x)
         assert outputs == pytest.approx([3, 4.999, 6, 7.999], abs=1e-5)

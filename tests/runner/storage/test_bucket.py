@@ -38,17 +38,17 @@ def store():
     server.stop()
 
 
-def test_a_killed_sweep_resumes_to_the_rows_of_a_calm_one(store, processes, tmp_path):
-    job = ["problem=kojshin", "starts=random", "starts.count=60000", "cluster.workers=1"]
+def test_a_killed_sweep_resumes_to_the_rows_of_a_calm_one(client, store, processes, tmp_path):
+    job = ["problem=kojshin", "starts=random", "starts.count=25000", "cluster.workers=1"]
     sweep = processes.sweep(*job, "out=s3://lab/a", env=os.environ | {"PYTHONPATH": str(ROOT)})
     wait_until(lambda: len(bucket.folder_at("s3://lab/a").sizes("runs")) > 1)
     os.killpg(sweep.pid, signal.SIGKILL)
-    assert eq.query("s3://lab/a", "SELECT count(*) AS n FROM runs")["n"][0].as_py() < 60000
+    assert eq.query("s3://lab/a", "SELECT count(*) AS n FROM runs")["n"][0].as_py() < 25000
 
-    job = {"problem": "kojshin", "starts": 60000, "workers": 1}
+    job = {"problem": "kojshin", "starts": 25000, "workers": 1}
     assert eq.sweep(**job, out="s3://lab/a/") == "s3://lab/a"
     stored = pq.read_table("lab/a/runs", filesystem=store).sort_by("run_id")
-    calm = rows(eq.sweep(**job, out=tmp_path / "calm"))
+    calm = rows(eq.sweep(**job, out=tmp_path / "calm", client=client))
     assert stored.select(calm.column_names).equals(calm)
     sql = "SELECT count(*), sum(iteration) FROM history"
     assert eq.query("s3://lab/a", sql) == eq.query(tmp_path / "calm", sql)

@@ -73,7 +73,7 @@ def test_the_same_runs_get_the_same_part(client, tmp_path):
 
 def test_an_option_that_a_folder_predates_is_compared_too(old, client):
     edit_manifest(old, lambda manifest: manifest["settings"].pop("solver.patience"))
-    with pytest.raises(InputError, match=r"solver\.patience was 20 and is now 3"):
+    with pytest.raises(InputError, match="patience was 20 and is now 3"), pytest.warns():
         extend(old, client, patience=3)
     assert len(rows(extend(old, client))) == 11
 

@@ -62,6 +62,7 @@ TRAPPED = {
     "tunneling_exponential": "iteration_limit",
     "filled_exponential": "iteration_limit",
     "filled_rational": "iteration_limit",
+    "restart": "iteration_limit",
 }
 
 

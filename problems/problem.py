@@ -99,7 +99,7 @@ class Problem:
         )
         self.layout, self.conditions = dict(layout or {}), tuple(conditions)
         self.indices = dict(indices or {})
-        self.equations = np.broadcast_to(np.asarray(equations, dtype=bool), self.n).copy()
+        self.equations = np.full(self.n, equations, dtype=bool)
         self.surroundings: Surroundings = nullcontext  # entered around calls of F
         self._probed: Any = None  # the jacobian of which we know whether it takes batches
         self._takes_batches = False

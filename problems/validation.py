@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, every, some
 from problems.errors import InputError, InputTypeError
 
 
@@ -29,6 +30,8 @@ def nearest(word: str, choices: Iterable[str]) -> str:
 def numbers(value: Any, argument: str) -> Array:
     """A float copy of `value`."""
     try:
+        if type(value) is np.ndarray and value.dtype == float:
+            return value.copy()
         if value is None or np.iscomplexobj(value):
             raise TypeError(f"got {'None' if value is None else 'complex values'}")
         return np.array(value, dtype=float, order="C")
@@ -39,7 +42,8 @@ def numbers(value: Any, argument: str) -> Array:
 
 def as_rows(value: Any, argument: str) -> Array:
     """One point, or several as rows, as a (k, n) array."""
-    rows = np.atleast_2d(numbers(value, argument))
+    rows = numbers(value, argument)
+    rows = rows.reshape(1, -1) if rows.ndim < 2 else rows
     if rows.ndim > 2:
         raise InputError(
             f"{argument} must be one point, or several as rows; its shape is {rows.shape}"
@@ -52,7 +56,7 @@ def checked_starts(value: Any, names: Sequence[str], argument: str) -> Array:
     starts = as_rows(value, argument)
     if starts.shape[1] != len(names):
         raise InputError(f"{argument} has {starts.shape[1]} values, for {len(names)} variables")
-    if not np.isfinite(starts).all():
+    if not every(np.isfinite(starts)):
         row, i = np.argwhere(~np.isfinite(starts))[0]
         where = f" in row {row}" if len(starts) > 1 else ""
         raise InputError(
@@ -69,7 +73,7 @@ def listed_names(names: Iterable[Any]) -> tuple[Any, ...]:
 
 def checked_names(names: Iterable[str] | None, n: int) -> tuple[str, ...]:
     if names is None:
-        return tuple(f"x[{i}]" for i in range(n))
+        return _numbered(n)
     result = tuple(map(str, names))
     if len(result) != n:
         raise InputError(f"names has {len(result)} entries, for {n} variables")
@@ -78,10 +82,15 @@ def checked_names(names: Iterable[str] | None, n: int) -> tuple[str, ...]:
     return result
 
 
+@lru_cache(maxsize=4)
+def _numbered(n: int) -> tuple[str, ...]:
+    return tuple(f"x[{i}]" for i in range(n))
+
+
 def checked_bounds(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """Bounds of shape (n,) that admit a finite point. None stands for no bound."""
     low, high = _bound(lower, "lower", -np.inf, names), _bound(upper, "upper", np.inf, names)
-    if (low > high).any():
+    if some(low > high):
         i = int(np.argmax(low > high))
         raise InputError(f"lower exceeds upper at index {i} ({names[i]}): {low[i]:g} > {high[i]:g}")
     return low, high
@@ -98,6 +107,8 @@ def checked_sparsity(pattern: Any, n: int) -> Any:
 
 
 def _bound(value: Any, argument: str, absent: float, names: Sequence[str]) -> Array:
+    if type(value) in (int, float) and value == value != -absent:
+        return np.full(len(names), value, dtype=float)
     if isinstance(value, list | tuple):
         value = [absent if entry is None else entry for entry in value]
     bound = numbers(absent if value is None else value, argument)
@@ -111,7 +122,7 @@ def _bound(value: Any, argument: str, absent: float, names: Sequence[str]) -> Ar
     if len(bound) != len(names):
         raise InputError(f"{argument} has {len(bound)} values, for {len(names)} variables")
     bad = np.isnan(bound) | (bound == -absent)
-    if bad.any():
+    if some(bad):
         i = int(np.argmax(bad))
         raise InputError(
             f"{argument} is {bound[i]} at index {i} ({names[i]}), which admits no finite point"

@@ -10,6 +10,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest files first, so that no core is idle at the end."""
+    slow = ["test_faults", "test_docs", "test_report", "test_bucket", "test_plugins"]
+    items.sort(key=lambda item: (item.path.stem not in slow, "runner" not in item.path.parts))
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of outside reference material, which is not part of the repository."""

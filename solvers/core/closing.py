@@ -15,6 +15,7 @@ from solvers.core.result import STATUS_NAMES, Results, Status
 from solvers.equations.reformulation import Reformulation
 from solvers.verdict import messages
 from solvers.verdict.diagnosis import Cause, diagnose
+from solvers.verdict.tolerances import Tolerances
 
 RETREATS = (0.0, 1e-9, 1e-3, 1.0)  # shares of the way from a best point back to the start
 REASONS = {Status.SOLVED: "solved", Status.ITERATION_LIMIT: "budget", Status.TIME_LIMIT: "time"}
@@ -23,10 +24,7 @@ REASONS = {Status.SOLVED: "solved", Status.ITERATION_LIMIT: "budget", Status.TIM
 def close(ledger: Ledger) -> Results:
     model, count = ledger.model, len(ledger.x0)
     solved = ledger.status == Status.SOLVED
-    tol, rtol = ledger.terms.tolerances.tol, ledger.terms.tolerances.rtol
-    words = f"solved: the residual is at most {tol:g}" + f", plus {rtol:g} of each row's terms" * (
-        rtol > 0
-    )
+    words = solved_message(ledger.terms.tolerances)
     message, cause = np.full(count, words, dtype=object), np.full(count, None, dtype=object)
     if len(failed := np.flatnonzero(~solved & ~model.stale)):
         ledger.end(failed[~np.isfinite(ledger.residual[failed])], Status.DOMAIN_ERROR)
@@ -58,6 +56,11 @@ def close(ledger: Ledger) -> Results:
         derivatives=model.evaluator.source,
         problem=model.problem,
     )
+
+
+def solved_message(tolerances: Tolerances) -> str:
+    more = f", plus {tolerances.rtol:g} of each row's terms" if tolerances.rtol else ""
+    return f"solved: the residual is at most {tolerances.tol:g}{more}"
 
 
 def _settle(ledger: Ledger, rows: Array) -> None:

@@ -1,20 +1,25 @@
 """Scenarios that come one after another."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array
+from problems.calls import SPARSE_FROM
 from problems.derivatives.evaluator import Evaluator, evaluator
 from problems.errors import InputError
+from problems.parametric.values import split_all
 from problems.problem import Problem
 from problems.sources.loading import family
 from solvers.core.closing import add_outputs
 from solvers.core.result import Result
 from solvers.methods import DEFAULT
+from solvers.parametric import warm
 from solvers.parametric.engine import Engine, Runs
-from solvers.running import STALE, chosen, run
+from solvers.running import STALE, check_options, chosen, run
+from solvers.verdict.tolerances import Tolerances
 
 
 class Solver:
@@ -41,6 +46,11 @@ class Solver:
             True,
         )
         self._prepared: Evaluator | None = None
+        # What warm steps need, unless the caller asks for more than they give.
+        checked, self._tolerances = check_options(preset, **options), None
+        plain = options.get("history", "scalars") == "scalars" and not options.get("callback")
+        if method == DEFAULT and plain and checked.max_iterations not in range(warm.STEPS):
+            self._tolerances = Tolerances(checked.tol, checked.strict, checked.rtol)
 
     def solve(self, x0: Any = None, params: dict[str, Any] | None = None) -> Result:
         """From `x0`, which may be an earlier result. `params` hold for this call alone."""
@@ -53,11 +63,28 @@ class Solver:
 
         if isinstance(engine.family.source, Problem):
             return self._fixed(engine.built(params), given(engine.built(params)))
+        if x0 is not None and (result := self._warm(params, given)):
+            return result
         first = np.zeros(1, dtype=int)
         piece = engine.solve(Runs([params], first, first, given))[-1]
         if piece.outputs[0] != ({}, ""):
             add_outputs(piece.results, piece.outputs)
         return replace(piece.results[0], problem=engine.built(params))
+
+    def _warm(self, params: dict[str, Any], given: Callable[[Problem], Any]) -> Result | None:
+        form, numbers = split_all(params)
+        if self._tolerances is None or not (known := self._engine.traces.get((form, True))):
+            return None
+        (trace, _), p = known[0], np.array(numbers, dtype=float)
+        if not trace.straight or trace.problem.n >= SPARSE_FROM:
+            return None
+        problem = self._engine.built(params)
+        if problem.names != trace.problem.names or (
+            trace.tape.guards and not trace.serves(p[None])
+        ):
+            return None
+        with np.errstate(all="ignore"), problem.surroundings():
+            return warm.settled(problem, trace, p, given(problem), self._tolerances)
 
     def _fixed(self, problem: Problem, start: Array | None) -> Result:
         """If the data of its F has changed, the next call traces it again."""

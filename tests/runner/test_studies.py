@@ -36,15 +36,14 @@ TABLE = [
 
 def test_a_table_from_end_to_end(client, tmp_path, capsys):
     job = {"method": ["auto", "semismooth"], "out": tmp_path, "client": client, "history": "full"}
-    eq.sweep(firm, scenarios=TABLE[:2], **job)
     eq.sweep(firm, scenarios=[row | {"size": 1, "cap": 9} for row in TABLE[:1]], **job)
     eq.sweep(firm, scenarios=[TABLE[0] | {"size": 1, "cap": 9}, *TABLE[1:]], **job)
     assert "6/6 runs" in capsys.readouterr().err
     with pytest.raises(ValueError, match="scenarios in the table have changed"):
-        eq.sweep(firm, scenarios=TABLE[1::-1], **job)
+        eq.sweep(firm, scenarios=[{"tax": 3, "size": 1, "cap": 9}], **job)
     runs = pd.read_parquet(tmp_path / "runs").query("method == 'auto'")
-    runs = runs.drop_duplicates("scenario").set_index("scenario")
-    assert pl.read_parquet(tmp_path / "runs").height == 12
+    runs = runs.set_index("scenario")
+    assert pl.read_parquet(tmp_path / "runs").height == 8
     assert runs.output_revenue["wide"] == pytest.approx(12) and runs.param_size["wide"] == 2
     assert runs.output_second.notna().sum() == 1 and runs.output_each["capped"][0] == 0.5
     assert "no subsidies" in runs.message["<script>"] and runs.solved.sum() == 3

@@ -178,3 +178,24 @@ def test_a_problem_with_no_variables_is_solved_at_once():
     for gaps in (np.zeros(0), np.ones(2), np.zeros(0), np.ones(3)):
         result = solver.solve(result, {"gaps": gaps})
         assert result.solved and np.allclose(result.x, gaps)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 2**32), st.sampled_from([0.01, 1.0]))
+def test_warm_steps_are_solves_like_any_other(seed, drift):
+    rng = np.random.default_rng(seed)
+    M = np.eye(5) + 0.3 * rng.uniform(-1, 1, (5, 5))
+
+    def model(q=None, cap=1.0):
+        bounds = [0, 0, -np.inf, -np.inf, 0.5], [cap, np.inf, cap, np.inf, 0.5]
+        return eq.Problem(lambda x: M @ x + q, np.ones(5), *bounds, outputs=lambda x: {"c": q @ x})
+
+    solver, result = eq.Solver(model), None
+    for step, q in enumerate(rng.normal(size=5) + drift * rng.normal(size=(6, 5)).cumsum(axis=0)):
+        M[0, 0] += step == 4  # which the trace does not know
+        params = {"q": q, "cap": 1 + q[0] ** 2}
+        result, alone = solver.solve(result, params), eq.solve(model, params=params)
+        assert result.solved and result.history.dtype.names == alone.history.dtype.names
+        assert len(result.history) == result.k_total + 1 and result.message == alone.message
+        np.testing.assert_allclose(result.x, alone.x, atol=1e-5)
+        assert result.outputs["c"] == pytest.approx(alone.outputs["c"], abs=1e-4)

@@ -29,21 +29,6 @@ class Options:
     max_direction: float = 1e8  # the paper's Delta, divided by n
     gamma: float = 0.9
 
-    # The escapes' constants, which the paper leaves open.
-    filled_r: float = 1.0
-    filled_rho: float = 10.0
-    theta: Any = None  # "exponential", "rational" or a function; None is the method's own
-    filled_steps: int = 3
-    filled_stride: float = 0.25  # the longest step, as a share of the distance from the trap
-    wolfe_decrease: float = 1e-4
-    wolfe_curvature: float = 0.4  # below 1/2, as conjugate gradients need
-    pole_strength: float = 1.0
-    tunneling_steps: int = 10  # few: the classical m Phi also falls towards infinity
-    settling_steps: int = 30  # of plain Newton, which end an attempt
-    near_radius: float = 1.0  # from the trap to the start of an attempt: near, middle, near, far
-    middle_radius: float = 3.0
-    far_radius: float = 10.0
-
     # Additions to the paper; `printed` turns each one off.
     penalty: float = 0.05  # weight of the product term in the Fischer-Burmeister function
     memory: int = 5  # merits that the line search compares with; 1 is monotone
@@ -58,6 +43,21 @@ class Options:
     rtol: float = 0.0  # a row may also be off by this share of the size of its terms
     local: bool = False  # stay with the start, and give up quickly
     linear_solver: str = "auto"  # for sparse problems
+
+    # The escapes' constants, which the paper leaves open.
+    filled_r: float = 1.0
+    filled_rho: float = 10.0
+    theta: Any = None  # "exponential", "rational" or a function; None is the method's own
+    filled_steps: int = 3
+    filled_stride: float = 0.25  # the longest step, as a share of the distance from the trap
+    wolfe_decrease: float = 1e-4
+    wolfe_curvature: float = 0.4  # below 1/2, as conjugate gradients need
+    pole_strength: float = 1.0
+    tunneling_steps: int = 10  # few: the classical m Phi also falls towards infinity
+    settling_steps: int = 30  # of plain Newton, which end an attempt
+    near_radius: float = 1.0  # from the trap to the start of an attempt: near, middle, near, far
+    middle_radius: float = 3.0
+    far_radius: float = 10.0
 
 
 PRESETS: dict[str, dict[str, Any]] = {

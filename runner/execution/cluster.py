@@ -33,6 +33,7 @@ DASK_SETTINGS = {
     "distributed.client.scheduler-info-interval": "30s",
     "distributed.scheduler.active-memory-manager.start": False,
 }
+IDLE_CHECKS = ("idle-timeout", "no-workers-timeout")  # four times a second, with no setting
 
 
 @contextmanager
@@ -46,6 +47,9 @@ def connected(settings: Cluster) -> Iterator[Client]:
             stack.enter_context(_main_hidden())
             with _interrupt_blocked():
                 target = stack.enter_context(create(settings, security))
+            for name in () if settings.factory else IDLE_CHECKS:
+                if check := target.scheduler.periodic_callbacks.get(name):
+                    target.loop.add_callback(check.stop)
             if settings.adapt:
                 target.adapt(minimum=0, maximum=settings.workers or CPU_COUNT)
             elif settings.factory and settings.workers:

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 from runner.planning.plan import Chunk
 
-SECONDS = 3.0
-BYTES = 2**25  # of one chunk's results
+SECONDS = 4.0
+BYTES = 2**26  # of one chunk's results
 GROWTH = 16.0
 PIECES = 8  # of a chunk that failed
 

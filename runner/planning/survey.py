@@ -62,6 +62,9 @@ def _source(settings: Settings) -> str | None:
         if source not in (None, "sobol"):
             raise InputError(f"an interval goes with scenarios=sobol, not with scenarios={source}")
         return "sobol"
+    for name, value in settings.params.items():
+        if isinstance(value, dict | list) and "'interval(" in repr(value):
+            raise InputError(f"an interval stands for a whole parameter, and not within {name}")
     if source is None and settings.scenarios.count:
         raise InputError("scenarios.count needs scenarios=FILE, sobol or grid")
     if source and source not in KINDS and not syntax.is_file(source):

@@ -1,6 +1,7 @@
 """Sweeps over scenarios, and over values that JSON cannot hold."""
 
 import json
+import os
 import shutil
 
 import numpy as np
@@ -125,3 +126,19 @@ def test_a_folder_of_format_1_gains_scenarios(client, tmp_path):
     after = rows(old).select(before.column_names).to_pylist()
     assert all(run in after for run in before.to_pylist()) and len(after) == len(before) + 4
     assert json.loads((old / "manifest.json").read_text())["format_version"] == 2
+
+
+def test_a_scenario_that_crashes_its_process_costs_one_row(client, tmp_path):
+    def model(fuel="gas", taxed=False):
+        def F(x):
+            if fuel == "coal" and taxed:
+                os._exit(3)
+            return x - len(fuel) - taxed
+
+        return eq.Problem(F, [1.0])
+
+    params = {"fuel": ["gas", "coal"], "taxed": [False, True]}
+    eq.sweep(model, scenarios="grid", params=params, out=tmp_path, client=client)
+    runs = pd.read_parquet(tmp_path / "runs").sort_values("scenario_number")
+    assert list(runs.status) == ["solved"] * 3 + ["crashed"] and runs.param_fuel.iloc[3] == "coal"
+    assert "3 of 4 scenarios were solved" in eq.report(tmp_path).read_text()

@@ -24,6 +24,8 @@ from solvers.parametric.branches.factors import Factors
 
 LOWER, FREE, UPPER = -1, 0, 1
 SETTLED, ROUNDING = 1e-10, 1e-7  # Newton steps, in units: one that ends it, and one that may stall
+ON = 1e-8  # a margin that counts as 0
+SAME = 1e-5  # a distance between points that count as one
 BORDER = 8  # entries of a tangent that border a sparse matrix, which a full row would fill
 ONE = np.zeros(1, dtype=int)
 

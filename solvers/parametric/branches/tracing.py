@@ -2,25 +2,23 @@
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from itertools import combinations, pairwise
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from problems.arrays import Array
 from problems.sampling import scatter
-from solvers.parametric.branches.cells import FREE, LOWER, UPPER, Curves, Point
+from solvers.parametric.branches.cells import FREE, LOWER, ON, SAME, UPPER, Curves, Point
+from solvers.parametric.branches.rays import leaving
 from solvers.parametric.branches.stability import DENSE, unstable
 
 LONGEST, SHORTEST = 0.025, 1e-9  # steps; the range of p has length 1
 STRAIGHT = 0.985  # the least cosine between the tangents at the ends of a step
 KINK = 3e-8  # a step that only a kink in F itself can spoil
-ON = 1e-8  # a margin that counts as 0
-SAME = 1e-5  # a distance between points that count as one
 RUNAWAY = 1e9  # times its least unit, at which a variable counts as infinite
 MOST_POINTS = 20_000  # in all, and 10 more for each variable
-ALL_CELLS = 5  # margins that vanish together, up to which every cell is tried
 
 
 class Node(NamedTuple):
@@ -45,7 +43,11 @@ class Tracer:
             self.seeds.append(seed)
         while self.seeds:
             if not self._known(seed := self.seeds.popleft()):
-                halves = [self._path(ray) for ray in self._rays(seed)[:2] if not self._traced(ray)]
+                halves = [
+                    self._path(ray)
+                    for ray in leaving(self.curves, seed)[:2]
+                    if not self._traced(ray)
+                ]
                 if len(whole := _joined(*halves) if halves else []) > 1:
                     self.branches.append(whole)
 
@@ -101,10 +103,10 @@ class Tracer:
 
     def _ends(self, point: Point) -> bool:
         """At an end of the range, or on its way to infinity."""
-        leaving = (point.margins(self.curves.ends)[-2:] < ON) & (
+        outward = (point.margins(self.curves.ends)[-2:] < ON) & (
             point.rates(point.tangent)[-2:] <= 0
         )
-        return bool(leaving.any() or (np.abs(point.y[:-1]) > RUNAWAY * self.curves.floor).any())
+        return bool(outward.any() or (np.abs(point.y[:-1]) > RUNAWAY * self.curves.floor).any())
 
     def _step(self, point: Point, h: float) -> tuple[Point, int | None] | None:
         """At most h onward, or to the face of the cell, with the margin that vanishes there."""
@@ -200,7 +202,7 @@ class Tracer:
 
     def _turned(self, point: Point, path: list[Node]) -> Point | None:
         """The way on from a face. Any further ways become seeds."""
-        rays = [ray for ray in self._rays(point) if (ray.cell != point.cell).any()]
+        rays = [ray for ray in leaving(self.curves, point) if (ray.cell != point.cell).any()]
         rays.sort(key=lambda ray: -(ray.tangent * point.weights) @ (point.tangent * point.weights))
         for ray in rays[1:]:
             if found := self._step(ray, LONGEST / 32):
@@ -211,45 +213,6 @@ class Tracer:
         if not rays and not self.curves.varied.base.equations.any():
             self.broken.append(float(point.y[-1]))
         return rays[0] if rays and not self._traced(rays[0]) else None
-
-    def _rays(self, point: Point) -> list[Point]:
-        """The directions in which curves leave a point, each in its own cell."""
-        n, ends = len(point.f), self.curves.ends
-        zero = np.flatnonzero(point.margins(ends)[: 2 * n] <= 10 * ON)
-        zero = zero[~self.curves.varied.base.equations[zero % n]]
-
-        def entering(flipped: Array) -> Iterator[tuple[Point, Array]]:
-            """Both directions in a neighbouring cell, and the margins that each would violate."""
-            cell, i = point.cell.copy(), flipped % n
-            cell[i] = np.where(cell[i] == FREE, np.where(flipped < n, LOWER, UPPER), FREE)
-            other = point.within(cell)
-            border = point.normal(point.tangent) + 1e-3 * point.normal(scatter(n + 1) * point.unit)
-            if len(flipped) == 1:
-                border = other.gradient(int(flipped[0]))
-            if (ray := other.directed(other.factorised(border))) is not None:
-                for way in (ray, replace(ray, tangent=-ray.tangent, turn=-ray.turn)):
-                    yield way, (way.margins(ends) <= 10 * ON) & (way.rates(way.tangent) < -ON)
-
-        if len(zero) <= ALL_CELLS:
-            subsets = (
-                np.array(s, int) for k in range(len(zero) + 1) for s in combinations(zero, k)
-            )
-            rays: list[Point] = []
-            for ray in (way for s in subsets for way, bad in entering(s) if not bad.any()):
-                if all(point.length(ray.tangent - other.tangent) > SAME for other in rays):
-                    rays.append(ray)
-            return rays
-        flipped = zero[:0]
-        for attempt in range(4 * len(zero)):  # flip all that go wrong, and later one at a time
-            ways = list(entering(flipped))
-            if good := [
-                way for way, bad in ways if not bad.any() and (len(flipped) or bad is ways[0][1])
-            ]:
-                return good
-            if not ways or not len(wrong := np.intersect1d(np.flatnonzero(ways[0][1]), zero)):
-                break
-            flipped = np.setxor1d(flipped, wrong if attempt < 10 else wrong[:1])
-        return []
 
     def _traced(self, ray: Point) -> bool:
         """Whether some path has already left this point this way, or has come by it."""

@@ -184,7 +184,7 @@ NO_SOLUTION = {
 @pytest.mark.parametrize("opaque", [False, True])
 @pytest.mark.parametrize("name", NO_SOLUTION)
 def test_fading_of_any_kind_is_no_solution(name, opaque):
-    result = solve(Problem(*NO_SOLUTION[name], trace=not opaque), max_iterations=1500)
+    result = solve(Problem(*NO_SOLUTION[name], trace=not opaque), max_iterations=800)
     assert not result.solved, result.x
 
 

@@ -9,11 +9,25 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
+REPORTING = ("test_analysis", "test_bucket", "test_docs", "test_laboratory", "test_studies")
+
 
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that no core is idle at the end."""
     slow = ["test_faults", "test_docs", "test_report", "test_bucket", "test_plugins"]
     items.sort(key=lambda item: (item.path.stem not in slow, "runner" not in item.path.parts))
+
+
+@pytest.fixture(autouse=True)
+def figures(request, monkeypatch):
+    """Drawing is most of a report's time, so only tests marked `draws` do it."""
+    if "reporting" in request.path.parts or request.path.stem in REPORTING:
+        from runner.reporting.page import Picture, Report
+
+        if not request.node.get_closest_marker("draws"):
+            monkeypatch.setattr(
+                Report, "picture", lambda _, name, __, text: Picture("", text, name)
+            )
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,13 @@ from solvers.methods import METHODS
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(p, id=p.name, marks=[pytest.mark.draws] * (p.stem == "laboratory"))
+        for p in PAGES
+    ],
+)
 def test_the_commands_run_and_the_links_lead_somewhere(page, tmp_path, on_path, on_client, capsys):
     text = page.read_text()
     for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.S)):

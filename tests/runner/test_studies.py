@@ -35,6 +35,7 @@ TABLE = [
 ]
 
 
+@pytest.mark.draws
 def test_a_table_from_end_to_end(client, tmp_path, capsys):
     job = {"method": ["auto", "semismooth"], "out": tmp_path, "client": client, "history": "full"}
     eq.sweep(firm, scenarios=[row | {"size": 1, "cap": 9} for row in TABLE[:1]], **job)

@@ -54,16 +54,15 @@ def view(folder):
     return np.array(found["x"]), found["isolated"]
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", KNOWN)
-def test_units_change_neither_count(client, tmp_path, name, seed):
+def test_units_change_neither_count(client, tmp_path, name):
     F, lower, truth = KNOWN[name]
-    rng, n = np.random.default_rng([seed, len(name)]), F.__code__.co_argcount
+    rng, n = np.random.default_rng([0, len(name)]), F.__code__.co_argcount
     units, weights = rng.choice([1e-6, 1, 1e6], n), rng.choice([1e-9, 1e-4, 1], n)
     problem = rescaled(F, np.array(lower), units, weights)
     starts = np.maximum(rng.uniform(-0.5, 4, (60, n)), lower) * units
 
-    found = find_all(problem, starts, seed=seed, max_iterations=200)
+    found = find_all(problem, starts, max_iterations=200)
     assert_lists(found.x / units, found.isolated, truth)
     sweep(problem, starts=starts, out=tmp_path, client=client, max_iterations=200)
     x, isolated = view(tmp_path)

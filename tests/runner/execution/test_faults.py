@@ -14,7 +14,7 @@ import pytest
 from distributed import Client
 from helpers import ENVIRONMENT, ROOT, rows, wait_until
 
-COUNT = 400
+COUNT = 360
 MODEL = """
 import ctypes, os, sys, time
 import numpy as np

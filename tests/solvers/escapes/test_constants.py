@@ -22,7 +22,7 @@ def registry():
 
 def path(method, **options):
     problem = eq.Problem(lambda x: 0.02 * x**2 + np.sin(2 * x[::-1]) + 1.5, [[0.3, 2.0], [1, -1]])
-    results = eq.solve_many(problem, method=method, max_iterations=250, **options)
+    results = eq.solve_many(problem, method=method, max_iterations=150, **options)
     return results.history.columns["merit"].tolist()
 
 

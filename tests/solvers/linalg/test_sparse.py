@@ -68,7 +68,7 @@ TRAPPED = {
 
 @pytest.mark.parametrize("method", BUILT_IN)
 def test_no_method_makes_a_dense_matrix(method):
-    n = 600 if method == "pivoting" else 3000  # one trap in many easy rows, and a full row
+    n = 1000 if method == "pivoting" else 3000  # one trap in many easy rows, and a full row
 
     def F(x):
         trap = (x[:1] - 1) ** 2 - 1.01

@@ -56,6 +56,12 @@ def linear_programmes() -> Iterator[Problem]:
             yield linear(M, case, case["q"])
 
 
+def nonlinear(every: int = 1) -> Iterator[Problem]:
+    """Equilibria and optimality conditions from MPECLib and PrincetonLib, built one at a time."""
+    for name in families().names("nonlinear")[::every]:
+        yield problem(families().nonlinear(name), name)
+
+
 def solvable(seeds: int) -> dict[str, list[Problem]]:
     """By family."""
     f = families()

@@ -7,6 +7,7 @@ import sys
 import time
 from argparse import ArgumentParser
 from collections import Counter
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 
@@ -21,6 +22,8 @@ from problems import Problem, load
 from problems.library import ENTRIES
 from solvers import find_all, solve_many
 from solvers.methods import BUILT_IN
+
+NONLINEAR_SECONDS = 8.0  # the time limit for each problem of the nonlinear set
 
 
 def listed_starts() -> None:
@@ -85,14 +88,26 @@ def random_problems(count: int) -> None:
     target(f"failures in {4 * count} runs on strongly monotone problems", unsolved, "<=", 0)
 
 
+def one_family(name: str, family: Iterable[Problem], time_limit: float | None = None) -> int:
+    """Print the family's line of the table, and return the number of false claims."""
+    seconds, unsolved, false_claims = [], [], 0
+    for problem in family:
+        spent, results = timed(partial(solve_many, problem, time_limit=time_limit))
+        seconds.append(spent)
+        if not confirmed(results).all():
+            unsolved.append(problem.name)
+            false_claims += int(results.solved.sum())
+    solved = f"{len(seconds) - len(unsolved)} of {len(seconds)}"
+    times = f"{np.median(seconds):.3f} | {max(seconds):.2f}"
+    print(f"| {name} | {solved} | {times} | {', '.join(unsolved)} |", flush=True)
+    return false_claims
+
+
 def other_problems(seeds: int) -> None:
-    print("\n| family | solved | median CPU seconds | slowest |")
-    for name, family in corpus.solvable(seeds).items():
-        seconds, solved = zip(*(timed(partial(solve_many, p)) for p in family), strict=True)
-        count = sum(confirmed(results).sum() for results in solved)
-        print(
-            f"| {name} | {count} of {len(family)} | {np.median(seconds):.3f} | {max(seconds):.2f} |"
-        )
+    print("\n| family | solved | median CPU seconds | slowest | not solved |")
+    false_claims = sum(one_family(name, family) for name, family in corpus.solvable(seeds).items())
+    false_claims += one_family("nonlinear", corpus.nonlinear(), NONLINEAR_SECONDS)
+    target("false claims on the corpus", false_claims, "<=", 0)
     f = corpus.families()
     for case in [*map(f.infeasible_lcp, (6, 30, 120)), *map(f.siconos, f.SICONOS_INFEASIBLE)]:
         spent, results = timed(partial(solve_many, corpus.problem(case)))

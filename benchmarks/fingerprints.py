@@ -81,7 +81,7 @@ def compare(name: str, before: dict[str, Any], now: dict[str, Any]) -> None:
 def main(action: str, path: Path, sets: list[str], every: int) -> None:
     stored = json.loads(path.read_text()) if path.exists() or action == "compare" else {}
     for name in sets:
-        now = {label: fingerprint(*solve) for label, *solve in work(name, every)}
+        now = {solve[0]: fingerprint(*solve[1:]) for solve in work(name, every)}
         if action == "compare":
             compare(name, stored[name], now)
         else:

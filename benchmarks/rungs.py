@@ -17,8 +17,8 @@ sys.path[0] = str(Path(__file__).resolve().parents[1])
 from benchmarks import corpus
 from benchmarks.common import confirmed, library, machine, random_starts
 from solvers.auto import Auto, Rung, Structure, ladder
+from solvers.batch_problem import BatchProblem
 from solvers.core.report import Report, Starts
-from solvers.model import Model
 from solvers.running import run
 
 
@@ -26,7 +26,7 @@ from solvers.running import run
 class Without(Auto):
     rung: str
 
-    def climb(self, rung: Rung, model: Model, starts: Starts, report: Report) -> None:
+    def climb(self, rung: Rung, model: BatchProblem, starts: Starts, report: Report) -> None:
         if rung.name != self.rung:
             super().climb(rung, model, starts, report)
 

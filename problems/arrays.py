@@ -26,36 +26,36 @@ def norm(rows: Array) -> Array:
     return np.sqrt(dot(rows, rows))
 
 
-def greatest(rows: Array) -> Array:
+def max_per_run(rows: Array) -> Array:
     """The greatest entry of each row; NaN if there is one."""
     if rows.shape[1] < 24 < len(rows):  # NumPy reduces a short last axis slowly
         return np.maximum.reduce(np.ascontiguousarray(rows.T), axis=0)
     return np.maximum.reduce(rows, axis=1)
 
 
-def largest(rows: Array) -> Array:
+def max_abs_per_run(rows: Array) -> Array:
     """The largest magnitude in each row; NaN if there is one."""
-    return greatest(np.abs(rows))
+    return max_per_run(np.abs(rows))
 
 
-def some(mask: Array) -> bool:
+def any_true(mask: Array) -> bool:
     """`mask.any()`, in a fifth of the time for the small masks of a single run."""
     return bool(np.count_nonzero(mask))
 
 
-def every(mask: Array) -> bool:
+def all_true(mask: Array) -> bool:
     """`mask.all()`, likewise."""
     return int(np.count_nonzero(mask)) == mask.size
 
 
-def anywhere(mask: Array) -> Array:
+def any_per_run(mask: Array) -> Array:
     """`mask.any(axis=1)`, which NumPy does slowly for short rows."""
-    return greatest(mask)
+    return max_per_run(mask)
 
 
-def finite(rows: Array) -> Array:
+def finite_per_run(rows: Array) -> Array:
     """Which rows hold only finite numbers."""
-    return np.isfinite(largest(rows))
+    return np.isfinite(max_abs_per_run(rows))
 
 
 def padded(parts: list[Array]) -> Array:

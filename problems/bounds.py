@@ -6,12 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from problems.arrays import Array, every, largest, some
+from problems.arrays import Array, all_true, any_true, max_abs_per_run
 
 
 def compact(values: Array) -> Array | float:
     """A scalar where all entries of a vector agree: NumPy broadcasts a short vector slowly."""
-    return float(values[0]) if values.ndim == 1 and every(values == values[0]) else values
+    return float(values[0]) if values.ndim == 1 and all_true(values == values[0]) else values
 
 
 def unit_of(x: Array, scale: Array) -> Array:
@@ -49,10 +49,10 @@ class Box:
         self.moving = low < high
         self.fixed = (~self.moving).nonzero()[0]
         # None where no variable has such a bound.
-        self.floor = compact(lower) if some(self.has_lower) else None
-        self.ceiling = compact(upper) if some(self.has_upper) else None
+        self.floor = compact(lower) if any_true(self.has_lower) else None
+        self.ceiling = compact(upper) if any_true(self.has_upper) else None
         self.complementary, self.equations = self, None
-        if equations is not None and some(equations & (self.has_lower | self.has_upper)):
+        if equations is not None and any_true(equations & (self.has_lower | self.has_upper)):
             self.equations = equations
             self.complementary = Box(
                 np.where(equations, -np.inf, lower), np.where(equations, np.inf, upper)
@@ -99,4 +99,4 @@ class Box:
 
     def residual(self, x: Array, f: Array) -> Array:
         """The largest violation; infinite where F is not finite."""
-        return np.fmin(largest(self.violations(x, f)), np.inf)
+        return np.fmin(max_abs_per_run(self.violations(x, f)), np.inf)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, every, some
+from problems.arrays import Array, all_true, any_true
 from problems.errors import InputError, InputTypeError
 
 
@@ -56,7 +56,7 @@ def checked_starts(value: Any, names: Sequence[str], argument: str) -> Array:
     starts = as_rows(value, argument)
     if starts.shape[1] != len(names):
         raise InputError(f"{argument} has {starts.shape[1]} values, for {len(names)} variables")
-    if not every(np.isfinite(starts)):
+    if not all_true(np.isfinite(starts)):
         row, i = np.argwhere(~np.isfinite(starts))[0]
         where = f" in row {row}" if len(starts) > 1 else ""
         raise InputError(
@@ -90,7 +90,7 @@ def _numbered(n: int) -> tuple[str, ...]:
 def checked_bounds(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """Bounds of shape (n,) that admit a finite point. None stands for no bound."""
     low, high = _bound(lower, "lower", -np.inf, names), _bound(upper, "upper", np.inf, names)
-    if some(low > high):
+    if any_true(low > high):
         i = int(np.argmax(low > high))
         raise InputError(f"lower exceeds upper at index {i} ({names[i]}): {low[i]:g} > {high[i]:g}")
     return low, high
@@ -122,7 +122,7 @@ def _bound(value: Any, argument: str, absent: float, names: Sequence[str]) -> Ar
     if len(bound) != len(names):
         raise InputError(f"{argument} has {len(bound)} values, for {len(names)} variables")
     bad = np.isnan(bound) | (bound == -absent)
-    if some(bad):
+    if any_true(bad):
         i = int(np.argmax(bad))
         raise InputError(
             f"{argument} is {bound[i]} at index {i} ({names[i]}), which admits no finite point"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from problems.arrays import Array, largest, some
+from problems.arrays import Array, any_true, max_abs_per_run
 from problems.bounds import Box
 from problems.calls import SPARSE_FROM
 from solvers.algorithms.interior import Interior
@@ -19,10 +19,10 @@ from solvers.algorithms.multistart import Multistart, flat, jittered, scattered,
 from solvers.algorithms.newton import Newton
 from solvers.algorithms.pivoting import Pivoting
 from solvers.algorithms.presolved import presolved
+from solvers.batch_problem import BatchProblem
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.escapes.proximal import Flow
-from solvers.model import Model
 from solvers.options import Options
 
 SMALL = 30  # variables; above this, Newton's method seldom recovers once it has slowed down
@@ -105,46 +105,48 @@ class Auto(Method):
     budget: int = 4000
     local: bool = Options.local
 
-    def begin(self, model: Model, x0: Array, report: Report) -> Starts:
+    def begin(self, model: BatchProblem, x0: Array, report: Report) -> Starts:
         first = ladder(Structure.of(model.bounds), self.local)[0]
         report.next_rung(first.name, np.arange(len(x0)), self.budget)
         return super().begin(model, x0, report)
 
-    def run(self, model: Model, starts: Starts, report: Report) -> None:
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
         shape = Structure.of(model.bounds)
         if shape.small:  # Newton's method is the quickest opening here, warm or cold
             self._open(shape, model, starts, report)
             return
-        box = model.box(starts.rows)
+        box = model.box(starts.runs)
         off = np.abs(box.violations(starts.x, starts.f))
-        warm = (off > 1e-4 * largest(off)[:, None]).mean(axis=1) <= FEW
+        warm = (off > 1e-4 * max_abs_per_run(off)[:, None]).mean(axis=1) <= FEW
         linear = np.zeros_like(warm)
-        if some(warm):
-            linear[warm] = model.looks_linear(starts.rows[warm], starts.x[warm], starts.f[warm])
+        if any_true(warm):
+            linear[warm] = model.looks_linear(starts.runs[warm], starts.x[warm], starts.f[warm])
         for is_warm, is_linear in ((False, False), (True, False), (True, True)):
             if len(group := starts.take((warm == is_warm) & (linear == is_linear))):
                 self._open(shape._replace(warm=is_warm, linear=is_linear), model, group, report)
 
-    def _open(self, structure: Structure, model: Model, starts: Starts, report: Report) -> None:
+    def _open(
+        self, structure: Structure, model: BatchProblem, starts: Starts, report: Report
+    ) -> None:
         """Take the first rung, and then the others in the order that suits what it has shown."""
         first = ladder(structure, self.local)[0]
         self.climb(first, model, starts, report)
-        if not len(starts := starts.take(report.unfinished(starts.rows))):
+        if not len(starts := starts.take(report.unfinished(starts.runs))):
             return
-        linear = model.looks_linear(starts.rows, starts.x, starts.f)
-        fading = report.refused(starts.rows) & ~linear
+        linear = model.looks_linear(starts.runs, starts.x, starts.f)
+        fading = report.refused(starts.runs) & ~linear
         for is_linear, is_fading in ((False, False), (True, False), (False, True)):
             left = starts.take((linear == is_linear) & (fading == is_fading))
             rungs = ladder(structure._replace(linear=is_linear, fading=is_fading), self.local)
             for k, rung in enumerate(rung for rung in rungs if rung.name != first.name):
                 if k == 1:
-                    report.rule_out(left.rows[report.unfinished(left.rows)])
-                report.escaping(left.rows[report.unfinished(left.rows)])
-                if not len(left := left.take(report.unfinished(left.rows))):
+                    report.rule_out(left.runs[report.unfinished(left.runs)])
+                report.escaping(left.runs[report.unfinished(left.runs)])
+                if not len(left := left.take(report.unfinished(left.runs))):
                     break
                 self.climb(rung, model, left, report)
 
-    def climb(self, rung: Rung, model: Model, starts: Starts, report: Report) -> None:
+    def climb(self, rung: Rung, model: BatchProblem, starts: Starts, report: Report) -> None:
         budget = min(rung.method.budget, LOCAL_BUDGET) if self.local else rung.method.budget
-        report.next_rung(rung.name, starts.rows, budget)
+        report.next_rung(rung.name, starts.runs, budget)
         rung.method.run(model, starts, report)

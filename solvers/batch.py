@@ -12,10 +12,15 @@ from problems.arrays import Array
 class Batch:
     """Base of dataclasses whose fields all have the same leading axis."""
 
-    rows: Array  # the run that each row belongs to
+    runs: Array  # the run that each row belongs to
+
+    @property
+    def rows(self) -> Array:
+        """The released name of `runs`, which users' escapes read."""
+        return self.runs
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self.runs)
 
     def take(self, which: Array | slice) -> Self:
         """The rows picked by a mask, indices or a slice. May share memory with this batch."""
@@ -23,14 +28,14 @@ class Batch:
             return type(self)(*[field[which] for field in vars(self).values()])
         if which.dtype == bool:
             which = which.nonzero()[0]
-            if len(which) == len(self.rows):
+            if len(which) == len(self.runs):
                 return self
         return type(self)(*[field.take(which, axis=0) for field in vars(self).values()])
 
     def put(self, where: Array, other: Self) -> None:
         """Overwrite the rows at `where` with `other`, which holds the same runs."""
         for name, theirs in vars(other).items():
-            if name != "rows":  # the same runs, and often an array that others share
+            if name != "runs":  # the same runs, and often an array that others share
                 getattr(self, name)[where] = theirs
 
     def copy(self) -> Self:

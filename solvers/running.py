@@ -12,14 +12,14 @@ from problems.arrays import Array
 from problems.derivatives.evaluator import Evaluator, differenced, evaluator
 from problems.errors import InputTypeError
 from problems.problem import Problem
+from solvers.batch_problem import BatchProblem
 from solvers.core.closing import add_outputs, close, outputs_of, without_search
-from solvers.core.ledger import Iterate, Ledger, Terms
+from solvers.core.ledger import Iterate, Ledger, Limits
 from solvers.core.method import Method
 from solvers.core.progress import Progress
 from solvers.core.result import Results
 from solvers.draws import Draws
 from solvers.methods import named
-from solvers.model import Model
 from solvers.options import Options, changed, check, resolve
 from solvers.timing import PARTS, SECONDS
 from solvers.verdict.tolerances import Tolerances
@@ -80,7 +80,7 @@ def run(
         method.configured(options),
     )
     shown = Progress(len(starts), progress and callback is None)
-    terms = Terms(tolerances, budget, options.time_limit, history, callback, raise_bugs, {}, shown)
+    terms = Limits(tolerances, budget, options.time_limit, history, callback, raise_bugs, {}, shown)
     size = max(1, BATCH_ENTRIES // max(problem.n, 1))
 
     def attempt(source: Evaluator, runs: Array) -> tuple[Results, Array]:
@@ -88,7 +88,7 @@ def run(
         parts, stale = [], []
         for first in range(0, max(len(runs), 1), size):
             x0 = starts.take(batch := runs[first : first + size], axis=0)
-            model = Model(source, batch, Draws(x0, seed), options.linear_solver)
+            model = BatchProblem(source, batch, Draws(x0, seed), options.linear_solver)
             ledger = Ledger(model, terms, x0)
             method.run(model, method.begin(model, x0, ledger), ledger)
             parts.append(close(ledger))

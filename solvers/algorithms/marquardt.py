@@ -23,11 +23,11 @@ import numpy as np
 
 from problems.arrays import Array, dot
 from problems.bounds import Box
+from solvers.batch_problem import BatchProblem
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.equations.reformulation import Reformulation
 from solvers.equations.scaling import relative_weights
-from solvers.model import Model
 from solvers.steps.patience import Patience
 
 SHRINK, GROW = -0.5, 1.0  # the move limits, in units of a variable's size
@@ -54,41 +54,41 @@ class Marquardt(Method):
     dampings: tuple[Damping, ...] = (LIGHT, ANCHORED)  # in turn, each from the start
     equations: bool = False  # seek F = 0, as if the bounds only kept x in the domain of F
 
-    def run(self, model: Model, starts: Starts, report: Report) -> None:
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
         whole, form = model.bounds, Reformulation(model.bounds, PENALTY)
         if self.equations:
             form = Reformulation(Box(whole.lower, whole.upper, whole.moving), 0.0)
         report.start(starts)
         for damping in self.dampings:
-            _descend(model, form, starts.take(report.live(starts.rows)), report, damping)
+            _descend(model, form, starts.take(report.live(starts.runs)), report, damping)
 
 
 def _descend(
-    model: Model, form: Reformulation, starts: Starts, report: Report, damping: Damping
+    model: BatchProblem, form: Reformulation, starts: Starts, report: Report, damping: Damping
 ) -> None:
     """Iterate until each run ends, or finds no step."""
-    rows, x, f, share = starts.rows, starts.x, starts.f, damping.first
-    patience, home = Patience(model, report, rows, damping.wait), _logarithm(model.box(rows), x)
-    while len(rows) and patience.k < damping.limit:
-        box, share = model.box(rows), share * damping.decay
+    runs, x, f, share = starts.runs, starts.x, starts.f, damping.first
+    patience, home = Patience(model, report, runs, damping.wait), _logarithm(model.box(runs), x)
+    while len(runs) and patience.k < damping.limit:
+        box, share = model.box(runs), share * damping.decay
         unit, anchor = box.unit(x), damping.anchor * min(share / RELEASE, 1)
         centre = anchor * (home - _logarithm(box, x)) if anchor else np.zeros_like(x)
-        d, weights, limit = _direction(model, form, rows, x, f, unit, share, centre)
-        step, merit = np.zeros(len(rows)), np.empty(len(rows))
+        d, weights, limit = _direction(model, form, runs, x, f, unit, share, centre)
+        step, merit = np.zeros(len(runs)), np.empty(len(runs))
         x, f, i = x.copy(), f.copy(), np.flatnonzero(np.isfinite(dot(d, d)))
         for t in 0.5 ** np.arange(HALVINGS):
             trial = box.take(i).clip(x[i] + t * d[i])
-            values = model.values(rows[i], trial)
-            phi = form.take(rows[i]).phi(trial, values * weights[i], unit[i])
+            values = model.values(runs[i], trial)
+            phi = form.take(runs[i]).phi(trial, values * weights[i], unit[i])
             merit[i] = 0.5 * dot(phi, phi)
             good = merit[i] <= limit[i]
             x[i[good]], f[i[good]], step[i[good]] = trial[good], values[good], t
             if not len(i := i[~good]):
                 break
         i = np.flatnonzero(step)
-        i = i[report(rows[i], x[i], f[i], step[i], "marquardt", merit[i])]
-        i = i[patience.lasts(rows[i], box.take(i).residual(x[i], f[i]))]
-        rows, x, f, home = rows[i], x[i], f[i], home[i]
+        i = i[report(runs[i], x[i], f[i], step[i], "marquardt", merit[i])]
+        i = i[patience.lasts(runs[i], box.take(i).residual(x[i], f[i]))]
+        runs, x, f, home = runs[i], x[i], f[i], home[i]
 
 
 def _logarithm(box: Box, x: Array) -> Array:
@@ -98,9 +98,9 @@ def _logarithm(box: Box, x: Array) -> Array:
 
 
 def _direction(
-    model: Model,
+    model: BatchProblem,
     form: Reformulation,
-    rows: Array,
+    runs: Array,
     x: Array,
     f: Array,
     unit: Array,
@@ -111,11 +111,11 @@ def _direction(
     n = x.shape[1]
     d, weights, square = np.empty_like(x), np.empty_like(x), np.empty(len(x))
     columns = unit * model.bounds.moving
-    for part, jacobian in model.jacobians(rows, x, f):
+    for part, jacobian in model.jacobians(runs, x, f):
         weights[part] = relative_weights(jacobian, unit[part], f[part])
         scaled = x[part], f[part] * weights[part], unit[part]
-        phi = form.take(rows[part]).phi(*scaled)
-        by_x, by_f = form.take(rows[part]).partials(*scaled)
+        phi = form.take(runs[part]).phi(*scaled)
+        by_x, by_f = form.take(runs[part]).partials(*scaled)
         square[part] = dot(phi, phi)
         damping = share * np.minimum(square[part] / n, 1.0)[:, None] + np.full(n, 1e-16)
         matrix = jacobian.scaled(by_f * weights[part], columns[part])

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, every, greatest, norm, some
+from problems.arrays import Array, all_true, any_true, max_per_run, norm
 from solvers.batch import Batch
+from solvers.batch_problem import BatchProblem
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.core.start import first_points
-from solvers.model import Model
 from solvers.options import Options
 from solvers.steps.directions import (
     active_set_direction,
@@ -51,19 +51,19 @@ class Newton(NewtonOptions, Method):
         idle |= set() if self.escape or options.give_up else {"delta", "max_direction", "patience"}
         return super().uses(options) - idle
 
-    def begin(self, model: Model, x0: Array, report: Report) -> Starts:
+    def begin(self, model: BatchProblem, x0: Array, report: Report) -> Starts:
         return first_points(model, x0 if self.bounds == "ignore" else model.bounds.clip(x0), report)
 
-    def run(self, model: Model, starts: Starts, report: Report) -> None:
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
         system, point = System.start(model, starts, report, self)
         if self.escape is None:
             newton(system, point, switching=self.give_up)
             return
         while len(stuck := newton(system, point)):
-            report.escaping(stuck.rows)
-            if not len(stuck := stuck.take(report.live(stuck.rows))):
+            report.escaping(stuck.runs)
+            if not len(stuck := stuck.take(report.live(stuck.runs))):
                 return
-            point = self.escape(system, system.evaluate(stuck.rows, stuck.x))
+            point = self.escape(system, system.evaluate(stuck.runs, stuck.x))
 
 
 @dataclass
@@ -95,46 +95,46 @@ def newton(
 ) -> Exit:
     """Iterate from `point` until each run ends, meets `target`, switches or has used `limit`."""
     options, report = system.options, system.report
-    exits = [Exit(point.rows[:0], point.x[:0], np.zeros(0, dtype=int))]
+    exits = [Exit(point.runs[:0], point.x[:0], np.zeros(0, dtype=int))]
     recent = np.repeat(point.level[:, None], options.memory, axis=1)
     bold = options.active_set and system.model.evaluator.straight
     since = np.zeros(len(point), dtype=np.int64)
     progress = _Progress(
-        point.rows, recent, point.x, point.level, point.level, since, since + bold > 0
+        point.runs, recent, point.x, point.level, point.level, since, since + bold > 0
     )
-    report.reset_fading(point.rows)
+    report.reset_fading(point.runs)
     k = 0
     while len(point):
         k += 1
-        reference = greatest(progress.recent)
+        reference = max_per_run(progress.recent)
         point, step, tests = _step(system, point, reference, switching, progress.bold)
         if bold:
             progress.bold = progress.bold & (step == 1) & (point.level < progress.best)
-        if not every(step):
+        if not all_true(step):
             stuck = progress.take(step == 0)
             for code, reason in enumerate(TESTS):
-                report.phase_ended(stuck.rows[tests[step == 0] == code], reason)
-            exits.append(Exit(stuck.rows, stuck.best_x, np.zeros(len(stuck), dtype=int)))
+                report.phase_ended(stuck.runs[tests[step == 0] == code], reason)
+            exits.append(Exit(stuck.runs, stuck.best_x, np.zeros(len(stuck), dtype=int)))
             point, progress, step = point.take(step > 0), progress.take(step > 0), step[step > 0]
         live = system.record(phase, point, step)
         _update(progress, point, k)
 
         reached = np.zeros(len(point), dtype=bool) if target is None else target(point)
-        fading = report.fading(point.rows)
+        fading = report.fading(point.runs)
         leaving = reached | fading | (k == limit)
         if switching and options.patience:
             leaving |= progress.marked <= k - options.patience
-        if some(leaving):
-            report.phase_ended(point.rows[leaving], "steps" if k == limit else "patience")
-            report.phase_ended(point.rows[fading], "fading")
-            report.phase_ended(point.rows[reached], "target")
-            exits.append(Exit(point.rows, point.x, k * reached).take(reached))
-            exits.append(Exit(point.rows, progress.best_x, k * reached).take(leaving & ~reached))
+        if any_true(leaving):
+            report.phase_ended(point.runs[leaving], "steps" if k == limit else "patience")
+            report.phase_ended(point.runs[fading], "fading")
+            report.phase_ended(point.runs[reached], "target")
+            exits.append(Exit(point.runs, point.x, k * reached).take(reached))
+            exits.append(Exit(point.runs, progress.best_x, k * reached).take(leaving & ~reached))
             live &= ~leaving
-        if not every(live):
+        if not all_true(live):
             point, progress = point.take(live), progress.take(live)
     left = Exit.join(exits[1:] or exits)
-    return left.take(report.live(left.rows))
+    return left.take(report.live(left.runs))
 
 
 def _step(
@@ -150,17 +150,17 @@ def _step(
         too_long = norm(d) >= options.max_direction * d.shape[1] if switching else False
         flat = slope >= -options.delta if switching else False
         new, step = armijo(system, at, d, np.where(too_long | flat, np.nan, slope), against)
-        if every(step):
+        if all_true(step):
             return new, step, step
         return new, step, np.where(np.isfinite(slope), np.where(too_long, 2, flat), 3)
 
-    if some(bold):
+    if any_true(bold):
         d, slope = active_set_direction(system, point, bold)
     else:
         d, slope = newton_direction(system, point)
     if options.damped:
         new, step, tests = search(point, d, slope, reference)
-        if not every(step):
+        if not all_true(step):
             failed = (step == 0).nonzero()[0]
             rest = point.take(failed)
             damped = damped_direction(system, rest)
@@ -168,7 +168,7 @@ def _step(
             new.put(failed, other)
         return new, step, tests
     descends = slope * np.exp(point.level) <= -options.rho * norm(d) ** options.p
-    if not every(descends):
+    if not all_true(descends):
         d[~descends], slope[~descends] = gradient_direction(system, point.take(~descends))
     return search(point, d, slope, reference)
 

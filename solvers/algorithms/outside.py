@@ -8,9 +8,9 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.origins import describe
+from solvers.batch_problem import BatchProblem
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
-from solvers.model import Model
 
 
 class _Ended(BaseException):
@@ -20,9 +20,9 @@ class _Ended(BaseException):
 class View:
     """One run's problem, as an outside method sees it. F is NaN outside its domain."""
 
-    def __init__(self, model: Model, report: Report, rows: Array) -> None:
-        self._model, self._report, self._rows = model, report, rows
-        box, self.n = model.box(rows), model.problem.n
+    def __init__(self, model: BatchProblem, report: Report, runs: Array) -> None:
+        self._model, self._report, self._rows = model, report, runs
+        box, self.n = model.box(runs), model.problem.n
         self.lower, self.upper = box.lower.ravel().copy(), box.upper.ravel().copy()
         self._last: tuple[Array, Array] | None = None  # a point, and F there
 
@@ -55,25 +55,25 @@ class Outside(Method):
     name: str
     function: Callable[[View, Array], Any]
 
-    def run(self, model: Model, starts: Starts, report: Report) -> None:
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
         starts = starts.take(report.start(starts))
-        for i, row in enumerate(starts.rows.tolist()):
-            rows = starts.rows[i : i + 1]
+        for i, row in enumerate(starts.runs.tolist()):
+            runs = starts.runs[i : i + 1]
             try:
-                answer = self.function(View(model, report, rows), starts.x[i].copy())
-                x = model.box(rows).clip(_point(answer, model.problem.n, "it must return"))
+                answer = self.function(View(model, report, runs), starts.x[i].copy())
+                x = model.box(runs).clip(_point(answer, model.problem.n, "it must return"))
             except _Ended as ended:
                 if ended.__cause__ is not None:
                     raise ended.__cause__ from None
                 continue
             except (Exception, SystemExit) as error:
                 report.failed(row, f"the method {self.name} failed with {describe(error)}")
-                report.in_time(rows)
+                report.in_time(runs)
                 continue
             if not np.isfinite(x).all():
                 report.failed(row, f"the method {self.name} returned a point that is not finite")
-            if report.in_time(rows)[0]:
-                report(rows, x, model.values(rows, x), np.zeros(1), "outside")
+            if report.in_time(runs)[0]:
+                report(runs, x, model.values(runs, x), np.zeros(1), "outside")
 
 
 def _point(value: Any, n: int, rule: str) -> Array:

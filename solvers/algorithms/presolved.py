@@ -6,13 +6,13 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from problems.arrays import Array, finite
+from problems.arrays import Array, finite_per_run
 from problems.sampling import nearby
+from solvers.batch_problem import BatchProblem
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.draws import Draws
 from solvers.linalg.matrix import Matrix
-from solvers.model import Model
 from solvers.options import Options
 
 NEARER = (1.0, 0.3, 0.1)  # multiples of the model's start, at which we look at its slopes
@@ -28,16 +28,19 @@ class _Presolved(Method):
     def configured(self, options: Options) -> Self:
         return replace(self, inner=self.inner.configured(options))
 
-    def begin(self, model: Model, x0: Array, report: Report) -> Starts:
+    def begin(self, model: BatchProblem, x0: Array, report: Report) -> Starts:
         return self.inner.begin(model, x0, report)
 
-    def run(self, model: Model, starts: Starts, report: Report) -> None:
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
         known = model.evaluator.known
         if "orientation" not in known and len(starts):
             known["orientation"] = _orientation(model)
-        if (rows := known.get("orientation")) is not None:
-            starts = Starts(starts.rows, starts.x, rows.forward(starts.f))
-            model, report = cast(Model, _Model(model, rows)), cast(Report, _Report(report, rows))
+        if (runs := known.get("orientation")) is not None:
+            starts = Starts(starts.runs, starts.x, runs.forward(starts.f))
+            model, report = (
+                cast(BatchProblem, _Model(model, runs)),
+                cast(Report, _Report(report, runs)),
+            )
         self.inner.run(model, starts, report)
 
 
@@ -56,7 +59,7 @@ class _Rows:
         return (f * self.signs).take(self.places, axis=1)
 
 
-def _orientation(model: Model) -> _Rows | None:
+def _orientation(model: BatchProblem) -> _Rows | None:
     """From the model's own start, so that it depends on no run. None if nothing changes."""
     pins, problem, first = model.bounds.complementary, model.problem, np.zeros(1, dtype=int)
     if not (free := model.bounds.moving & ~pins.has_lower & ~pins.has_upper).any():
@@ -65,12 +68,12 @@ def _orientation(model: Model) -> _Rows | None:
 
     n = problem.n
     apart, slopes = (
-        Model(model.evaluator, first + model.evaluator.anchor, Draws(problem.starts, 0)),
+        BatchProblem(model.evaluator, first + model.evaluator.anchor, Draws(problem.starts, 0)),
         [],
     )
     for multiple in NEARER:
         x = apart.bounds.clip(multiple * nearby(problem, problem.starts[0], 0.01)[0][None])
-        if finite(f := apart.probe(first, x))[0]:
+        if finite_per_run(f := apart.probe(first, x))[0]:
             slopes.append(next(apart.jacobians(first, x, f))[1].extended(0)[:n, :n])
     if not slopes:
         return None
@@ -79,36 +82,36 @@ def _orientation(model: Model) -> _Rows | None:
 
 
 class _Model:
-    def __init__(self, model: Model, rows: _Rows) -> None:
-        self._model, self._rows = model, rows
+    def __init__(self, model: BatchProblem, runs: _Rows) -> None:
+        self._model, self._rows = model, runs
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)
 
-    def values(self, rows: Array, x: Array) -> Array:
-        return self._rows.forward(self._model.values(rows, x))
+    def values(self, runs: Array, x: Array) -> Array:
+        return self._rows.forward(self._model.values(runs, x))
 
-    def speculate(self, rows: Array, x: Array) -> Array | None:
-        f = self._model.speculate(rows, x)
+    def speculate(self, runs: Array, x: Array) -> Array | None:
+        f = self._model.speculate(runs, x)
         return None if f is None else self._rows.forward(f)
 
-    def looks_linear(self, rows: Array, x: Array, f: Array) -> Array:
-        return self._model.looks_linear(rows, x, self._rows.back(f))
+    def looks_linear(self, runs: Array, x: Array, f: Array) -> Array:
+        return self._model.looks_linear(runs, x, self._rows.back(f))
 
-    def jacobians(self, rows: Array, x: Array, f: Array) -> Iterator[tuple[slice, Matrix]]:
-        for part, matrix in self._model.jacobians(rows, x, self._rows.back(f)):
+    def jacobians(self, runs: Array, x: Array, f: Array) -> Iterator[tuple[slice, Matrix]]:
+        for part, matrix in self._model.jacobians(runs, x, self._rows.back(f)):
             yield part, matrix.reordered(self._rows.order, self._rows.signs)
 
 
 class _Report:
-    def __init__(self, report: Report, rows: _Rows) -> None:
-        self._report, self._rows = report, rows
+    def __init__(self, report: Report, runs: _Rows) -> None:
+        self._report, self._rows = report, runs
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._report, name)
 
-    def __call__(self, rows: Array, x: Array, f: Array, *rest: Any) -> Array:
-        return self._report(rows, x, self._rows.back(f), *rest)
+    def __call__(self, runs: Array, x: Array, f: Array, *rest: Any) -> Array:
+        return self._report(runs, x, self._rows.back(f), *rest)
 
     def start(self, starts: Starts, merit: Array | None = None) -> Array:
-        return self._report.start(Starts(starts.rows, starts.x, self._rows.back(starts.f)), merit)
+        return self._report.start(Starts(starts.runs, starts.x, self._rows.back(starts.f)), merit)

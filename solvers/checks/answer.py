@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from problems.arrays import Array, largest
+from problems.arrays import Array, max_abs_per_run
 from problems.problem import Problem
 from problems.sampling import scatter
+from solvers.batch_problem import BatchProblem
 from solvers.checks.finding import LISTED, Finding, blocks_of, listed, model_of, names_of, row_names
 from solvers.linalg.matrix import Matrix
-from solvers.model import Model
 from solvers.nearby.linearisation import Scaled, held, own_units
 from solvers.nearby.location import CONDITION, PRESSED, polish
 from solvers.verdict.infeasibility import conflict
@@ -39,7 +39,7 @@ def notes(problem: Problem, x: Array, status: str) -> list[Finding]:
 
 
 class _Answer:
-    def __init__(self, model: Model, x: Array, f: Array, J: Matrix) -> None:
+    def __init__(self, model: BatchProblem, x: Array, f: Array, J: Matrix) -> None:
         self.model, self.problem, self.box = model, model.problem, model.bounds
         self.x, self.f, self.J = x, f, J
         residual, terms = self.box.residual(x[None], f[None])[0], J.row_sizes(np.abs(x)[None])[0]
@@ -104,15 +104,17 @@ class _Answer:
                 d = free * (0.5 + scatter(x.size))
                 for _ in range(2):
                     d = system.matrix.damped_solve(0 * x, np.full_like(x, 1e-11), d)
-                if largest(d)[0] > 1e-6:
-                    nudges += [sign * NUDGE * unit * d / largest(d) for sign in (1, -1)]
+                if max_abs_per_run(d)[0] > 1e-6:
+                    nudges += [sign * NUDGE * unit * d / max_abs_per_run(d) for sign in (1, -1)]
         if not nudges:
             return
         rows = np.arange(len(nudges))
         units = np.repeat(unit, len(rows), axis=0)
         ends = polish(self.model, rows, box.clip(x + np.vstack(nudges)), units)
         moves = np.abs(ends - x) / (NUDGE * unit)
-        good = (judge(self.model, rows, ends, self.tolerances).excess <= 1) & (largest(moves) > 0.1)
+        good = (judge(self.model, rows, ends, self.tolerances).excess <= 1) & (
+            max_abs_per_run(moves) > 0.1
+        )
         if good.any():
             i = np.flatnonzero(moves[good].max(axis=0) > 1e-3)
             text = f"the solution is not isolated: {listed(names_of(self.problem, i))} can move "

@@ -8,8 +8,8 @@ import numpy as np
 from problems.arrays import Array
 from problems.derivatives.evaluator import evaluator
 from problems.problem import Problem
+from solvers.batch_problem import BatchProblem
 from solvers.draws import Draws
-from solvers.model import Model
 
 LISTED = 6
 
@@ -26,8 +26,8 @@ class Finding:
         return self.message
 
 
-def model_of(problem: Problem, runs: int) -> Model:
-    return Model(evaluator(problem), np.arange(runs), Draws(np.zeros((runs, problem.n)), 0))
+def model_of(problem: Problem, runs: int) -> BatchProblem:
+    return BatchProblem(evaluator(problem), np.arange(runs), Draws(np.zeros((runs, problem.n)), 0))
 
 
 def names_of(problem: Problem, places: Iterable[int]) -> list[str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, finite
+from problems.arrays import Array, finite_per_run
 from problems.calls import DOMAIN_ERRORS, Errors, ShapeError
 from problems.errors import NotSquare
 from problems.origins import describe
@@ -58,7 +58,7 @@ class _Slopes:
     def of(problem: Problem, points: Array) -> "_Slopes | None":
         model, rows = model_of(problem, len(points)), np.arange(len(points))
         f = model.probe(rows, points)
-        if not (defined := finite(f)).any():
+        if not (defined := finite_per_run(f)).any():
             return None
         points, found = points[defined], []
         for part, J in model.jacobians(rows[defined], points, f[defined]):

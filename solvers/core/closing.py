@@ -4,7 +4,7 @@ from time import perf_counter
 
 import numpy as np
 
-from problems.arrays import Array, finite
+from problems.arrays import Array, finite_per_run
 from problems.calls import DOMAIN_ERRORS, ShapeError
 from problems.origins import describe
 from problems.outputs import Outputs
@@ -63,7 +63,7 @@ def solved_message(tolerances: Tolerances) -> str:
     return f"solved: the residual is at most {tolerances.tol:g}{more}"
 
 
-def _settle(ledger: Ledger, rows: Array) -> None:
+def _settle(ledger: Ledger, runs: Array) -> None:
     """Put the best points of these failed runs within the bounds, with the user's F there.
 
     That F may be undefined on a bound that clipping reaches, or where its trace has cancelled
@@ -72,24 +72,24 @@ def _settle(ledger: Ledger, rows: Array) -> None:
     model, was_finite = ledger.model, np.isfinite(ledger.residual)
     best = model.bounds.clip(ledger.x).copy()
     for share in RETREATS:
-        box = model.box(rows)
-        x = box.clip((1 - share) * best[rows] + share * box.clip(ledger.x0[rows]))
-        f = model.own_values(rows, x)
-        ledger.x[rows], ledger.f[rows], ledger.residual[rows] = x, f, box.residual(x, f)
-        if not len(rows := rows[was_finite[rows] & ~finite(f)]):
+        box = model.box(runs)
+        x = box.clip((1 - share) * best[runs] + share * box.clip(ledger.x0[runs]))
+        f = model.own_values(runs, x)
+        ledger.x[runs], ledger.f[runs], ledger.residual[runs] = x, f, box.residual(x, f)
+        if not len(runs := runs[was_finite[runs] & ~finite_per_run(f)]):
             return
 
 
-def _explain(ledger: Ledger, rows: Array) -> tuple[list[str], list[str]]:
+def _explain(ledger: Ledger, runs: Array) -> tuple[list[str], list[str]]:
     """Settle the status of these failed runs, and return their causes and messages."""
-    terms, x, f = ledger.terms, ledger.x[rows], ledger.f[rows]
-    running = ledger.status[rows] == Status.RUNNING
-    searched = running & (ledger.k_total[rows] < terms.budget)
-    found = diagnose(ledger.model, rows, x, f, terms.tolerances, searched)
+    terms, x, f = ledger.terms, ledger.x[runs], ledger.f[runs]
+    running = ledger.status[runs] == Status.RUNNING
+    searched = running & (ledger.k_total[runs] < terms.budget)
+    found = diagnose(ledger.model, runs, x, f, terms.tolerances, searched)
     unbounded = np.array([d.cause is Cause.UNBOUNDED for d in found])
-    ledger.end(rows[running & unbounded & (terms.budget > 0)], Status.DIVERGED)
-    ledger.end(rows[ledger.k_total[rows] >= terms.budget], Status.ITERATION_LIMIT)
-    ledger.end(rows, Status.STALLED)
+    ledger.end(runs[running & unbounded & (terms.budget > 0)], Status.DIVERGED)
+    ledger.end(runs[ledger.k_total[runs] >= terms.budget], Status.ITERATION_LIMIT)
+    ledger.end(runs, Status.STALLED)
     openings = {
         Status.STALLED: "no progress",
         Status.DIVERGED: "no solution found",
@@ -98,7 +98,7 @@ def _explain(ledger: Ledger, rows: Array) -> tuple[list[str], list[str]]:
         Status.STOPPED: "stopped by the callback",
     }
     causes, texts = [diagnosis.cause.value for diagnosis in found], []
-    for k, (row, diagnosis) in enumerate(zip(rows.tolist(), found, strict=True)):
+    for k, (row, diagnosis) in enumerate(zip(runs.tolist(), found, strict=True)):
         status = Status(ledger.status[row])
         if status in (Status.MODEL_ERROR, Status.METHOD_ERROR):
             causes[k] = Cause.ERROR.value

@@ -75,10 +75,10 @@ class Recorder:
             self.entries.append(columns if self.detail == "full" else columns[:-1])
             self.codes.append((self._code(phase), self._code(rung)))
 
-    def mark(self, rows: Array, iteration: Array, reason: str) -> None:
+    def mark(self, runs: Array, iteration: Array, reason: str) -> None:
         """A later reason for an iterate replaces an earlier one."""
         if self.detail != "none":
-            self.marks.append((rows, iteration, self._code(reason)))
+            self.marks.append((runs, iteration, self._code(reason)))
 
     def finish(self, count: int) -> History:
         names = ["rows", "iteration", "merit", "residual", "step"]
@@ -89,15 +89,15 @@ class Recorder:
         }
         codes = np.array(self.codes, dtype=np.int8).T
         phase, rung = np.repeat(codes, [len(entry[0]) for entry in self.entries], axis=1)
-        rows: Array = flat.pop("rows")
-        offsets = np.bincount(rows + 1, minlength=count + 1).cumsum()
+        runs: Array = flat.pop("rows")
+        offsets = np.bincount(runs + 1, minlength=count + 1).cumsum()
         columns = {"iteration": flat.pop("iteration"), "phase": phase, "rung": rung, **flat}
         if count > 1:
-            places = offsets.take(rows) + columns["iteration"]
+            places = offsets.take(runs) + columns["iteration"]
             for name, column in columns.items():
                 columns[name] = np.empty_like(column)
                 columns[name][places] = column
-        reason = np.full(len(rows), self._code(""), dtype=np.int8)
+        reason = np.full(len(runs), self._code(""), dtype=np.int8)
         for runs, iteration, code in self.marks:
             reason[(offsets[runs] + iteration)[iteration >= 0]] = code
         x = {"x": columns.pop("x")} if "x" in columns else {}

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, every
+from problems.arrays import Array, all_true
 from problems.origins import describe
+from solvers.batch_problem import BatchProblem
 from solvers.core.history import Recorder
 from solvers.core.progress import Progress
 from solvers.core.report import Starts
 from solvers.core.result import Status
 from solvers.equations.reformulation import Reformulation
-from solvers.model import Model
 from solvers.verdict.diagnosis import at_rounding_floor
 from solvers.verdict.infeasibility import Conflict, conflict
 from solvers.verdict.judge import judge
@@ -41,7 +41,7 @@ class Iterate:
 
 
 @dataclass(frozen=True)
-class Terms:
+class Limits:
     """When runs end, and what is kept of them. The batches of one call share these."""
 
     tolerances: Tolerances
@@ -55,10 +55,10 @@ class Terms:
 
 
 class Ledger:
-    def __init__(self, model: Model, terms: Terms, x0: Array) -> None:
+    def __init__(self, model: BatchProblem, terms: Limits, x0: Array) -> None:
         count = len(x0)
         self.model, self.terms, self.x0 = model, terms, x0
-        model.on_bug, model.on_stale = self._on_bug, lambda rows: self.end(rows, Status.STALLED)
+        model.on_bug, model.on_stale = self._on_bug, lambda runs: self.end(runs, Status.STALLED)
         self.recorder = Recorder(terms.history, model.problem.n, terms.labels)
         self.status = np.zeros(count, dtype=np.int8)
         self.conflicts: dict[int, Conflict] = {}
@@ -86,81 +86,81 @@ class Ledger:
 
     def __call__(
         self,
-        rows: Array,
+        runs: Array,
         x: Array,
         f: Array,
         step: Array,
         phase: str = "step",
         merit: Array | None = None,
     ) -> Array:
-        box, iteration = self.model.box(rows), self.k_total[rows] + 1
-        self.k_total[rows] = iteration
+        box, iteration = self.model.box(runs), self.k_total[runs] + 1
+        self.k_total[runs] = iteration
         if phase == "newton":
-            self.k_semi[rows] += iteration > 0
+            self.k_semi[runs] += iteration > 0
         merit = Reformulation(box, 0.0).merit(x, f) if merit is None else merit
         residual = box.residual(x, f)
         # What rtol allows depends on the Jacobian, so then only the judge can tell what is near.
         tolerances = self.terms.tolerances
         near = (residual < np.inf if tolerances.rtol else residual <= tolerances.tol).nonzero()[0]
-        better = (residual < self.residual[rows]).nonzero()[0]
-        improved = rows[better]
+        better = (residual < self.residual[runs]).nonzero()[0]
+        improved = runs[better]
         self.x[improved], self.residual[improved] = x.take(better, axis=0), residual[better]
         if len(near):
-            x = self._confirm(near, rows, x, f, residual)
-        self.recorder.add(phase, self.rung, rows, iteration, merit, residual, step, x)
+            x = self._confirm(near, runs, x, f, residual)
+        self.recorder.add(phase, self.rung, runs, iteration, merit, residual, step, x)
         if self.terms.callback is not None:
-            for i, row in enumerate(rows.tolist()):
+            for i, row in enumerate(runs.tolist()):
                 numbers = float(merit[i]), float(residual[i]), float(step[i])
-                run = int(self.model.runs[row])
+                run = int(self.model.run_numbers[row])
                 if self.terms.callback(
                     Iterate(run, int(iteration[i]), phase, x[i].copy(), *numbers)
                 ):
-                    self.end(rows[i : i + 1], Status.STOPPED)
-        return self.in_time(rows)
+                    self.end(runs[i : i + 1], Status.STOPPED)
+        return self.in_time(runs)
 
     def start(self, starts: Starts, merit: Array | None = None) -> Array:
-        rows, first = starts.rows, self.k_total[starts.rows] < 0
-        if every(first):
-            return self(rows, starts.x, starts.f, np.zeros(len(rows)), "newton", merit)
+        runs, first = starts.runs, self.k_total[starts.runs] < 0
+        if all_true(first):
+            return self(runs, starts.x, starts.f, np.zeros(len(runs)), "newton", merit)
         for which, phase in ((first, "newton"), (~first, "restart")):
             if len(some := starts.take(which)):
                 merits = None if merit is None else merit[which]
-                self(some.rows, some.x, some.f, np.zeros(len(some)), phase, merits)
-        return self.live(rows)
+                self(some.runs, some.x, some.f, np.zeros(len(some)), phase, merits)
+        return self.live(runs)
 
-    def live(self, rows: Array) -> Array:
-        return self.k_total[rows] < self.deadline[rows]
+    def live(self, runs: Array) -> Array:
+        return self.k_total[runs] < self.deadline[runs]
 
-    def in_time(self, rows: Array) -> Array:
+    def in_time(self, runs: Array) -> Array:
         now = perf_counter()
-        self.seconds[rows] += (now - self.clock) / max(len(rows), 1)
+        self.seconds[runs] += (now - self.clock) / max(len(runs), 1)
         self.clock = now
         if now > self.terms.progress.due:
             ended = int(np.count_nonzero(self.status))
             self.terms.progress.show(ended, self.k_total[0], self.residual[0], self.rung)
         if self.terms.time_limit is not None:
-            self.end(rows[self.seconds[rows] > self.terms.time_limit], Status.TIME_LIMIT)
-        return self.live(rows)
+            self.end(runs[self.seconds[runs] > self.terms.time_limit], Status.TIME_LIMIT)
+        return self.live(runs)
 
-    def phase_ended(self, rows: Array, reason: str) -> None:
-        if len(rows):
-            self.recorder.mark(rows, self.k_total[rows], reason)
+    def phase_ended(self, runs: Array, reason: str) -> None:
+        if len(runs):
+            self.recorder.mark(runs, self.k_total[runs], reason)
 
-    def escaping(self, rows: Array) -> None:
-        self._end_at_floor(rows)
-        self.j_global[rows] += self.status[rows] == Status.RUNNING
+    def escaping(self, runs: Array) -> None:
+        self._end_at_floor(runs)
+        self.j_global[runs] += self.status[runs] == Status.RUNNING
 
-    def fading(self, rows: Array) -> Array:
-        return self.idle[rows] >= FADING
+    def fading(self, runs: Array) -> Array:
+        return self.idle[runs] >= FADING
 
-    def reset_fading(self, rows: Array) -> None:
-        self.excess[rows], self.idle[rows] = np.inf, 0
+    def reset_fading(self, runs: Array) -> None:
+        self.excess[runs], self.idle[runs] = np.inf, 0
 
-    def rule_out(self, rows: Array) -> None:
+    def rule_out(self, runs: Array) -> None:
         known, limit = self.model.evaluator.known, self.terms.time_limit or np.inf
         shared = self.model.bounds.shared and self.model.evaluator.problem_of is None
-        for group in [rows] if shared and len(rows) else rows[:, None]:
-            key = "conflict" if shared else f"conflict {self.model.runs[group[0]]}"
+        for group in [runs] if shared and len(runs) else runs[:, None]:
+            key = "conflict" if shared else f"conflict {self.model.run_numbers[group[0]]}"
             if key not in known:
                 known[key] = conflict(self.model, group[0], self.terms.tolerances, limit)
                 self.clock = perf_counter()  # or the first runs to ask would pay for all
@@ -172,34 +172,34 @@ class Ledger:
         self.errors.setdefault(row, message)
         self.end(np.array([row]), Status.METHOD_ERROR)
 
-    def unfinished(self, rows: Array) -> Array:
-        return (self.status[rows] == Status.RUNNING) & (self.k_total[rows] < self.terms.budget)
+    def unfinished(self, runs: Array) -> Array:
+        return (self.status[runs] == Status.RUNNING) & (self.k_total[runs] < self.terms.budget)
 
-    def refused(self, rows: Array) -> Array:
-        return self.residual[rows] <= self.terms.tolerances.tol
+    def refused(self, runs: Array) -> Array:
+        return self.residual[runs] <= self.terms.tolerances.tol
 
-    def next_rung(self, name: str, rows: Array, budget: int, kept_start: bool = True) -> None:
+    def next_rung(self, name: str, runs: Array, budget: int, kept_start: bool = True) -> None:
         if self.rung:
-            self.phase_ended(rows[~self.live(rows)], "budget")
+            self.phase_ended(runs[~self.live(runs)], "budget")
         self.rungs.append(name)
-        self.rung, rows = name, rows[self.status[rows] == Status.RUNNING]
-        self.deadline[rows] = np.minimum(self.k_total[rows] + 1 + budget, self.terms.budget)
-        self.kept_start[rows] &= kept_start
+        self.rung, runs = name, runs[self.status[runs] == Status.RUNNING]
+        self.deadline[runs] = np.minimum(self.k_total[runs] + 1 + budget, self.terms.budget)
+        self.kept_start[runs] &= kept_start
 
-    def end(self, rows: Array, status: Status) -> None:
+    def end(self, runs: Array, status: Status) -> None:
         """End those of the runs that have not ended yet."""
-        rows = rows[self.status[rows] == Status.RUNNING]
-        self.status[rows], self.deadline[rows] = status, 0
+        runs = runs[self.status[runs] == Status.RUNNING]
+        self.status[runs], self.deadline[runs] = status, 0
 
-    def _confirm(self, near: Array, rows: Array, x: Array, f: Array, residual: Array) -> Array:
+    def _confirm(self, near: Array, runs: Array, x: Array, f: Array, residual: Array) -> Array:
         """End the runs at `near` that are solved. Updates `residual`; returns the x to report."""
         points, values = x.take(near, 0), f.take(near, 0)
-        verdict = judge(self.model, rows[near], points, self.terms.tolerances, values)
-        accepted = (verdict.excess <= 1) & (self.status[verdict.rows] == Status.RUNNING)
+        verdict = judge(self.model, runs[near], points, self.terms.tolerances, values)
+        accepted = (verdict.excess <= 1) & (self.status[verdict.runs] == Status.RUNNING)
         good = verdict.take(accepted)
-        self.end(good.rows, Status.SOLVED)
-        self.x[good.rows], self.f[good.rows] = good.x, good.f
-        self.residual[good.rows], self.solved_by[good.rows] = good.residual, len(self.rungs) - 1
+        self.end(good.runs, Status.SOLVED)
+        self.x[good.runs], self.f[good.runs] = good.x, good.f
+        self.residual[good.runs], self.solved_by[good.runs] = good.residual, len(self.rungs) - 1
         residual[near[accepted]] = good.residual
         if self.terms.history == "full" or self.terms.callback:
             x = x.copy()
@@ -208,19 +208,19 @@ class Ledger:
             bad = verdict.take(
                 ~accepted & (verdict.near | (residual[near] <= self.terms.tolerances.tol))
             )
-            gained = bad.excess < 0.8 * self.excess[bad.rows]
-            self.excess[bad.rows[gained]] = bad.excess[gained]
-            self.idle[bad.rows] = np.where(gained, 0, self.idle[bad.rows] + 1) + FADING * bad.faded
+            gained = bad.excess < 0.8 * self.excess[bad.runs]
+            self.excess[bad.runs[gained]] = bad.excess[gained]
+            self.idle[bad.runs] = np.where(gained, 0, self.idle[bad.runs] + 1) + FADING * bad.faded
         return x
 
-    def _end_at_floor(self, rows: Array) -> None:
+    def _end_at_floor(self, runs: Array) -> None:
         """End the runs whose best point no search can improve, since only rounding is left."""
-        rows = rows[self.residual[rows] < self.checked[rows]]
-        self.checked[rows] = self.residual[rows]
-        if len(rows):
-            floor = at_rounding_floor(self.model, rows, self.x[rows], self.terms.tolerances)
-            self.rule_out(rows[floor])  # runs that follow a ray end in the rounding too
-            self.end(rows[floor], Status.STALLED)
+        runs = runs[self.residual[runs] < self.checked[runs]]
+        self.checked[runs] = self.residual[runs]
+        if len(runs):
+            floor = at_rounding_floor(self.model, runs, self.x[runs], self.terms.tolerances)
+            self.rule_out(runs[floor])  # runs that follow a ray end in the rounding too
+            self.end(runs[floor], Status.STALLED)
 
     def _on_bug(self, row: int, error: BaseException) -> None:
         if self.terms.raise_bugs:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from problems.arrays import Array
+from solvers.batch_problem import BatchProblem
 from solvers.core.report import Report, Starts
 from solvers.core.start import first_points
-from solvers.model import Model
 from solvers.options import Options
 
 COMMON = ("tol", "rtol", "strict", "max_iterations", "time_limit", "linear_solver")
@@ -28,10 +28,10 @@ class Method(ABC):
         given = vars(options)
         return replace(self, **{f.name: given[f.name] for f in fields(self) if f.name in given})
 
-    def begin(self, model: Model, x0: Array, report: Report) -> Starts:
+    def begin(self, model: BatchProblem, x0: Array, report: Report) -> Starts:
         """The points for `run`, from the user's starts."""
         return first_points(model, model.bounds.clip(x0), report)
 
     @abstractmethod
-    def run(self, model: Model, starts: Starts, report: Report) -> None:
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
         """Report the starts, and then each iterate, until no run is live or can go further."""

@@ -18,7 +18,7 @@ class Starts(Batch):
 class Report(Protocol):
     def __call__(
         self,
-        rows: Array,
+        runs: Array,
         x: Array,
         f: Array,
         step: Array,
@@ -33,35 +33,35 @@ class Report(Protocol):
     def start(self, starts: Starts, merit: Array | None = None) -> Array:
         """The same for a method's first points: iteration 0, or a restart."""
 
-    def live(self, rows: Array) -> Array:
+    def live(self, runs: Array) -> Array:
         """Which of these runs may take another iteration."""
 
-    def in_time(self, rows: Array) -> Array:
+    def in_time(self, runs: Array) -> Array:
         """`live`, after charging these runs with the time since the last report."""
 
-    def phase_ended(self, rows: Array, reason: str) -> None:
+    def phase_ended(self, runs: Array, reason: str) -> None:
         """For the history: the test that ended a phase at each of these runs' last iterate."""
 
-    def escaping(self, rows: Array) -> None:
+    def escaping(self, runs: Array) -> None:
         """Count an escape from a trap. A run that is stuck only in its rounding ends here."""
 
-    def fading(self, rows: Array) -> Array:
+    def fading(self, runs: Array) -> Array:
         """Which runs keep meeting the tolerance, and yet come no closer to a true solution."""
 
-    def reset_fading(self, rows: Array) -> None:
+    def reset_fading(self, runs: Array) -> None:
         """These runs go on from other points, so their last iterates say nothing of the next."""
 
-    def rule_out(self, rows: Array) -> None:
+    def rule_out(self, runs: Array) -> None:
         """End those of these runs whose problem can be proved to have no solution."""
 
     def failed(self, row: int, message: str) -> None:
         """End a run in which the method itself broke."""
 
-    def unfinished(self, rows: Array) -> Array:
+    def unfinished(self, runs: Array) -> Array:
         """Which runs a further rung may take, though their last has spent its own budget."""
 
-    def refused(self, rows: Array) -> Array:
+    def refused(self, runs: Array) -> Array:
         """Which unfinished runs have met the tolerance, at a point that the judge refused."""
 
-    def next_rung(self, name: str, rows: Array, budget: int, kept_start: bool = True) -> None:
+    def next_rung(self, name: str, runs: Array, budget: int, kept_start: bool = True) -> None:
         """What follows belongs to this rung, which has `budget` iterations after its start."""

@@ -14,9 +14,9 @@ import numpy as np
 
 from problems.arrays import Array, dot
 from solvers.algorithms.newton import newton
+from solvers.batch_problem import BatchProblem
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
-from solvers.model import Model
 from solvers.steps.system import NewtonOptions, Point, System
 
 
@@ -30,8 +30,8 @@ class Deflated(System):
             offset = (x - solution) / self.size
             yield offset, dot(offset, offset)
 
-    def point(self, rows: Array, x: Array, f: Array) -> Point:
-        point = super().point(rows, x, f)
+    def point(self, runs: Array, x: Array, f: Array) -> Point:
+        point = super().point(runs, x, f)
         for _, squared in self._offsets(x):
             point.level += 2 * np.log1p(1 / squared)
         return point
@@ -49,7 +49,7 @@ class Deflation(NewtonOptions, Method):
     size: Array
     budget: int = 60
 
-    def run(self, model: Model, starts: Starts, report: Report) -> None:
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
         system, point = System.start(model, starts, report, replace(self, patience=10))
         deflated = Deflated(**vars(system), known=self.known, size=self.size)
-        newton(deflated, deflated.point(point.rows, point.x, point.f))
+        newton(deflated, deflated.point(point.runs, point.x, point.f))

@@ -9,13 +9,13 @@ from math import prod
 
 import numpy as np
 
-from problems.arrays import Array, finite, largest
+from problems.arrays import Array, finite_per_run, max_abs_per_run
 from problems.calls import SPARSE_FROM
 from problems.derivatives.evaluator import Evaluator
 from problems.sampling import spread
+from solvers.batch_problem import BatchProblem
 from solvers.draws import Draws
 from solvers.linalg.dense import Dense
-from solvers.model import Model
 
 LOWER, BETWEEN, UPPER = range(3)
 MOST = 2**17  # faces of a linear problem in one round
@@ -65,8 +65,8 @@ class Faces:
             parts = [self._solve(faces[k : k + size], known) for k in range(0, len(faces), size)]
             x, pointed = map(np.vstack, zip(*parts, strict=True))
             settled = (pointed == faces).all(axis=1)
-            found.append(x[settled & finite(x)])
-            faces = pointed[~settled & finite(x)]
+            found.append(x[settled & finite_per_run(x)])
+            faces = pointed[~settled & finite_per_run(x)]
         self.exhausted = self.affine is not None and total <= most
         return self.box.clip(np.vstack(found))
 
@@ -98,8 +98,8 @@ class Faces:
         self.tried = np.append(self.tried, keys[new])
         return faces[first[new]]
 
-    def _model(self, x: Array) -> tuple[Model, Array]:
-        return Model(self.prepared, np.arange(len(x)), Draws(x, 0)), np.arange(len(x))
+    def _model(self, x: Array) -> tuple[BatchProblem, Array]:
+        return BatchProblem(self.prepared, np.arange(len(x)), Draws(x, 0)), np.arange(len(x))
 
     def _affine(self) -> tuple[Array, Array] | None:
         """A and b, if F is small and looks like A x + b. A mistake costs only candidates."""
@@ -145,7 +145,7 @@ class Faces:
         for _ in range(STEPS):
             inside = self.box.clip(x[live])
             f[live] = model.probe(live, inside)
-            x[live[~(defined := finite(f[live]))]] = np.nan
+            x[live[~(defined := finite_per_run(f[live]))]] = np.nan
             live, inside = live[defined], inside[defined]
             for part, jacobian in model.jacobians(live, inside, f[live]):
                 i, free = live[part], 1.0 * loose[live[part]]
@@ -153,7 +153,9 @@ class Faces:
                 step[i] = jacobian.scaled(free, free).add_diagonal(1 - free).solve(-f[i] * free)
             x[live] = inside + step[live]
             outside = (self.box.clip(x[live]) != x[live]).any(axis=1)
-            going = (largest(step[live] / self.box.unit(inside)) > CLOSE) & ~(outside & left[live])
+            going = (max_abs_per_run(step[live] / self.box.unit(inside)) > CLOSE) & ~(
+                outside & left[live]
+            )
             left[live] = outside
             if not len(live := live[going]):
                 break

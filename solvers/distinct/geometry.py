@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, largest
+from problems.arrays import Array, max_abs_per_run
 from problems.derivatives.evaluator import Evaluator
+from solvers.batch_problem import BatchProblem
 from solvers.draws import Draws
 from solvers.methods import named
-from solvers.model import Model
 from solvers.nearby.location import Locations, locate, polish
 from solvers.nearby.sameness import SAME, same
 from solvers.running import run
@@ -31,7 +31,7 @@ class Projector:
     def __call__(self, x: Array, unit: Array) -> tuple[Array, Array]:
         """The solutions nearest to x when measured in `unit`, and which rows found one."""
         rows = np.arange(len(x))
-        model = Model(self.prepared, rows, Draws(x, 0))
+        model = BatchProblem(self.prepared, rows, Draws(x, 0))
         with np.errstate(all="ignore"), model.problem.surroundings():
             x = polish(model, rows, model.bounds.clip(x), unit)
         return self.judged(x)
@@ -58,7 +58,7 @@ def isolated(project: Projector, x: Array, rng: np.random.Generator) -> Array:
             push = NUDGE * unit * rng.normal(size=x.shape)
         i = np.flatnonzero(alone)
         other, found = project(x[i] + push[i] * (-1) ** attempt, unit[i])
-        found &= largest((other - x[i]) / unit[i]) > 5 * SAME
+        found &= max_abs_per_run((other - x[i]) / unit[i]) > 5 * SAME
         i, other = i[found], other[found]
         there = project.locate(other)
         new = ~same(there.x, here.x[i], np.maximum(there.blur, here.blur[i]))
@@ -96,7 +96,7 @@ def _unit(a: Array, b: Array, floor: Array) -> Array:
 
 
 def _distance(a: Array, b: Array, floor: Array) -> Array:
-    return largest((a - b) / _unit(a, b, floor))
+    return max_abs_per_run((a - b) / _unit(a, b, floor))
 
 
 def _spread_out(x: Array, floor: Array) -> tuple[list[int], Array]:

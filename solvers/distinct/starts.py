@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from problems.arrays import Array, largest
+from problems.arrays import Array, max_abs_per_run
 from problems.derivatives.evaluator import Evaluator
 from problems.problem import Problem
 from problems.sampling import spread
+from solvers.batch_problem import BatchProblem
 from solvers.draws import Draws
-from solvers.model import Model
 from solvers.nearby.linearisation import held
 
 NEARBY = np.array([1e-3, 1e-2, 0.1, 0.5, 2.0])  # relative distances of starts around a solution
@@ -48,15 +48,15 @@ def across_folds(prepared: Evaluator, x: Array, rng: np.random.Generator) -> Arr
     """
     box, found, one = prepared.box, [x[:0]], np.arange(1)
     for point in x[:, None]:
-        model = Model(prepared, one, Draws(point, 0))
+        model = BatchProblem(prepared, one, Draws(point, 0))
         f = model.probe(one, point)
         loose, jacobian = 1.0 * ~held(box, point, f), next(model.jacobians(one, point, f))[1]
         solve = jacobian.scaled(loose, loose).add_diagonal(1 - loose).factorised()
         rough = solve(loose * rng.normal(size=point.shape))
         for v in (rough, solve(solve(rough)), loose * point):
-            if not 0 < (length := largest(v)[0]) < np.inf:
+            if not 0 < (length := max_abs_per_run(v)[0]) < np.inf:
                 continue
-            v = v * (largest(loose * point)[0] or box.scale.max()) / length
+            v = v * (max_abs_per_run(loose * point)[0] or box.scale.max()) / length
             weights = (loose * jacobian.times(v))[0]
             for sign in (1, -1):
                 line = box.clip(point + sign * ALONG[:, None] * v)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array
+from solvers.batch_problem import BatchProblem
 from solvers.linalg.matrix import Matrix
-from solvers.model import Model
 
 
 @dataclass
@@ -15,7 +15,7 @@ class Scaling:
     column_units: Array | None
 
     @staticmethod
-    def at(model: Model, kind: str, rows: Array, x: Array, f: Array) -> "Scaling":
+    def at(model: BatchProblem, kind: str, runs: Array, x: Array, f: Array) -> "Scaling":
         """Scale at x, where F is f.
 
         "rows" makes each row's largest slope 1. "relative" first measures each variable in units
@@ -26,19 +26,19 @@ class Scaling:
         weights, units = np.empty(model.shape), None
         if kind == "relative":
             units = np.empty(model.shape)
-            units[rows] = model.box(rows).unit(x)
-        for part, jacobian in model.jacobians(rows, x, f):
+            units[runs] = model.box(runs).unit(x)
+        for part, jacobian in model.jacobians(runs, x, f):
             if units is None:
-                weights[rows[part]] = inverse(jacobian.row_sizes())
+                weights[runs[part]] = inverse(jacobian.row_sizes())
             else:
-                weights[rows[part]] = relative_weights(jacobian, units[rows[part]], f[part])
+                weights[runs[part]] = relative_weights(jacobian, units[runs[part]], f[part])
         return Scaling(weights, units)
 
-    def weights(self, rows: Array) -> Array | None:
-        return None if self.row_weights is None else self.row_weights.take(rows, axis=0)
+    def weights(self, runs: Array) -> Array | None:
+        return None if self.row_weights is None else self.row_weights.take(runs, axis=0)
 
-    def units(self, rows: Array) -> Array | None:
-        return None if self.column_units is None else self.column_units.take(rows, axis=0)
+    def units(self, runs: Array) -> Array | None:
+        return None if self.column_units is None else self.column_units.take(runs, axis=0)
 
 
 def relative_weights(jacobian: Matrix, unit: Array, f: Array) -> Array:

@@ -29,15 +29,15 @@ class Traps:
     @staticmethod
     def at(system: System, point: Point) -> "Traps":
         x, merit = np.empty(system.model.shape), np.zeros(system.model.shape[0])
-        x[point.rows], merit[point.rows] = point.x, point.merit
+        x[point.runs], merit[point.runs] = point.x, point.merit
         return Traps(x, merit, system.options.gamma)
 
     def escaped(self, point: Point) -> Array:
-        return point.merit <= self.gamma * self.merit[point.rows]
+        return point.merit <= self.gamma * self.merit[point.runs]
 
 
 def retry(
-    system: System, traps: Traps, rows: Array, phase: str, descend: Callable[[Point], Point]
+    system: System, traps: Traps, runs: Array, phase: str, descend: Callable[[Point], Point]
 ) -> Point:
     """Make attempts until each run has escaped or ended. `descend` returns only live runs."""
     model, options, escaped = system.model, system.options, []
@@ -49,22 +49,22 @@ def retry(
         return point.take(~out & np.isfinite(point.merit))
 
     for radius in cycle((near, options.middle_radius, near, options.far_radius)):
-        direction = model.draws.normal(rows)
+        direction = model.draws.normal(runs)
         direction[:, model.bounds.fixed] = 0.0
         direction *= (radius / (norm(direction) + 1e-300))[:, None]
-        box = model.box(rows)
-        point = system.evaluate(rows, box.reflect(box.clip(traps.x[rows]) + direction))
+        box = model.box(runs)
+        point = system.evaluate(runs, box.reflect(box.clip(traps.x[runs]) + direction))
         point = trapped(descend(trapped(point.take(system.record(phase, point)))))
         left = newton(system, point, phase, limit=options.settling_steps, target=traps.escaped)
         left = left.take(left.reached > 0)
-        escaped.append(system.evaluate(left.rows, left.x))
-        free = np.concatenate([part.rows for part in escaped[-3:]])
-        rows = np.setdiff1d(rows[system.report.live(rows)], free)
-        if not len(rows):
+        escaped.append(system.evaluate(left.runs, left.x))
+        free = np.concatenate([part.runs for part in escaped[-3:]])
+        runs = np.setdiff1d(runs[system.report.live(runs)], free)
+        if not len(runs):
             break
     return Point.join(escaped)
 
 
 def jump(system: System, trapped: Point) -> Point:
     """The control: the same attempts, with no descent."""
-    return retry(system, Traps.at(system, trapped), trapped.rows, "jump", lambda point: point)
+    return retry(system, Traps.at(system, trapped), trapped.runs, "jump", lambda point: point)

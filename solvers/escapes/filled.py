@@ -51,16 +51,16 @@ class FilledSample(Sample):
     rise: Array  # the slope of Psi away from the trap
 
 
-def log_filled(system: System, theta: Theta, centres: Array, rows: Array, x: Array) -> FilledSample:
+def log_filled(system: System, theta: Theta, centres: Array, runs: Array, x: Array) -> FilledSample:
     """log P and its gradient at x."""
-    point, r, rho = system.evaluate(rows, x), system.options.filled_r, system.options.filled_rho
-    offset = point.x - centres[rows]
+    point, r, rho = system.evaluate(runs, x), system.options.filled_r, system.options.filled_rho
+    offset = point.x - centres[runs]
     distance, uphill = norm(offset), system.gradient(point)
     weight = theta.value(distance / rho)
     outward = theta.derivative(distance / rho) / (weight * rho * (distance + 1e-300))
     gradient = outward[:, None] * offset - uphill / (point.merit + r)[:, None]
     value = np.log(weight) - np.log(point.merit + r)
-    return FilledSample(rows, point.x, value, gradient, point.f, point.merit, dot(uphill, offset))
+    return FilledSample(runs, point.x, value, gradient, point.f, point.merit, dot(uphill, offset))
 
 
 def fill(theta: Theta, system: System, trapped: Point) -> Point:
@@ -68,19 +68,19 @@ def fill(theta: Theta, system: System, trapped: Point) -> Point:
     theta = theta if options.theta is None else Theta.of(options.theta)
     limits = options.filled_steps, (options.wolfe_decrease, options.wolfe_curvature)
 
-    def objective(rows: Array, x: Array) -> FilledSample:
-        return log_filled(system, theta, traps.x, rows, x)
+    def objective(runs: Array, x: Array) -> FilledSample:
+        return log_filled(system, theta, traps.x, runs, x)
 
     def reach(sample: FilledSample) -> Array:
-        return options.filled_stride * norm(sample.x - traps.x[sample.rows])
+        return options.filled_stride * norm(sample.x - traps.x[sample.runs])
 
     def visit(old: FilledSample, new: FilledSample, step: Array) -> Array:
-        live = system.record("filled", system.point(new.rows, new.x, new.f), step)
+        live = system.record("filled", system.point(new.runs, new.x, new.f), step)
         return live & (new.merit > old.merit) & (new.rise > 0)
 
     def descend(point: Point) -> Point:
-        last = minimise(objective, objective(point.rows, point.x), reach, visit, *limits)
-        last = last.take(system.report.live(last.rows))
-        return system.point(last.rows, last.x, last.f)
+        last = minimise(objective, objective(point.runs, point.x), reach, visit, *limits)
+        last = last.take(system.report.live(last.runs))
+        return system.point(last.runs, last.x, last.f)
 
-    return retry(system, traps, trapped.rows, "filled", descend)
+    return retry(system, traps, trapped.runs, "filled", descend)

@@ -19,11 +19,11 @@ import numpy as np
 
 from problems.arrays import Array
 from solvers.algorithms.newton import newton
+from solvers.batch_problem import BatchProblem
 from solvers.core.method import Method
 from solvers.core.report import Report, Starts
 from solvers.equations.scaling import Scaling
 from solvers.escapes.attempts import Traps
-from solvers.model import Model
 from solvers.steps.system import NewtonOptions, Point, System
 
 ITERATIONS = 5  # of Newton's method for one centre
@@ -42,26 +42,26 @@ class Proximal(System):
     centres: Array  # one row for every run of the batch
     strength: Array  # lambda, likewise
 
-    def stiffness(self, rows: Array) -> Array:
-        units = self.scaling.units(rows)
-        return self.strength[rows, None] / (1.0 if units is None else units)
+    def stiffness(self, runs: Array) -> Array:
+        units = self.scaling.units(runs)
+        return self.strength[runs, None] / (1.0 if units is None else units)
 
-    def scaled(self, rows: Array, x: Array, f: Array) -> Array:
-        return super().scaled(rows, x, f) + self.stiffness(rows) * (x - self.centres[rows])
+    def scaled(self, runs: Array, x: Array, f: Array) -> Array:
+        return super().scaled(runs, x, f) + self.stiffness(runs) * (x - self.centres[runs])
 
     def partials(self, point: Point) -> tuple[Array, Array]:
         by_x, by_f = super().partials(point)
-        return by_x + by_f * self.stiffness(point.rows), by_f
+        return by_x + by_f * self.stiffness(point.runs), by_f
 
     def merit(self, point: Point) -> Array:
-        return self.original.point(point.rows, point.x, point.f).merit
+        return self.original.point(point.runs, point.x, point.f).merit
 
 
 @dataclass(frozen=True, kw_only=True)
 class Flow(NewtonOptions, Method):
     """The chain of regularised problems from the start itself, with no trap to escape."""
 
-    def run(self, model: Model, starts: Starts, report: Report) -> None:
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
         follow(*System.start(model, starts, report, self))
 
 
@@ -75,27 +75,27 @@ def follow(system: System, point: Point, until: Callable[[Point], Array] | None 
     options = replace(system.options, **CAUTIOUS)
     centres, values = np.empty((2, *model.shape))
     strength, goal = np.full(len(centres), FIRST), np.zeros(len(centres))
-    rows = point.rows
-    centres[rows], values[rows] = system.inside(rows, point.x), point.f
-    while len(rows):
-        x, f = centres[rows], values[rows]
-        scaling = Scaling.at(model, options.scaling, rows, x, f)
+    runs = point.runs
+    centres[runs], values[runs] = system.inside(runs, point.x), point.f
+    while len(runs):
+        x, f = centres[runs], values[runs]
+        scaling = Scaling.at(model, options.scaling, runs, x, f)
         inner = Proximal(
             model, system.report, options, scaling, system.reformulation, system, centres, strength
         )
-        start = inner.point(rows, x, f)
-        goal[rows] = LOOSELY * start.merit
+        start = inner.point(runs, x, f)
+        goal[runs] = LOOSELY * start.merit
         left = newton(
-            inner, start, "proximal", limit=ITERATIONS, target=lambda p: p.merit <= goal[p.rows]
+            inner, start, "proximal", limit=ITERATIONS, target=lambda p: p.merit <= goal[p.runs]
         )
         reached, easy = left.reached > 0, left.reached <= EASY
-        strength[left.rows] *= np.where(
+        strength[left.runs] *= np.where(
             reached, np.where(easy, AFTER_EASY, AFTER_HARD), AFTER_FAILURE
         )
-        moved = system.evaluate(left.rows[reached], left.x[reached])
-        centres[moved.rows], values[moved.rows] = moved.x, moved.f
-        rows = left.rows[strength[left.rows] < LARGEST]
+        moved = system.evaluate(left.runs[reached], left.x[reached])
+        centres[moved.runs], values[moved.runs] = moved.x, moved.f
+        runs = left.runs[strength[left.runs] < LARGEST]
         if until is not None:
             arrived.append(moved.take(until(moved)))
-            rows = np.setdiff1d(rows, arrived[-1].rows)
+            runs = np.setdiff1d(runs, arrived[-1].runs)
     return Point.join(arrived)

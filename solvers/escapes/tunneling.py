@@ -40,13 +40,13 @@ class Tunnel(System):
     pole: Pole
     centres: Array  # one row for every run of the batch
 
-    def point(self, rows: Array, x: Array, f: Array) -> Point:
-        point, offset = super().point(rows, x, f), x - self.centres[rows]
+    def point(self, runs: Array, x: Array, f: Array) -> Point:
+        point, offset = super().point(runs, x, f), x - self.centres[runs]
         point.level += 2 * self.options.pole_strength * self.pole.log_factor(dot(offset, offset))
         return point
 
     def pole_gradient(self, point: Point) -> Array:
-        offset = point.x - self.centres[point.rows]
+        offset = point.x - self.centres[point.runs]
         slope = self.options.pole_strength * self.pole.derivative(dot(offset, offset))
         return 2 * slope[:, None] * offset
 
@@ -56,10 +56,10 @@ def tunnel(pole: Pole, system: System, trapped: Point) -> Point:
     poled = Tunnel(**vars(system), pole=pole, centres=traps.x)
 
     def descend(point: Point) -> Point:
-        start = poled.point(point.rows, point.x, point.f)
+        start = poled.point(point.runs, point.x, point.f)
         left = newton(
             poled, start, "tunneling", limit=system.options.tunneling_steps, target=traps.escaped
         )
-        return system.evaluate(left.rows, left.x)
+        return system.evaluate(left.runs, left.x)
 
-    return retry(system, traps, trapped.rows, "tunneling", descend)
+    return retry(system, traps, trapped.runs, "tunneling", descend)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, largest
+from problems.arrays import Array, max_abs_per_run
 from problems.calls import is_sparse
 from solvers.linalg.matrix import EXACT
 from solvers.timing import timed
@@ -103,7 +103,7 @@ class Dense:
 
     def row_sizes(self, weights: Array | None = None) -> Array:
         entries = self.entries if weights is None else self.entries * weights[:, None, :]
-        return largest(entries.reshape(-1, entries.shape[2])).reshape(entries.shape[:2])
+        return max_abs_per_run(entries.reshape(-1, entries.shape[2])).reshape(entries.shape[:2])
 
     def column_sizes(self) -> Array:
         sizes = np.abs(self.entries)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from problems.arrays import Array, greatest
+from problems.arrays import Array, max_per_run
 from problems.bounds import Box
 from problems.sampling import scatter
 from solvers.linalg.matrix import Matrix
@@ -72,8 +72,8 @@ class Scaled:
         """The response, but at least 1; and 1 where the rows do not determine x."""
         once = self.response(sizes)
         twice = self.response(self.matrix.row_sizes(once))  # grows by that condition
-        determined = greatest(twice * inverse(once)) < DETERMINED
+        determined = max_per_run(twice * inverse(once)) < DETERMINED
         return np.where(determined[:, None], np.fmax(once, 1), 1)
 
     def condition(self) -> Array:
-        return np.fmin(greatest(self.response()), np.inf)
+        return np.fmin(max_per_run(self.response()), np.inf)

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, finite, greatest, largest
+from problems.arrays import Array, finite_per_run, max_abs_per_run, max_per_run
 from problems.derivatives.evaluator import Evaluator
 from problems.sampling import scatter
+from solvers.batch_problem import BatchProblem
 from solvers.draws import Draws
-from solvers.model import Model
 from solvers.nearby.linearisation import Scaled, held, inverse, own_units
 from solvers.nearby.sameness import SAME
 
@@ -54,7 +54,7 @@ def of_runs(evaluator: Evaluator | None, results: Any, among: Any = True) -> dic
 def locate(evaluator: Evaluator, x: Array, f: Array, runs: Array | None = None) -> Locations:
     """For solved points x, where F is f. Most need one Jacobian and one Newton step."""
     rows = np.arange(len(x))
-    model = Model(evaluator, rows if runs is None else runs, Draws(x, 0))
+    model = BatchProblem(evaluator, rows if runs is None else runs, Draws(x, 0))
     step, unit = np.empty((2, *x.shape))
     pinned, condition = np.empty(x.shape, dtype=bool), np.empty(len(x))
     with np.errstate(all="ignore"), model.problem.surroundings():
@@ -65,7 +65,7 @@ def locate(evaluator: Evaluator, x: Array, f: Array, runs: Array | None = None) 
             system = Scaled(jacobian, at, ~pinned[part], unit[part])
             condition[part] = system.condition()
             step[part] = system.newton(f[part]) * np.abs(at)  # an exact 0 stays
-        plain = (condition < CONDITION) & (largest(step * inverse(np.abs(x))) < SAME)
+        plain = (condition < CONDITION) & (max_abs_per_run(step * inverse(np.abs(x))) < SAME)
         x = model.bounds.clip(np.where(plain[:, None], x + step, x))
         found = Locations(x, np.full(len(x), SAME), unit, pinned, ~plain)
         if len(hard := rows[~plain]):
@@ -74,7 +74,7 @@ def locate(evaluator: Evaluator, x: Array, f: Array, runs: Array | None = None) 
     return found
 
 
-def polish(model: Model, rows: Array, x: Array, unit: Array | None = None) -> Array:
+def polish(model: BatchProblem, rows: Array, x: Array, unit: Array | None = None) -> Array:
     """Steps towards a solution close to x, for as long as they help.
 
     Given a `unit`, they are the shortest in it. Newton's own may slide far along a continuum.
@@ -82,7 +82,7 @@ def polish(model: Model, rows: Array, x: Array, unit: Array | None = None) -> Ar
     x, live = x.copy(), np.arange(len(x))
     f = model.values(rows, x)
     for _ in range(STEPS):
-        if not len(live := live[finite(f[live])]):
+        if not len(live := live[finite_per_run(f[live])]):
             break
         going = np.zeros(len(x), dtype=bool)
         for part, jacobian in model.jacobians(rows[live], x[live], f[live]):
@@ -93,13 +93,13 @@ def polish(model: Model, rows: Array, x: Array, unit: Array | None = None) -> Ar
             system = Scaled(jacobian, at, loose, size)
             error = np.linalg.norm(f[i] * system.weights, axis=1)
             step = system.newton(f[i]) if unit is None else np.full_like(at, np.nan)
-            wild = ~(largest(step) < NEAR)
+            wild = ~(max_abs_per_run(step) < NEAR)
             if unit is None and wild.any():
-                wild &= ~(largest(step / system.reach()) < NEAR)
+                wild &= ~(max_abs_per_run(step / system.reach()) < NEAR)
             if wild.any():
                 damping = np.maximum(1e-4 * error, 1e-14)[:, None] * np.ones_like(at)
                 step[wild] = system.matrix.damped_solve(-f[i] * system.weights, damping)[wild]
-            trying = np.flatnonzero((error > 0) & finite(step))
+            trying = np.flatnonzero((error > 0) & finite_per_run(step))
             for length in (1.0, 0.25, 0.03):
                 k = i[trying]
                 trial = box.take(trying).clip((at + length * step * system.unit)[trying])
@@ -113,7 +113,7 @@ def polish(model: Model, rows: Array, x: Array, unit: Array | None = None) -> Ar
     return x
 
 
-def _closely(model: Model, rows: Array, x: Array) -> Locations:
+def _closely(model: BatchProblem, rows: Array, x: Array) -> Locations:
     """For points at a multiple root, on a continuum, near 0, or still far from their solution."""
     start, x = x, polish(model, rows, x)
     f = model.values(rows, x)
@@ -134,11 +134,11 @@ def _closely(model: Model, rows: Array, x: Array) -> Locations:
     unit = np.where(own > 0, own, box.scale)  # a variable that has none may take any
     for part, jacobian in model.jacobians(rows, x, f):
         condition[part] = Scaled(jacobian, x[part], ~pinned[part], unit[part]).condition()
-    blur = np.clip(10 * ROUNDING * greatest(reach * inverse(np.abs(x))), SAME, BLURRIEST)
+    blur = np.clip(10 * ROUNDING * max_per_run(reach * inverse(np.abs(x))), SAME, BLURRIEST)
     return Locations(x, blur, np.where(x == 0, own, np.abs(x)), pinned, condition >= CONDITION)
 
 
-def _reaches(model: Model, rows: Array, x: Array, f: Array) -> tuple[Array, Array, Array]:
+def _reaches(model: BatchProblem, rows: Array, x: Array, f: Array) -> tuple[Array, Array, Array]:
     """Each variable's own unit and reach, and each row's size.
 
     They are taken a hair away from x. Slopes that vanish at the solution are all rounding there.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, every
+from problems.arrays import Array, all_true
 from problems.bounds import Box, scale_of
 from problems.calls import Errors
 from problems.derivatives.evaluator import Evaluator, evaluator
@@ -160,7 +160,7 @@ class Engine:
         (lower,), (upper,), (starts,) = symbolic.data(p[None])
         own = symbolic.problem
         if (
-            not every(_pattern(lower, upper) == _pattern(own.lower, own.upper))
+            not all_true(_pattern(lower, upper) == _pattern(own.lower, own.upper))
             or not np.isfinite(starts).all()
         ):
             p, lower, upper, starts = symbolic.point, own.lower, own.upper, own.starts
@@ -220,10 +220,10 @@ class Engine:
                 data, (symbolic.anchor, anchor.lower, anchor.upper, anchor.scale), strict=True
             )
         ]
-        if not every(_pattern(lower[0], upper[0]) == _pattern(anchor.lower, anchor.upper)):
+        if not all_true(_pattern(lower[0], upper[0]) == _pattern(anchor.lower, anchor.upper)):
             rows = [np.vstack([values, values[:1]]) for values in data]
         inputs, *bounds = rows
-        low, high, size = (v[0] if every(v == v[0]) else v for v in bounds)
+        low, high, size = (v[0] if all_true(v == v[0]) else v for v in bounds)
         prepared = Evaluator(
             anchor,
             Box(low, high, anchor.equations, size),
@@ -282,5 +282,5 @@ def _pattern(lower: Array, upper: Array) -> Array:
 
 def _fits(problem: Problem, anchor: Problem, lower: Array, upper: Array) -> bool:
     """The bounds must be the very same, since a solution lies within them exactly."""
-    same = problem.names == anchor.names and every(problem.equations == anchor.equations)
-    return same and every(problem.lower == lower) and every(problem.upper == upper)
+    same = problem.names == anchor.names and all_true(problem.equations == anchor.equations)
+    return same and all_true(problem.lower == lower) and all_true(problem.upper == upper)

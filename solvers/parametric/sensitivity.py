@@ -18,12 +18,12 @@ from problems.outputs import Outputs
 from problems.parametric.varied import Varied
 from problems.sampling import scatter
 from problems.validation import nearest
+from solvers.batch_problem import BatchProblem
 from solvers.checks.finding import listed, names_of
 from solvers.core import frames
 from solvers.core.result import Result
 from solvers.draws import Draws
 from solvers.methods import DEFAULT
-from solvers.model import Model
 from solvers.nearby.linearisation import Scaled, own_units
 from solvers.running import chosen, run
 
@@ -102,7 +102,7 @@ def sensitivity(
     with np.errstate(all="ignore"), varied.surroundings():
         dx, trouble = np.full((problem.n, k), np.nan), f"it was not solved: {result.message}"
         if result.solved:
-            one = Model(prepared, ONE, Draws(start, 0), "direct")
+            one = BatchProblem(prepared, ONE, Draws(start, 0), "direct")
             dx, trouble = _Linearised(one, result).derivatives(varied)
         outputs, exact = _of_outputs(varied, result, dx)
     source = varied.source(varied.p) + "; the outputs are differenced" * (not exact)
@@ -113,7 +113,7 @@ def sensitivity(
 
 
 class _Linearised:
-    def __init__(self, model: Model, result: Result) -> None:
+    def __init__(self, model: BatchProblem, result: Result) -> None:
         self.model, self.x, self.f, box = model, result.x, result.f, model.bounds.complementary
         x, f = self.x, self.f
         ((_, J),) = model.jacobians(ONE, x[None], f[None])

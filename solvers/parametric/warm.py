@@ -8,18 +8,18 @@ from time import perf_counter
 
 import numpy as np
 
-from problems.arrays import Array, some
+from problems.arrays import Array, any_true
 from problems.calls import Errors
 from problems.derivatives.evaluator import Evaluator
 from problems.parametric.symbolic import Symbolic
 from problems.parametric.varied import EXACT
 from problems.problem import Problem
+from solvers.batch_problem import BatchProblem
 from solvers.core.closing import outputs_of, solved_message
 from solvers.core.result import Result
 from solvers.draws import Draws
 from solvers.equations.reformulation import Reformulation
 from solvers.linalg.dense import solve1
-from solvers.model import Model
 from solvers.timing import PARTS
 from solvers.verdict.judge import judge
 from solvers.verdict.tolerances import Tolerances
@@ -44,7 +44,7 @@ def settled(
         if errors or not residuals[-1] > tolerances.tol:
             break
         x = box.clip(x - solve1(np.where((r == f).T, J[0], np.eye(problem.n)), r[0]))
-        if some(x != x):
+        if any_true(x != x):
             return None
     if errors or not residuals[-1] <= tolerances.tol:
         return None
@@ -52,7 +52,9 @@ def settled(
     def own(rows: Array, X: Array, errors: Errors) -> Array:
         return problem.values(X, errors)
 
-    model = Model(Evaluator(problem, box, own, own, lambda *_: J, False, EXACT), ONE, Draws(x0, 0))
+    model = BatchProblem(
+        Evaluator(problem, box, own, own, lambda *_: J, False, EXACT), ONE, Draws(x0, 0)
+    )
     if not (verdict := judge(model, ONE, x, tolerances, f)).excess[0] <= 1:
         return None
     points[-1], values[-1], residuals[-1] = verdict.x, verdict.f, verdict.residual[0]

@@ -53,7 +53,7 @@ def strong_wolfe(
             break
         widened = np.minimum(np.maximum(2 * low[i], longest[i] / 2), longest[i])
         t = np.where(np.isfinite(high[i]), (low[i] + high[i]) / 2, widened)
-        trial = objective(start.rows[i], start.x[i] + t[:, None] * d[i])
+        trial = objective(start.runs[i], start.x[i] + t[:, None] * d[i])
         along = dot(trial.gradient, d[i])
         lower = np.isfinite(along) & (trial.value < best.value[i])
         lower &= trial.value <= start.value[i] + decrease * t * slope[i]

@@ -9,7 +9,7 @@ Its solution is the ordinary step divided by 1 - g . d, so a pole needs no new m
 
 import numpy as np
 
-from problems.arrays import Array, dot, every, largest, norm
+from problems.arrays import Array, all_true, dot, max_abs_per_run, norm
 from solvers.steps.system import Point, System
 
 
@@ -26,11 +26,11 @@ def newton_direction(system: System, point: Point) -> tuple[Array, Array]:
 
 def active_set_direction(system: System, point: Point, bold: Array) -> tuple[Array, Array]:
     """Newton's on the natural residual where `bold`: exact if F is linear, and the guess right."""
-    scaled = system.scaled(point.rows, point.x, point.f)
-    phi = system.model.box(point.rows).violations(point.x, scaled)
+    scaled = system.scaled(point.runs, point.x, point.f)
+    phi = system.model.box(point.runs).violations(point.x, scaled)
     by_f = -1.0 * (phi == scaled)
     by_x, by_f[:, system.model.bounds.fixed] = -1.0 - by_f, 0.0
-    if not every(bold):
+    if not all_true(bold):
         usual, here = system.partials(point), bold[:, None]
         by_x, by_f = np.where(here, by_x, usual[0]), np.where(here, by_f, usual[1])
         phi = np.where(here, phi, -point.phi)
@@ -53,7 +53,7 @@ def damped_direction(
     for part, matrix in system.matrices(point):
         stiffness = matrix.column_sizes()
         if unit is not None:
-            stiffness = largest(stiffness * unit[part])[:, None] / unit[part]
+            stiffness = max_abs_per_run(stiffness * unit[part])[:, None] / unit[part]
         damping = weight[part] * stiffness**2 + 1e-100
         d[part] = matrix.damped_solve(-point.phi[part], damping)
         gradient[part] = matrix.transposed_times(point.phi[part])

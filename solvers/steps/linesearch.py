@@ -20,7 +20,7 @@ def armijo(
     options = system.options
     pending = (slope < 0).nonzero()[0]
     if len(pending) == len(point):  # the usual case, which needs no copies
-        new = system.evaluate(point.rows, point.x + d)
+        new = system.evaluate(point.runs, point.x + d)
         accepted = new.level <= reference + np.log1p(options.sigma * slope)
         step, pending, t = accepted * 1.0, (~accepted).nonzero()[0], options.beta
     else:
@@ -32,7 +32,7 @@ def armijo(
         while len(lengths) < width and lengths[-1] * options.beta >= options.min_step:
             lengths.append(lengths[-1] * options.beta)
         x = point.x.take(pending, axis=0) + np.multiply.outer(lengths, d.take(pending, axis=0))
-        trial = _trials(system, point.rows[pending], x)
+        trial = _trials(system, point.runs[pending], x)
         if trial is None:
             most = 1
             continue
@@ -42,7 +42,7 @@ def armijo(
         if len(lengths) > 1:  # count what a search with one length per call would have needed
             found, first = np.logical_or.reduce(passed), passed.argmax(axis=0)
             needed = np.where(found, first + 1, len(lengths))
-            system.model.count(point.rows[pending], needed)
+            system.model.count(point.runs[pending], needed)
             most *= 2
         hits = found.nonzero()[0]
         if len(hits):
@@ -52,11 +52,11 @@ def armijo(
     return new, step
 
 
-def _trials(system: System, rows: Array, x: Array) -> Point | None:
+def _trials(system: System, runs: Array, x: Array) -> Point | None:
     """The points x, (lengths, rows, n), in one call. None if several lengths met an exception."""
     if len(x) == 1:
-        return system.evaluate(rows, x[0])
-    rows = np.concatenate([rows] * len(x))
-    flat = system.projected(rows, x.reshape(-1, x.shape[2]))
-    f = system.model.speculate(rows, system.inside(rows, flat))
-    return None if f is None else system.point(rows, flat, f)
+        return system.evaluate(runs, x[0])
+    runs = np.concatenate([runs] * len(x))
+    flat = system.projected(runs, x.reshape(-1, x.shape[2]))
+    f = system.model.speculate(runs, system.inside(runs, flat))
+    return None if f is None else system.point(runs, flat, f)

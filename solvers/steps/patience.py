@@ -3,8 +3,8 @@
 import numpy as np
 
 from problems.arrays import Array
+from solvers.batch_problem import BatchProblem
 from solvers.core.report import Report
-from solvers.model import Model
 
 GAIN = 0.9
 
@@ -13,17 +13,17 @@ class Patience:
     """Lasts for `limit` iterations without a 10% gain, and for fewer where F only fades."""
 
     def __init__(
-        self, model: Model, report: Report, rows: Array, limit: int, fades: bool = True
+        self, model: BatchProblem, report: Report, runs: Array, limit: int, fades: bool = True
     ) -> None:
         self.report, self.limit, self.k = report, limit, 0
         self.mark = np.full(model.shape[0], np.inf)  # the error at each run's last gain
         self.marked = np.zeros(model.shape[0], dtype=int)
         self.fades = fades
-        report.reset_fading(rows)
+        report.reset_fading(runs)
 
-    def lasts(self, rows: Array, error: Array) -> Array:
+    def lasts(self, runs: Array, error: Array) -> Array:
         """Count an iteration of these runs, and say which may go on."""
         self.k += 1
-        gained = (error < GAIN * self.mark[rows]).nonzero()[0]
-        self.mark[rows[gained]], self.marked[rows[gained]] = error[gained], self.k
-        return (self.marked[rows] > self.k - self.limit) & ~(self.fades & self.report.fading(rows))
+        gained = (error < GAIN * self.mark[runs]).nonzero()[0]
+        self.mark[runs[gained]], self.marked[runs[gained]] = error[gained], self.k
+        return (self.marked[runs] > self.k - self.limit) & ~(self.fades & self.report.fading(runs))

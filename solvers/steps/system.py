@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, dot, some
+from problems.arrays import Array, any_true, dot
 from solvers.batch import Batch
+from solvers.batch_problem import BatchProblem
 from solvers.core.report import Report, Starts
 from solvers.equations.reformulation import Reformulation
 from solvers.equations.scaling import Scaling
 from solvers.linalg.matrix import Matrix
-from solvers.model import Model
 from solvers.options import Options
 
 
@@ -67,7 +67,7 @@ class Point(Batch):
 
 @dataclass
 class System:
-    model: Model
+    model: BatchProblem
     report: Report
     options: NewtonOptions
     scaling: Scaling
@@ -75,62 +75,62 @@ class System:
 
     @staticmethod
     def start(
-        model: Model, starts: Starts, report: Report, options: NewtonOptions
+        model: BatchProblem, starts: Starts, report: Report, options: NewtonOptions
     ) -> tuple["System", Point]:
         """Report the starts; return the system scaled at them, and the points of the live runs."""
-        scaling = Scaling.at(model, options.scaling, starts.rows, starts.x, starts.f)
+        scaling = Scaling.at(model, options.scaling, starts.runs, starts.x, starts.f)
         system = System(
             model, report, options, scaling, Reformulation(model.bounds, options.penalty)
         )
-        point = system.point(starts.rows, starts.x, starts.f)
+        point = system.point(starts.runs, starts.x, starts.f)
         return system, point.take(report.start(starts, point.merit))
 
-    def inside(self, rows: Array, x: Array) -> Array:
+    def inside(self, runs: Array, x: Array) -> Array:
         """Where F is evaluated for the iterate x."""
-        return self.model.box(rows).clip(x) if self.options.bounds == "clip" else x
+        return self.model.box(runs).clip(x) if self.options.bounds == "clip" else x
 
-    def projected(self, rows: Array, x: Array) -> Array:
-        box = self.model.box(rows)
+    def projected(self, runs: Array, x: Array) -> Array:
+        box = self.model.box(runs)
         if self.options.bounds == "project":
             return box.clip(x)
         # Outside its bounds, nothing in Phi would draw the variable of an equality back.
         return x if box.equations is None else np.where(box.equations, box.clip(x), x)
 
-    def evaluate(self, rows: Array, x: Array) -> Point:
-        x = self.projected(rows, x)
-        return self.point(rows, x, self.model.values(rows, self.inside(rows, x)))
+    def evaluate(self, runs: Array, x: Array) -> Point:
+        x = self.projected(runs, x)
+        return self.point(runs, x, self.model.values(runs, self.inside(runs, x)))
 
-    def point(self, rows: Array, x: Array, f: Array) -> Point:
+    def point(self, runs: Array, x: Array, f: Array) -> Point:
         """The iterate x, where F is known to be f."""
-        scaled, units = self.scaled(rows, x, f), self.scaling.units(rows)
-        phi = self.reformulation.take(rows).phi(x, scaled, units)
+        scaled, units = self.scaled(runs, x, f), self.scaling.units(runs)
+        phi = self.reformulation.take(runs).phi(x, scaled, units)
         merit = 0.5 * dot(phi, phi)
-        return Point(rows, x, f, phi, merit, np.log(merit))
+        return Point(runs, x, f, phi, merit, np.log(merit))
 
-    def scaled(self, rows: Array, x: Array, f: Array) -> Array:
+    def scaled(self, runs: Array, x: Array, f: Array) -> Array:
         """The function that takes the place of F in Phi."""
-        weights = self.scaling.weights(rows)
+        weights = self.scaling.weights(runs)
         return f if weights is None else f * weights
 
     def partials(self, point: Point) -> tuple[Array, Array]:
         """The derivatives of Phi with respect to x and to the scaled function, entry by entry."""
-        rows, scaled = point.rows, self.scaled(point.rows, point.x, point.f)
-        return self.reformulation.take(rows).partials(point.x, scaled, self.scaling.units(rows))
+        runs, scaled = point.runs, self.scaled(point.runs, point.x, point.f)
+        return self.reformulation.take(runs).partials(point.x, scaled, self.scaling.units(runs))
 
     def matrices(
         self, point: Point, partials: tuple[Array, Array] | None = None
     ) -> Iterator[tuple[slice, Matrix]]:
         """The Newton matrices H, in consecutive blocks of the batch."""
         by_x, by_f = partials or self.partials(point)
-        weights = self.scaling.weights(point.rows)
+        weights = self.scaling.weights(point.runs)
         if weights is not None:
             by_f *= weights
-        inside, fixed = self.inside(point.rows, point.x), self.model.bounds.fixed
+        inside, fixed = self.inside(point.runs, point.x), self.model.bounds.fixed
         columns = None  # 0 for a variable that is clipped or fixed, since F does not change with it
-        if len(fixed) or (inside is not point.x and some(inside != point.x)):
+        if len(fixed) or (inside is not point.x and any_true(inside != point.x)):
             columns = (inside == point.x).astype(float)
             columns[:, fixed] = 0.0
-        for part, jacobian in self.model.jacobians(point.rows, inside, point.f):
+        for part, jacobian in self.model.jacobians(point.runs, inside, point.f):
             matrix = jacobian.scaled(by_f[part], None if columns is None else columns[part])
             yield part, matrix.add_diagonal(by_x[part])
 
@@ -152,5 +152,5 @@ class System:
     def record(self, phase: str, point: Point, step: Array | None = None) -> Array:
         """Report an iterate; return which rows are still live. A jump has no step length."""
         step = np.zeros(len(point)) if step is None else step
-        x = self.inside(point.rows, point.x)
-        return self.report(point.rows, x, point.f, step, phase, self.merit(point))
+        x = self.inside(point.runs, point.x)
+        return self.report(point.runs, x, point.f, step, phase, self.merit(point))

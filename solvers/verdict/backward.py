@@ -13,12 +13,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, anywhere, dot, every, greatest, largest, some
+from problems.arrays import (
+    Array,
+    all_true,
+    any_per_run,
+    any_true,
+    dot,
+    max_abs_per_run,
+    max_per_run,
+)
 from problems.bounds import Box
 from problems.sampling import scatter
 from solvers.batch import Batch
+from solvers.batch_problem import BatchProblem
 from solvers.linalg.matrix import Matrix
-from solvers.model import Model
 from solvers.verdict.tolerances import Tolerances
 
 DAMPING = 1e-14  # of the least-squares correction, as little as its normal equations bear
@@ -50,12 +58,12 @@ class Error(Batch):
 
 
 def backward_error(
-    model: Model, rows: Array, x: Array, f: Array, side: Array, tolerances: Tolerances
+    model: BatchProblem, runs: Array, x: Array, f: Array, side: Array, tolerances: Tolerances
 ) -> Error:
     """At x, where F is f. `side` is as `sides` gives it."""
     parts = [
-        _block(model, rows[part], x[part], f[part], side[part], jacobian, tolerances)
-        for part, jacobian in model.jacobians(rows, x, f, borrow=False)
+        _block(model, runs[part], x[part], f[part], side[part], jacobian, tolerances)
+        for part, jacobian in model.jacobians(runs, x, f, borrow=False)
     ]
     return Error.join(parts)
 
@@ -76,20 +84,22 @@ def violations(f: Array, side: Array) -> Array:
 
 
 def _block(
-    model: Model,
-    rows: Array,
+    model: BatchProblem,
+    runs: Array,
     x: Array,
     f: Array,
     side: Array,
     jacobian: Matrix,
     tolerances: Tolerances,
 ) -> Error:
-    box, sizes, size = model.box(rows), jacobian.absolute(), np.abs(x)
+    box, sizes, size = model.box(runs), jacobian.absolute(), np.abs(x)
     inside, violation, terms = side == 0, violations(f, side), sizes.times(size)
     given = f
     allowed = tolerances.backward * terms + TINY
-    if some(violation > allowed) and some(bare := terms <= FAINT * greatest(terms)[:, None]):
-        share = _share_of_reach(model, rows, x, f, jacobian, terms * ~bare)
+    if any_true(violation > allowed) and any_true(
+        bare := terms <= FAINT * max_per_run(terms)[:, None]
+    ):
+        share = _share_of_reach(model, runs, x, f, jacobian, terms * ~bare)
         residue = bare & (violation > allowed) & (share <= np.where(terms == 0, *RESIDUE))
         f, violation = np.where(residue, 0.0, f), np.where(residue, 0.0, violation)
     binding = f * side <= allowed
@@ -101,24 +111,24 @@ def _block(
     correction, rounding = np.zeros_like(x), model.rounding * terms
     coarse = np.maximum(binding * terms, inside * size)
     rounds = model.evaluator.precision - HIDDEN * tolerances.rtol
-    hidden = greatest(coarse) * rounds > HIDDEN * tolerances.tol
-    if some(off := hidden | (anywhere(violation > rounding))):
+    hidden = max_per_run(coarse) * rounds > HIDDEN * tolerances.tol
+    if any_true(off := hidden | (any_per_run(violation > rounding))):
         free = inside | (violation > rounding)
         weights = (free & (span > 1e-300)) / (span + TINY)
         matrix = jacobian.scaled(weights, unit * free).add_diagonal(1.0 - free)
         wanted, limit = -f * weights, np.sqrt(tolerances.backward)
         z = matrix.solve(
             wanted + np.outer(hidden, model.rounding * scatter(x.shape[1]))
-            if some(hidden)
+            if any_true(hidden)
             else wanted
         )
-        singular = ~(largest(z) <= np.where(greatest(excess) <= 1, limit, 1e3))
-        if some(singular := singular & off & ~hidden):
+        singular = ~(max_abs_per_run(z) <= np.where(max_per_run(excess) <= 1, limit, 1e3))
+        if any_true(singular := singular & off & ~hidden):
             constants = weights * (f - jacobian.times(x))
             least, leftover = _least_squares(matrix, wanted, constants, model.rounding)
             z[singular] = least[singular]
             excess[singular] = np.maximum(excess, leftover / tolerances.backward)[singular]
-        if not every(off):
+        if not all_true(off):
             z[~off] = 0.0
         correction, excess = z * unit, np.maximum(excess, np.fmin(np.abs(z) / limit, np.inf))
 
@@ -128,7 +138,7 @@ def _block(
         nudge = np.where(box.upper - x > nudge, nudge, -np.minimum(nudge, x - box.lower))
     response = jacobian.times(nudge)
     return Error(
-        rows,
+        runs,
         given,
         violation,
         terms,
@@ -144,14 +154,14 @@ def _block(
 
 
 def _share_of_reach(
-    model: Model, rows: Array, x: Array, f: Array, jacobian: Matrix, terms: Array
+    model: BatchProblem, runs: Array, x: Array, f: Array, jacobian: Matrix, terms: Array
 ) -> Array:
     """Each linear row's value, over its terms at the sizes that other rows give its variables."""
-    box, sizes = model.box(rows), jacobian.absolute()
+    box, sizes = model.box(runs), jacobian.absolute()
     influence = sizes.scaled(np.where(terms > 0, 1 / (terms + np.abs(f)), 0.0)).column_sizes()
     reach = np.where(influence > 1e-300, 1 / influence, 0.0)
     y, span = box.clip(np.where(x < box.upper, x + reach, x - reach)), sizes.times(reach)
-    bend = model.probe(rows, y) - f - jacobian.times(y - x)
+    bend = model.probe(runs, y) - f - jacobian.times(y - x)
     return np.where(np.abs(bend) <= 1e-6 * sizes.times(np.abs(y - x)), np.abs(f) / span, np.inf)
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, dot, finite, largest, some
-from solvers.model import Model
+from problems.arrays import Array, any_true, dot, finite_per_run, max_abs_per_run
+from solvers.batch_problem import BatchProblem
 from solvers.verdict.judge import judge
 from solvers.verdict.tolerances import Tolerances
 
@@ -44,51 +44,51 @@ class Diagnosis:
     detail: str = ""
 
 
-def at_rounding_floor(model: Model, rows: Array, x: Array, tolerances: Tolerances) -> Array:
+def at_rounding_floor(model: BatchProblem, runs: Array, x: Array, tolerances: Tolerances) -> Array:
     """Which points are solutions but for a residual that rounding keeps above the tolerance."""
-    box, f = model.box(rows), model.probe(rows, model.box(rows).clip(x))
+    box, f = model.box(runs), model.probe(runs, model.box(runs).clip(x))
     x, floor = box.clip(x), FLOOR * model.evaluator.precision
     residual, wiggle = box.residual(x, f), 1e3 * floor * np.cos(np.arange(x.shape[1]) ** 2.0)
     found = residual > tolerances.tol
-    found &= largest(model.probe(rows, box.reflect(x * (1 + wiggle))) - f) > residual
+    found &= max_abs_per_run(model.probe(runs, box.reflect(x * (1 + wiggle))) - f) > residual
     if len(i := np.flatnonzero(found)):
         generous = replace(tolerances, rtol=max(floor, tolerances.rtol))
-        found[i] = judge(model, rows[i], x[i], generous, f[i]).excess <= 1
+        found[i] = judge(model, runs[i], x[i], generous, f[i]).excess <= 1
     return found
 
 
 def diagnose(
-    model: Model, rows: Array, x: Array, f: Array, tolerances: Tolerances, searched: Array
+    model: BatchProblem, runs: Array, x: Array, f: Array, tolerances: Tolerances, searched: Array
 ) -> list[Diagnosis]:
     """For each point x, where F is f. `searched` marks those that a method could not improve."""
-    found = [Diagnosis(Cause.UNDEFINED)] * len(rows)
-    if len(i := np.flatnonzero(finite(f))):
-        defined = _defined(model, rows[i], x[i], f[i], tolerances, searched[i])
+    found = [Diagnosis(Cause.UNDEFINED)] * len(runs)
+    if len(i := np.flatnonzero(finite_per_run(f))):
+        defined = _defined(model, runs[i], x[i], f[i], tolerances, searched[i])
         for k, diagnosis in zip(i, defined, strict=True):
             found[k] = diagnosis
     return found
 
 
 def _defined(
-    model: Model, rows: Array, x: Array, f: Array, tolerances: Tolerances, searched: Array
+    model: BatchProblem, runs: Array, x: Array, f: Array, tolerances: Tolerances, searched: Array
 ) -> list[Diagnosis]:
-    violation = np.abs(model.box(rows).violations(x, f))
+    violation = np.abs(model.box(runs).violations(x, f))
     order = np.argsort(-violation, axis=1, kind="stable")[:, :SHOWN]
-    near, faded = largest(violation) <= tolerances.tol, np.zeros(len(rows), dtype=bool)
-    if some(near):
-        verdict = judge(model, rows[near], x[near], tolerances, f[near])
+    near, faded = max_abs_per_run(violation) <= tolerances.tol, np.zeros(len(runs), dtype=bool)
+    if any_true(near):
+        verdict = judge(model, runs[near], x[near], tolerances, f[near])
         order[near, 0], faded[near] = verdict.excesses.argmax(axis=1), verdict.faded
-    constant, endless = _probe(model, rows, x, f, order[:, 0])
-    i, minimum = np.flatnonzero(searched), np.zeros(len(rows), dtype=bool)
-    minimum[i] = _is_minimum(model, rows[i], x[i], f[i])
+    constant, endless = _probe(model, runs, x, f, order[:, 0])
+    i, minimum = np.flatnonzero(searched), np.zeros(len(runs), dtype=bool)
+    minimum[i] = _is_minimum(model, runs[i], x[i], f[i])
     details = [model.wrong_derivative(point) for point in x]
     evidence: dict[Cause, Any] = {
-        Cause.ROUNDING: at_rounding_floor(model, rows, x, tolerances),
+        Cause.ROUNDING: at_rounding_floor(model, runs, x, tolerances),
         Cause.WRONG_JACOBIAN: details,
         Cause.CONSTANT_ROW: constant,
         Cause.UNBOUNDED: endless,
         Cause.FADING: faded,
-        Cause.NOISE: searched & _is_rough(model, rows, x, f, order[:, 0]),
+        Cause.NOISE: searched & _is_rough(model, runs, x, f, order[:, 0]),
         Cause.TINY_ROW: near,
         Cause.LOCAL_MINIMUM: minimum,
         Cause.LIMIT: ~searched,
@@ -101,14 +101,16 @@ def _defined(
     return found
 
 
-def _probe(model: Model, rows: Array, x: Array, f: Array, worst: Array) -> tuple[Array, Array]:
+def _probe(
+    model: BatchProblem, runs: Array, x: Array, f: Array, worst: Array
+) -> tuple[Array, Array]:
     """Whether the worst row is constant, and whether its variable is pushed on for ever."""
-    box, at = model.box(rows), (np.arange(len(rows)), worst)
+    box, at = model.box(runs), (np.arange(len(runs)), worst)
     size = np.maximum(np.abs(x), box.scale)
-    constant = np.ones(len(rows), dtype=bool)
+    constant = np.ones(len(runs), dtype=bool)
     for reach in (0.1, -0.1, 10.0, -10.0, 1e6, -1e6):
-        elsewhere = box.reflect(x + reach * size * (1 + model.draws.uniform(rows, x.shape[1])))
-        constant &= model.probe(rows, elsewhere)[at] == f[at]
+        elsewhere = box.reflect(x + reach * size * (1 + model.draws.uniform(runs, x.shape[1])))
+        constant &= model.probe(runs, elsewhere)[at] == f[at]
 
     # F_i < 0 pushes x_i up. It runs away if no bound stops it, and going on makes nothing worse.
     push = np.where(f[at] == 0, np.sign(x[at]), -np.sign(f[at]))
@@ -116,33 +118,34 @@ def _probe(model: Model, rows: Array, x: Array, f: Array, worst: Array) -> tuple
     for multiple in FAR:
         far = x.copy()
         far[at] += endless * push * multiple * size[at]
-        values = model.probe(rows, far)
+        values = model.probe(runs, far)
         endless &= values[at] * push <= 0
         endless &= box.residual(far, values) <= 2 * box.residual(x, f)
     return constant & (f[at] != 0), endless
 
 
-def _is_rough(model: Model, rows: Array, x: Array, f: Array, worst: Array) -> Array:
+def _is_rough(model: BatchProblem, runs: Array, x: Array, f: Array, worst: Array) -> Array:
     """Whether the worst row zigzags, by about as much as it is off, where x hardly moves."""
-    box, at = model.box(rows), (np.arange(len(rows)), worst)
-    step = max(ZIGZAG, model.evaluator.precision) * x * model.draws.normal(rows)
-    values = np.array([model.probe(rows, box.clip(x + k * step))[at] for k in range(-3, 4)])
+    box, at = model.box(runs), (np.arange(len(runs)), worst)
+    step = max(ZIGZAG, model.evaluator.precision) * x * model.draws.normal(runs)
+    values = np.array([model.probe(runs, box.clip(x + k * step))[at] for k in range(-3, 4)])
     bends = np.diff(values, 2, axis=0)
     return np.minimum(bends.max(axis=0), -bends.min(axis=0)) > 0.1 * np.abs(f[at])
 
 
-def _is_minimum(model: Model, rows: Array, x: Array, f: Array) -> Array:
+def _is_minimum(model: BatchProblem, runs: Array, x: Array, f: Array) -> Array:
     """Whether no least-squares step, long or short, lowers the natural residual by 1%."""
-    box, found = model.box(rows), np.ones(len(rows), dtype=bool)
+    box, found = model.box(runs), np.ones(len(runs), dtype=bool)
     r = box.violations(x, f)
-    for part, jacobian in model.jacobians(rows, x, f):
+    for part, jacobian in model.jacobians(runs, x, f):
         here, governed = box.take(part), 1.0 * (r[part] == f[part])
         matrix = jacobian.scaled(governed).add_diagonal(1 - governed)
         stiffness = (
-            matrix.column_sizes() ** 2 + (largest(r[part])[:, None] / here.unit(x[part])) ** 2
+            matrix.column_sizes() ** 2
+            + (max_abs_per_run(r[part])[:, None] / here.unit(x[part])) ** 2
         )
         for damping in DAMPINGS:
             y = here.clip(x[part] + matrix.damped_solve(-r[part], damping * stiffness))
-            left = here.violations(y, model.probe(rows[part], y))
+            left = here.violations(y, model.probe(runs[part], y))
             found[part] &= ~(dot(left, left) < 0.98 * dot(r[part], r[part]))
     return found

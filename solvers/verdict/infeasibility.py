@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, finite
+from problems.arrays import Array, finite_per_run
 from problems.bounds import Box
 from problems.errors import InputError
 from problems.sampling import nearby, scatter
+from solvers.batch_problem import BatchProblem
 from solvers.draws import Draws
-from solvers.model import Model
 from solvers.verdict.tolerances import Tolerances
 
 DISTANCES = 10.0 ** np.array([-3, -1, 0, 0.5, 1, 2, 3, 5, 7, 10, 13, 16])  # of the probes, per unit
@@ -34,14 +34,18 @@ class Conflict:
     constant: bool  # whether the rows depend on no variable
 
 
-def conflict(model: Model, row: int, tolerances: Tolerances, seconds: float) -> Conflict | None:
+def conflict(
+    model: BatchProblem, row: int, tolerances: Tolerances, seconds: float
+) -> Conflict | None:
     """For one run's problem. Nothing of the run is used, or counted."""
-    model = Model(model.evaluator, model.runs[[row]], Draws(np.zeros((1, model.shape[1])), 0))
+    model = BatchProblem(
+        model.evaluator, model.run_numbers[[row]], Draws(np.zeros((1, model.shape[1])), 0)
+    )
     first, box = np.zeros(1, dtype=int), model.bounds
     x = box.clip(nearby(model.problem, model.problem.starts[0], 0.1)[0][None])
     f, pins = model.probe(first, x), box.complementary
     usable = ~(pins.has_lower & pins.has_upper)
-    if not finite(f)[0] or not (usable := usable & _straight(model, x, f)).any():
+    if not finite_per_run(f)[0] or not (usable := usable & _straight(model, x, f)).any():
         return None
     from scipy.sparse import csr_array  # SciPy and CasADi are slow to import
 
@@ -64,7 +68,7 @@ def conflict(model: Model, row: int, tolerances: Tolerances, seconds: float) -> 
         return None
     own = model.evaluator.problem_of
     try:
-        problem = model.problem if own is None else own(int(model.runs[0]))
+        problem = model.problem if own is None else own(int(model.run_numbers[0]))
     except InputError:
         return None
     if (proved := linear_rows(problem, x)) is None:
@@ -72,7 +76,7 @@ def conflict(model: Model, row: int, tolerances: Tolerances, seconds: float) -> 
     return search(csr_array(proved[1]), usable & proved[0])
 
 
-def _straight(model: Model, x: Array, f: Array) -> Array:
+def _straight(model: BatchProblem, x: Array, f: Array) -> Array:
     """The rows that run straight from x to points all over the box, wherever they are defined."""
     box, n = model.bounds, x.shape[1]
     signs = np.sign(scatter(2 * len(DISTANCES) * n).reshape(-1, n) - 0.5)

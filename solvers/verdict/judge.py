@@ -12,9 +12,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, anywhere, every, finite, greatest, largest, some
+from problems.arrays import (
+    Array,
+    all_true,
+    any_per_run,
+    any_true,
+    finite_per_run,
+    max_abs_per_run,
+    max_per_run,
+)
 from solvers.batch import Batch
-from solvers.model import Model
+from solvers.batch_problem import BatchProblem
 from solvers.verdict import resolution, snapping
 from solvers.verdict.backward import backward_error, sides, violations
 from solvers.verdict.tolerances import Tolerances
@@ -35,80 +43,80 @@ class Verdict(Batch):
 
 
 def judge(
-    model: Model, rows: Array, x: Array, tolerances: Tolerances, f: Array | None = None
+    model: BatchProblem, runs: Array, x: Array, tolerances: Tolerances, f: Array | None = None
 ) -> Verdict:
     """The verdict on each x. `f` is `model.values` there, if the caller has it."""
-    box = model.box(rows)
-    inside, f = box.clip(x), model.values(rows, box.clip(x)) if f is None else f
+    box = model.box(runs)
+    inside, f = box.clip(x), model.values(runs, box.clip(x)) if f is None else f
     point = snapping.onto_bounds(box, inside, f) if tolerances.strict else inside
-    verdict = _examine(model, rows, x, f, point, tolerances)
-    if tolerances.strict and some(verdict.excess > 1):
+    verdict = _examine(model, runs, x, f, point, tolerances)
+    if tolerances.strict and any_true(verdict.excess > 1):
         near = verdict.near | (box.residual(inside, f) <= tolerances.tol)
         verdict, first = verdict.copy(), verdict
 
         def consider(i: Array, point: Array) -> None:
-            if some(new := largest(point - first.x[i]) > 0):
+            if any_true(new := max_abs_per_run(point - first.x[i]) > 0):
                 i = i[new]
-                other = _examine(model, rows[i], x[i], f[i], point[new], tolerances)
+                other = _examine(model, runs[i], x[i], f[i], point[new], tolerances)
                 better = other.excess < verdict.excess[i]
                 verdict.put(i[better], other.take(better))
 
         if len(i := np.flatnonzero(near & (verdict.excess > 1))):
             at = first.take(i)
             consider(
-                i, snapping.along_correction(model, at.rows, at.x, at.f, at.correction, tolerances)
+                i, snapping.along_correction(model, at.runs, at.x, at.f, at.correction, tolerances)
             )
         if len(i := np.flatnonzero(near & (verdict.excess > 1))):
-            consider(i, snapping.where_needed(model, rows[i], inside[i], f[i], tolerances))
+            consider(i, snapping.where_needed(model, runs[i], inside[i], f[i], tolerances))
     return verdict
 
 
 def _examine(
-    model: Model, rows: Array, x: Array, before: Array, point: Array, tolerances: Tolerances
+    model: BatchProblem, runs: Array, x: Array, before: Array, point: Array, tolerances: Tolerances
 ) -> Verdict:
     """The verdict on `point`, which stands for x, where F was `before`."""
-    box, tol = model.box(rows), tolerances.tol
+    box, tol = model.box(runs), tolerances.tol
     side = sides(box, point)
-    point, f, undefined = _own_values(model, rows, x, before, point)
+    point, f, undefined = _own_values(model, runs, x, before, point)
     violation = np.abs(box.violations(point, f))
-    residual, faded = np.fmin(greatest(violation), np.inf), np.zeros(len(rows), dtype=bool)
+    residual, faded = np.fmin(max_per_run(violation), np.inf), np.zeros(len(runs), dtype=bool)
     if tolerances.strict:  # being near a bound is no excuse: the whole box may be tiny
         violation = np.maximum(violation, violations(f, side))
     excess, correction = violation / tol, np.zeros_like(point)
-    near = greatest(excess) <= 1
-    chosen = finite(f) if tolerances.rtol else near & tolerances.strict
-    if some(chosen):
-        i = slice(None) if every(chosen) else np.flatnonzero(chosen)
-        error = backward_error(model, rows[i], point[i], f[i], side[i], tolerances)
+    near = max_per_run(excess) <= 1
+    chosen = finite_per_run(f) if tolerances.rtol else near & tolerances.strict
+    if any_true(chosen):
+        i = slice(None) if all_true(chosen) else np.flatnonzero(chosen)
+        error = backward_error(model, runs[i], point[i], f[i], side[i], tolerances)
         if tolerances.rtol:
             excess[i] = violation[i] / (tol + tolerances.rtol * error.terms)
-            near = greatest(excess) <= 1
+            near = max_per_run(excess) <= 1
             error.excess[~near[i]] = np.inf
         if tolerances.strict:
             faded[i] = resolution.amend(model, point[i], error, tol)
             excess[i], correction[i] = np.maximum(excess[i], error.excess), error.correction
-            if some((change := np.abs(f[i] - before[i])) > 10 * tol):
+            if any_true((change := np.abs(f[i] - before[i])) > 10 * tol):
                 slight = SLIGHT * (np.abs(before[i]) + error.terms) + 10 * tol
                 excess[i] = np.maximum(
                     excess[i], np.where((change > slight) & ~undefined[i, None], change / slight, 0)
                 )
     excess = np.fmin(excess, np.inf)
-    return Verdict(rows, point, f, residual, greatest(excess), excess, near, faded, correction)
+    return Verdict(runs, point, f, residual, max_per_run(excess), excess, near, faded, correction)
 
 
 def _own_values(
-    model: Model, rows: Array, x: Array, f: Array, point: Array
+    model: BatchProblem, runs: Array, x: Array, f: Array, point: Array
 ) -> tuple[Array, Array, Array]:
     """The user's F at `point`; or a hair inside, where it is undefined on a bound, and which."""
     if model.evaluator.traced:
-        f = model.own_values(rows, point)
-    elif len(moved := anywhere(point != x).nonzero()[0]):
+        f = model.own_values(runs, point)
+    elif len(moved := any_per_run(point != x).nonzero()[0]):
         f = f.copy()
-        f[moved] = model.own_values(rows[moved], point.take(moved, axis=0))
-    if some(undefined := ~finite(f)):
-        point, f, box = point.copy(), f.copy(), model.box(rows[undefined])
+        f[moved] = model.own_values(runs[moved], point.take(moved, axis=0))
+    if any_true(undefined := ~finite_per_run(f)):
+        point, f, box = point.copy(), f.copy(), model.box(runs[undefined])
         inside, edge = box.clip(x[undefined]), point[undefined]
         hair = np.nextafter(edge + 1e-30 * (inside - edge), inside)
         point[undefined] = np.where((edge == box.lower) | (edge == box.upper), hair, edge)
-        f[undefined] = model.own_values(rows[undefined], point[undefined])
+        f[undefined] = model.own_values(runs[undefined], point[undefined])
     return point, f, undefined

@@ -5,9 +5,9 @@ These only propose points. Each is judged in full, so a wrong guess cannot make 
 
 import numpy as np
 
-from problems.arrays import Array, greatest, some
+from problems.arrays import Array, any_true, max_per_run
 from problems.bounds import Box
-from solvers.model import Model
+from solvers.batch_problem import BatchProblem
 from solvers.verdict.backward import sides, violations
 from solvers.verdict.tolerances import Tolerances
 
@@ -25,18 +25,18 @@ def onto_bounds(box: Box, x: Array, f: Array) -> Array:
 
 
 def along_correction(
-    model: Model, rows: Array, x: Array, f: Array, correction: Array, tolerances: Tolerances
+    model: BatchProblem, runs: Array, x: Array, f: Array, correction: Array, tolerances: Tolerances
 ) -> Array:
     """Where Newton's method is heading: to a simple root within tol, or to a multiple root."""
-    box = model.box(rows)
+    box = model.box(runs)
     anchor = _anchors(box, x)
     share = np.nan_to_num(correction / (anchor - x), posinf=0.0, neginf=0.0)
     point = np.where((share > 0.5) & (np.abs(x - anchor) <= tolerances.tol), anchor, x)
-    most = greatest(share)
+    most = max_per_run(share)
     if len(i := np.flatnonzero((most > SHRINKING) & (most < 0.7))):
         limit = np.where(share[i] > SHRINKING, anchor[i], x[i] + correction[i] / most[i, None])
         limit = box.take(i).clip(limit)
-        left = model.probe(rows[i], limit + CLOSER * (x[i] - limit))
+        left = model.probe(runs[i], limit + CLOSER * (x[i] - limit))
         # Rows that the limit solves only to first order are for the judge to weigh.
         falls = np.abs(left) < CLOSER**1.5 * np.abs(f[i])
         falls &= left * f[i] >= 0
@@ -45,16 +45,18 @@ def along_correction(
     return point
 
 
-def where_needed(model: Model, rows: Array, x: Array, f: Array, tolerances: Tolerances) -> Array:
+def where_needed(
+    model: BatchProblem, runs: Array, x: Array, f: Array, tolerances: Tolerances
+) -> Array:
     """Only what is within tol of a bound or of 0, and is in a row with a large backward error.
 
     Setting these may leave further rows with nothing but such terms, so it is repeated.
     """
-    box = model.box(rows)
+    box = model.box(runs)
     anchor, point = _anchors(box, x), x.copy()
     close = (np.abs(x - anchor) <= tolerances.tol) & (x != anchor)
     i = np.flatnonzero(close.any(axis=1))
-    for part, jacobian in model.jacobians(rows[i], x[i], f[i]):
+    for part, jacobian in model.jacobians(runs[i], x[i], f[i]):
         k, sizes = i[part], jacobian.absolute()
         pins, y = box.take(k).complementary, x[k]
         for _ in range(ROUNDS):
@@ -67,7 +69,7 @@ def where_needed(model: Model, rows: Array, x: Array, f: Array, tolerances: Tole
             involved = open_ & (sizes.transposed_times(off * 1.0) > 0)
             # A row that pushes its variable onto a bound is mended by that alone, so it goes first.
             chosen = np.where(pushed.any(axis=1, keepdims=True), pushed, involved)
-            if not some(chosen):
+            if not any_true(chosen):
                 break
             y = np.where(chosen, anchor[k], y)
         point[k] = y

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, some
-from solvers.model import Model
+from problems.arrays import Array, any_true
+from solvers.batch_problem import BatchProblem
 
 # Factors on the variables, leading away from 1 in either direction.
 OUTWARD = (1.01, 1.1, 1.4, 2, 4, 10, 30, 100, 1e3, 1e6, 1e12)
@@ -27,8 +27,8 @@ Change = Callable[[Array, Array], Array]  # of F, for some of the points, with a
 class Ray:
     """F as the variables `moved` are scaled. A change within `level` counts as none."""
 
-    model: Model
-    rows: Array
+    model: BatchProblem
+    runs: Array
     x: Array
     f: Array
     moved: Array
@@ -37,11 +37,11 @@ class Ray:
     def point(self, i: Array, factor: Array) -> Array:
         x = self.x[i]
         scaled = np.where(x == 0, factor[:, None] - 1, factor[:, None] * x)
-        return self.model.box(self.rows[i]).clip(np.where(self.moved[i], scaled, x))
+        return self.model.box(self.runs[i]).clip(np.where(self.moved[i], scaled, x))
 
     def change(self, i: Array, factor: Array) -> Array:
         """0 where it is within the level, and NaN where F is undefined."""
-        size = np.abs(self.model.probe(self.rows[i], self.point(i, factor)) - self.f[i])
+        size = np.abs(self.model.probe(self.runs[i], self.point(i, factor)) - self.f[i])
         return np.where((size <= self.level[i]) | (self.level[i] == np.inf), 0.0, size)
 
     def ever_changes(self) -> Array:
@@ -78,7 +78,7 @@ def _bracket(change: Change, i: Array, factors: tuple[float, ...]) -> tuple[Arra
 def _surfaces(change: Change, i: Array, low: Array, high: Array) -> Array:
     growing = np.abs(high) > np.abs(low)
     sign, a, b = np.sign(low + high), np.abs(low).view(np.int64), np.abs(high).view(np.int64)
-    while some(open_ := np.abs(a - b) > 2**22):  # bisecting the bits finds an edge at any size
+    while any_true(open_ := np.abs(a - b) > 2**22):  # bisecting the bits finds an edge at any size
         middle = np.where(open_, a // 2 + b // 2, b)
         awake = (change(i, sign * middle.view(float)) != 0).any(axis=1)
         a, b = np.where(awake, a, middle), np.where(awake, middle, b)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, every, some
+from problems.arrays import Array, all_true, any_true
 from problems.derivatives.tracing.elementwise import numeric
 
 MOST_NUMBERS = 60_000_000
@@ -94,7 +94,7 @@ class Tape:
         return numbers
 
     def is_constant(self, numbers: Array) -> bool:
-        return every(self.owner[numbers] < 0)
+        return all_true(self.owner[numbers] < 0)
 
     def apply(self, name: str, *operands: Array) -> Array:
         if all(map(self.is_constant, operands)):
@@ -120,7 +120,7 @@ class Tape:
     def by_owner(self, flat: Array) -> Iterator[tuple[int, Array | slice]]:
         """Each step that makes some of these numbers, with -1 for constants, and their places."""
         owners = self.owner[flat]
-        if len(flat) and not some(owners != owners[0]):
+        if len(flat) and not any_true(owners != owners[0]):
             yield int(owners[0]), slice(None)
         elif len(flat):
             order = np.argsort(owners, kind="stable")

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, dot, every, largest, norm, some
+from problems.arrays import Array, all_true, any_true, dot, max_abs_per_run, norm
 from problems.bounds import Box
 from solvers.batch import Batch
 
@@ -30,8 +30,8 @@ class Sides:
     """The bounds as (sides, n) arrays, with one side if no variable has an upper bound."""
 
     def __init__(self, box: Box) -> None:
-        self.moving, self.all_move = box.moving.astype(float), every(box.moving)
-        sides = 2 if some(box.has_upper & box.moving) else 1
+        self.moving, self.all_move = box.moving.astype(float), all_true(box.moving)
+        sides = 2 if any_true(box.has_upper & box.moving) else 1
         self.present = np.array([box.has_lower, box.has_upper])[:sides] * self.moving
         self.absent = 1 - self.present
         self.inward = np.array([[1.0], [-1.0]])[:sides] * self.present
@@ -61,11 +61,11 @@ class State(Batch):
 
     @staticmethod
     def at(
-        sides: Sides, rows: Array, x: Array, f: Array, gap: Array, dual: Array, scale: Array
+        sides: Sides, runs: Array, x: Array, f: Array, gap: Array, dual: Array, scale: Array
     ) -> "State":
         lack = norm((f - sides.net(dual)) * scale)
         error = lack + sides.mean(gap, dual) * sides.count**0.5
-        return State(rows, x, f, gap, dual, scale, lack, error)
+        return State(runs, x, f, gap, dual, scale, lack, error)
 
 
 @dataclass
@@ -93,8 +93,8 @@ def predict_and_correct(
         gap = sides.inward * dx[:, None]
         dual = (-state.dual if aim is None else aim - state.dual) - ratio * gap
         shrinking = gap / state.gap, dual / (state.dual + sides.absent)
-        room = (TO_BOUNDARY / largest(_flat(np.minimum(rate, 0))) for rate in shrinking)
-        return Direction(state.rows, dx, gap, dual, *(np.minimum(t, 1) for t in room))
+        room = (TO_BOUNDARY / max_abs_per_run(_flat(np.minimum(rate, 0))) for rate in shrinking)
+        return Direction(state.runs, dx, gap, dual, *(np.minimum(t, 1) for t in room))
 
     def outcome(d: Direction) -> tuple[Array, Array]:
         """The step that both sides allow, and the mu that it leaves."""
@@ -109,7 +109,7 @@ def predict_and_correct(
     for _ in range(CORRECTIONS if state.x.shape[1] >= COSTLY_FACTORS else 0):
         again = towards(aim - d.gap * d.dual)
         (t, left), (t_again, left_again) = outcome(d), outcome(again)
-        if not some(better := (left_again < left) & (t_again >= np.maximum(t, 0.5)).ravel()):
+        if not any_true(better := (left_again < left) & (t_again >= np.maximum(t, 0.5)).ravel()):
             break
         d.put(better, again.take(better))
     return d

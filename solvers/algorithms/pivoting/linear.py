@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from problems.arrays import Array, dot, greatest, largest, some
+from problems.arrays import Array, any_true, dot, max_abs_per_run, max_per_run
 from problems.sampling import scatter
 from solvers.algorithms.pivoting.path import Ends, Vertex, follow
 from solvers.linalg.basis import basis_of
@@ -57,10 +57,10 @@ def solve_linear(problem: Linear, effort: Array, limit: int, alive: Alive) -> tu
         part = problem if len(i) == len(z) else problem.take(i)
         ends = attempt(part, alive=lambda k, i=i: alive(i[k]))
         pivots[i] += ends.pivots
-        if some(ends.solved):
+        if any_true(ends.solved):
             end = _cleaned(part, ends)
             left = np.clip(part.M.times(end) + part.q, end - part.upper, end - part.lower)
-            good = ends.solved & (largest(left) < MISS)
+            good = ends.solved & (max_abs_per_run(left) < MISS)
             z[i[good]] = end[good]
     return z, pivots
 
@@ -84,10 +84,10 @@ def _from_point(problem: Linear, limit: int, alive: Alive) -> Ends:
     M, q, lower, upper = problem.M, problem.q, problem.lower, problem.upper
     z = np.where(q > -lower, lower, np.where(q < -upper, upper, 0.0))  # what is nearly at a bound
     inside, w = (lower < z) & (z < upper), q + M.times(z)
-    if some(inside):
+    if any_true(inside):
         block = M.scaled(inside * 1.0, inside * 1.0).add_diagonal(1.0 - inside)
-        singular = ~(largest(block.solve(inside * scatter(q.shape[1]))) < SINGULAR)
-        if some(singular):
+        singular = ~(max_abs_per_run(block.solve(inside * scatter(q.shape[1]))) < SINGULAR)
+        if any_true(singular):
             M = M.scaled(np.ones_like(q)).add_diagonal(
                 np.outer(singular, np.full(q.shape[1], RIDGE))
             )
@@ -122,7 +122,7 @@ def _with_equations_solved(problem: Linear, limit: int, alive: Alive) -> Ends:
     M, q, lower, upper = problem.M, problem.q, problem.lower, problem.upper
     free = np.isinf(lower) & np.isinf(upper)
     z = np.where(free, 0.0, np.where(np.isfinite(lower), lower, upper))
-    if not some(free):
+    if not any_true(free):
         return Ends(np.zeros(len(z), dtype=bool), z, free, np.zeros(len(z), dtype=int))
     z -= M.scaled(free * 1.0, free * 1.0).add_diagonal(1.0 - free).solve(free * (q + M.times(z)))
     return _lemke(problem, z, q + M.times(z), free, np.ones(z.shape[1]), limit, alive)
@@ -151,7 +151,7 @@ def _augmented(problem: Linear, limit: int, alive: Alive, k: int) -> Ends:
     """
     M, free = problem.M, np.isinf(problem.lower[0]) & np.isinf(problem.upper[0])
     level = np.ones_like(problem.q)
-    if isinstance(M, Dense) and some(free):
+    if isinstance(M, Dense) and any_true(free):
         ties = np.abs(M.entries[:, :, free]).sum(axis=2)
         level = np.where(ties > 0, ties, 1.0)
         weights = AUGMENT * (M.entries[:, free] * ~free).transpose(0, 2, 1)
@@ -168,7 +168,7 @@ def _lemke(
 ) -> Ends:
     """From z, where M z + q is w. At t = 1, r makes that a solution; then t falls."""
     side = np.where(inside, 0.0, np.where(z == problem.lower, 1.0, -1.0))
-    worst = greatest(
+    worst = max_per_run(
         np.where(inside, np.abs(w), -side * w * (problem.lower < problem.upper)) / cover
     )
     r = np.where(inside, -w, side * cover * 1.5 * np.maximum(worst, 0.0)[:, None])
@@ -187,11 +187,11 @@ def _from_pair(problem: Linear, limit: int, alive: Alive, k: int) -> Ends:
         lift = problem.M.times(1.0 * (np.arange(n) == raised[-1][:, None]))
         needed = np.where(lift > 0, -w / lift, 0.0)
         raised.append(needed.argmax(axis=1))
-        heights.append(greatest(needed))
+        heights.append(max_per_run(needed))
         w = w + heights[-1][:, None] * lift
         usable &= (heights[-1] > 0) & (lift[all_, raised[-2]] == 0)
     usable &= (w.min(axis=1) > -1e-9) & np.isinf(problem.upper).all(axis=1)
-    if not some(usable):
+    if not any_true(usable):
         return Ends(usable, z, none, np.zeros(count, dtype=int))
     last = all_, raised[2]
     entering = raised[2], z[last], z[last], problem.upper[last]
@@ -238,8 +238,8 @@ def _cleaned(problem: Linear, ends: Ends) -> Array:
     """Without the rounding of all the pivots, and without the ridge."""
     inside, z = ends.inside * 1.0, ends.z
     left = inside * (problem.M.times(z) + problem.q)
-    rough = largest(left) > 1e-14 * (1 + largest(z))
-    if some(rough & ends.solved):
+    rough = max_abs_per_run(left) > 1e-14 * (1 + max_abs_per_run(z))
+    if any_true(rough & ends.solved):
         block = problem.M.scaled(inside, inside).add_diagonal(1.0 - inside + 1e-12)
         better = np.clip(z - block.solve(left), problem.lower, problem.upper)
         after = inside * (problem.M.times(better) + problem.q)

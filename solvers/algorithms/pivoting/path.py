@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, every, greatest, some
+from problems.arrays import Array, all_true, any_true, max_per_run
 from problems.sampling import scatter
 from solvers.batch import Batch
 from solvers.linalg.basis import Basis
@@ -71,7 +71,7 @@ def follow(at: Vertex, basis: Basis, limit: int, alive: Callable[[Array], Array]
             np.multiply(column, -heading, out=rate[:, :n])
             rate[:, n:] = heading
             speed, rising = np.abs(rate), rate > 0.0
-            speed *= speed > SMALL_PIVOT * greatest(speed)[:, None]
+            speed *= speed > SMALL_PIVOT * max_per_run(speed)[:, None]
             room = np.maximum(np.where(rising, high - value, value - low), 0.0)
             reach = np.minimum.reduce((room + SLACK) / speed, axis=1, keepdims=True)
             ratio, second = room / speed, shift / rate
@@ -85,15 +85,15 @@ def follow(at: Vertex, basis: Basis, limit: int, alive: Callable[[Array], Array]
             flat[:, here] = last
             last[:] = partners.take(known + leaving, axis=1)
             going = blocked & onward if k % LOOK else blocked & onward & alive(rows)
-            if not every(going):
+            if not all_true(going):
                 break
             basis.replace(position, entering, column)
         else:
             break
         ends.pivots[rows[~going]] = k
-        if some(done := blocked & ~onward):
+        if any_true(done := blocked & ~onward):
             _arrive(slots[:, done, :n], rows[done], at, ends)
-        if not some(going):
+        if not any_true(going):
             break
         slots, rows = slots.compress(going, axis=1), rows[going]
         basis.keep(going)

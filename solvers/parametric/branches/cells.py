@@ -17,9 +17,9 @@ import numpy as np
 from problems.arrays import Array
 from problems.errors import InputError
 from problems.parametric.varied import Varied
+from solvers.batch_problem import BatchProblem
 from solvers.draws import Draws
 from solvers.linalg.matrix import Matrix
-from solvers.model import Model
 from solvers.parametric.branches.factors import Factors
 
 LOWER, FREE, UPPER = -1, 0, 1
@@ -137,7 +137,7 @@ class Curves:
         """None where the model is undefined. Past a bound, F goes on along its tangent."""
         p = np.clip(y[-1:], *self.ends)
         try:
-            model = Model(self.varied.evaluator(p), ONE, Draws(y[None], 0))
+            model = BatchProblem(self.varied.evaluator(p), ONE, Draws(y[None], 0))
         except (InputError, ValueError, ArithmeticError):
             return None
         box, x = model.bounds, model.bounds.clip(y[None, :-1])

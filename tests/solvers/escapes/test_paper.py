@@ -14,10 +14,10 @@ from problems.derivatives.evaluator import evaluator
 from problems.library import ENTRIES
 from solvers import solve, solve_many
 from solvers.algorithms.newton import Newton, newton
-from solvers.core.ledger import Ledger, Terms
+from solvers.batch_problem import BatchProblem
+from solvers.core.ledger import Ledger, Limits
 from solvers.draws import Draws
 from solvers.escapes import filled, tunneling
-from solvers.model import Model
 from solvers.options import resolve
 from solvers.steps import cg
 from solvers.steps.directions import newton_direction
@@ -31,8 +31,8 @@ HARD = [name for name, entry in ENTRIES.items() if entry.suite == "hard"]
 
 def started(problem, starts, preset="printed", budget=500):
     starts, options = np.array(starts, dtype=float), resolve(preset, {})
-    model = Model(evaluator(problem), np.arange(len(starts)), Draws(starts, 0))
-    terms = Terms(Tolerances(options.tol, options.strict), budget, None, "scalars", None, True, {})
+    model = BatchProblem(evaluator(problem), np.arange(len(starts)), Draws(starts, 0))
+    terms = Limits(Tolerances(options.tol, options.strict), budget, None, "scalars", None, True, {})
     method, ledger = Newton().configured(options), Ledger(model, terms, starts)
     return System.start(model, method.begin(model, starts, ledger), ledger, method)
 

@@ -1,0 +1,1 @@
+"""What is learnt from solutions: all of them, how they move, and where their branches go."""

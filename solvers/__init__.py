@@ -7,7 +7,7 @@ _equisweep_names.check("problems")
 from solvers.checks.model import check
 from solvers.core.result import Result, Results
 from solvers.distinct.search import Solutions, find_all
-from solvers.methods import method, variant
+from solvers.methods.registry import method, variant
 from solvers.parametric.branches.follow import follow
 from solvers.parametric.calibration import calibrate
 from solvers.parametric.sensitivity import sensitivity

@@ -16,7 +16,7 @@ from problems import Problem
 from runner import report, sweep
 from runner.cli import main
 from runner.reporting.run_tables import tex
-from solvers.methods import METHODS, method
+from solvers.methods.registry import METHODS, method
 
 # The report runs no script, so a page around it tells us what the browser made of it.
 VIEWER = """<iframe src="report.html" width="1000" height="700" onload="

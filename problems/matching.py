@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse.csgraph import maximum_flow
 
 from problems.arrays import Array
@@ -23,3 +24,88 @@ def matched_rows(pattern: Any) -> Array:
     used, rows = (flow.data > 0) & (flow.row < m), np.full(n, -1)
     rows[flow.col[used] - m] = flow.row[used]
     return rows
+
+
+ROUNDS = 200  # of colour refinement
+CROWDED = 100  # entries: a bounded variable in more rows than this tells nothing of who is who
+
+
+def orientation(J: Any, others: list[Any], free: Array) -> tuple[Array, Array]:
+    """`order` and `signs` such that signs * F[order] is the presolved F.
+
+    J is the sparse Jacobian near the start. `others` are those nearer the origin, whose slopes
+    count too, since where F fades they have the opposite sign to those at the solution.
+    """
+    J, order = sparse.csr_array(J, copy=True), np.arange(len(free))
+    J.eliminate_zeros()
+    if free.sum() > 1:
+        symmetric = _symmetric_order(abs(J), free)
+        order[free] = _heaviest_order(abs(J), free) if symmetric is None else symmetric
+    own = sum(sparse.csr_array(other)[order].diagonal() for other in (J, *others))
+    return order, _signs(J[order], np.where(free, np.sign(own), 1.0))
+
+
+def _symmetric_order(sizes: Any, free: Array) -> Array | None:
+    """By colour refinement: a row and its variable have the same entries, in the same colours."""
+    weights = sizes.copy()
+    weights.data = _mixed(sizes.data.astype(np.float32).view(np.uint32).astype(np.uint64) >> 4)
+    known = _mixed(np.arange(len(free), dtype=np.uint64))
+    rows, columns, count = known * ~free, known * ~free, 0
+    for _ in range(ROUNDS):
+        rows, columns = (
+            np.where(free, _mixed(rows + weights @ (columns | 1)), known),
+            np.where(free, _mixed(columns + weights.T @ (rows | 1)), known),
+        )
+        by_row, by_column = (np.argsort(c[free], kind="stable") for c in (rows, columns))
+        if (rows[free][by_row] != columns[free][by_column]).any():
+            return None
+        before, count = count, len(np.unique(rows[free]))
+        if count in (before, free.sum()):
+            break
+    order = np.empty(free.sum(), dtype=int)
+    order[by_column] = np.flatnonzero(free)[by_row]
+    return order
+
+
+def _mixed(bits: Array) -> Array:
+    bits = (bits + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    return (bits ^ (bits >> 29)) * np.uint64(0xBF58476D1CE4E5B9)
+
+
+def _heaviest_order(sizes: Any, free: Array) -> Array:
+    """A row scores for a variable by its slope, and by meeting the same bounded variables."""
+    i, pattern = np.flatnonzero(free), (sizes > 0) * 1.0
+    k = np.flatnonzero(~free & (np.maximum(pattern.sum(axis=0), pattern.sum(axis=1)) < CROWDED))
+    shared = _unit_rows(pattern[i][:, k]) @ _unit_rows(pattern[k][:, i].T).T
+    slopes = _unit_rows(_unit_rows(_unit_rows(sizes[i][:, i]).T).T)
+    scores = sparse.csr_array(slopes + shared.power(4) + 1e-6 * sparse.eye_array(len(i)))
+    scores.eliminate_zeros()
+    if (scores.diagonal() >= scores.max(axis=1).toarray()).all():
+        return i
+    scores.data = np.round(1e4 * (1 - np.log(scores.data / 4)))  # whole numbers match quickly
+    return i[csgraph.min_weight_full_bipartite_matching(scores.T.tocsr())[1]]
+
+
+def _unit_rows(A: Any) -> Any:
+    return sparse.diags_array(1 / (np.sqrt(A.power(2).sum(axis=1)) + 1e-300)) @ A
+
+
+def _signs(J: Any, signs: Array) -> Array:
+    """Fill in each sign that is 0, along a spanning tree, so as to make J skew there."""
+    if signs.all():
+        return signs
+    n, pairs = len(signs), sparse.csr_array(J.sign().multiply(J.sign().T))
+    votes = -np.sign(pairs @ signs)
+    signs, pairs = np.where(signs == 0, votes, signs), sparse.csr_array(pairs)
+    # Where a whole part has no sign yet, any will do. Its first row decides, to be canonical.
+    part = csgraph.connected_components(pairs, directed=False)[1]
+    for i in np.unique(part, return_index=True)[1][np.bincount(part, signs != 0) == 0]:
+        entries = J.data[J.indptr[i] : J.indptr[i + 1]]
+        signs[i] = np.sign(entries[np.abs(entries).argmax()]) if len(entries) else 1.0
+    root = sparse.csr_array((signs != 0)[None] * 1.0)
+    graph = sparse.block_array([[abs(pairs), None], [root, sparse.csr_array((1, 1))]], format="csr")
+    visited, parent = csgraph.breadth_first_order(graph, n)
+    if len(late := visited[1:][signs[visited[1:]] == 0]):
+        for i, link in zip(late.tolist(), pairs[late, parent[late]].tolist(), strict=True):
+            signs[i] = -link * signs[parent[i]]
+    return signs

@@ -1,1 +1,2 @@
-"""F and its Jacobian on batches: the model's own, by tracing, or by differences."""
+"""TEMPORARY FORWARD."""
+# ruff: noqa

@@ -1,1 +1,2 @@
-"""Exact sparse derivatives of plain NumPy code: F runs on symbols, and CasADi does the rest."""
+"""TEMPORARY FORWARD."""
+# ruff: noqa

@@ -1,1 +1,2 @@
-"""AMPL's .nl files, as Pyomo, AMPL and JuMP write them (D. M. Gay, "Writing .nl Files")."""
+"""TEMPORARY FORWARD."""
+# ruff: noqa

@@ -11,7 +11,7 @@ from solvers import solve_many
 
 MODELS = {
     "traced": lambda: Problem(lambda x: np.exp(x / 9) + x**3 + x.sum() - 9, np.ones(8), lower=0),
-    "nl": lambda: load(ROOT / "tests/problems/modelling/nl_files/market.nl"),
+    "nl": lambda: load(ROOT / "tests/problems/importers/nl_files/market.nl"),
 }
 
 

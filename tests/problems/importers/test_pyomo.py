@@ -6,7 +6,7 @@ import pytest
 from pyomo.mpec import Complementarity, complements
 
 import equisweep as eq
-from problems.modelling.pyomo import model as translator
+from problems.importers import pyomo as translator
 
 COST = {"mill": 2.0, "farm": 1.0, "import": 9.0}
 

@@ -8,10 +8,10 @@ import pytest
 from scipy import sparse, special
 
 from problems import Problem
-from problems.calls import LowRank
-from problems.derivatives.differences import colouring
-from problems.derivatives.evaluator import evaluator
-from problems.derivatives.tracing import elementwise, trace
+from problems.evaluation.calls import LowRank
+from problems.evaluation.differences import colouring
+from problems.evaluation.evaluator import evaluator
+from problems.evaluation.tracing import elementwise, trace
 from solvers import solve, solve_many
 
 A = np.arange(16.0).reshape(4, 4) % 5 - 1

@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 
 from problems import Problem, load
-from problems.derivatives.audit import wrong_entry
-from problems.derivatives.precision import DOUBLE, sample
+from problems.evaluation.audit import wrong_entry
+from problems.evaluation.evaluator import DOUBLE, sample
 from problems.library import ENTRIES
 from problems.sampling import spread
 

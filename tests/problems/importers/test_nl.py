@@ -12,7 +12,7 @@ from pyomo.mpec import Complementarity, complements
 from benchmarks import pyomo_models
 from problems import load
 from problems.errors import InputError
-from problems.modelling.nl.model import read
+from problems.importers.nl import read
 from solvers import find_all, solve, solve_many
 
 

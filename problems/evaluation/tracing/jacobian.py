@@ -1,22 +1,72 @@
-"""The Jacobian of a tape as more steps on it, by sparse forward differentiation.
+"""A tape's Jacobian on batches, in the form that suits: dense, sparse, or sparse and low-rank."""
 
-The gradient of each number is a factor times a *strand*: a run of columns and entries in one pool.
-So moving an array, or applying a function to it, never touches an entry. Only sums of different
-strands make new ones. Entries that are constants are worked out here, once.
+from __future__ import annotations
 
-A long strand that feeds many rows, as a total does, would fill the matrix. It becomes a *hub*, with
-a column of its own, and the Jacobian is S + U V: U holds the hubs' columns, and V their gradients.
-"""
-
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from problems.arrays import Array
-from problems.derivatives.tracing.array import numbers_of, wrap
-from problems.derivatives.tracing.elementwise import SLOPES
-from problems.derivatives.tracing.tape import ONE, ZERO, Step, Tape, with_room
+from problems.evaluation.calls import SPARSE_FROM, Jacobians, LowRank
+from problems.evaluation.tracing.array import nodes_of, wrap
+from problems.evaluation.tracing.elementwise import SLOPES
+from problems.evaluation.tracing.program import Program
+from problems.evaluation.tracing.tape import ONE, ZERO, Step, Tape, with_room
+
+FULL = 0.2  # of its entries: a matrix with more is treated as dense
+WORTH = 10  # times fewer entries, for which U and V are kept apart
+
+
+class Jacobian:
+    """Of the nodes f in the inputs x, at each row of all the inputs."""
+
+    def __init__(self, tape: Tape, f: Array, x: Array) -> None:
+        with tape.reopened():
+            slopes = Slopes(tape, f, x)
+        m, n = len(f), len(x)
+        (rows, columns, nodes), k = slopes.outer, len(slopes.hubs)
+        own = columns < n
+        self.S = S = _Part(tape, Entries(rows[own], columns[own], nodes[own]), (m, n))
+        self.U = U = _Part(tape, Entries(rows[~own], columns[~own] - n, nodes[~own]), (m, k))
+        self.V = V = _Part(tape, slopes.inner, (k, n))
+        self.program = Program(tape, np.concatenate([S.nodes, U.nodes, V.nodes]))
+        self.cuts = np.cumsum([len(S.nodes), len(U.nodes)])
+        product = min(int(np.diff(V.pointers)[U.columns].sum()), m * n)
+        stored, large = self.program.size, min(m, n) >= SPARSE_FROM
+        self.apart = large and k <= n / WORTH and product > WORTH * stored
+        self.dense = not large or (not self.apart and len(S.nodes) + product > FULL * m * n)
+
+    def __call__(self, X: Array) -> Jacobians:
+        s, u, v = np.split(self.program(X), self.cuts, axis=1)
+        if self.dense:
+            full = self.S.dense(s)
+            return full + self.U.dense(u) @ self.V.dense(v) if u.size else full
+        if not u.size:
+            return list(map(self.S.sparse, s))
+        parts = zip(
+            map(self.S.sparse, s), map(self.U.sparse, u), map(self.V.sparse, v), strict=True
+        )
+        return [LowRank(S, U, V) if self.apart else S + U @ V for S, U, V in parts]
+
+
+class _Part:
+    def __init__(self, tape: Tape, entries: Entries, shape: tuple[int, int]) -> None:
+        kept = (tape.owner[entries.nodes] >= 0) | (tape.value[entries.nodes] != 0)
+        rows, columns, self.nodes = (part[kept] for part in entries)
+        self.shape, self.places, self.columns = shape, rows * shape[1] + columns, np.int32(columns)
+        self.pointers = np.int32(np.searchsorted(rows, np.arange(shape[0] + 1)))
+
+    def sparse(self, values: Array) -> Any:
+        return sparse.csr_array((values, self.columns, self.pointers), self.shape)
+
+    def dense(self, values: Array) -> Array:
+        if len(self.places) == self.shape[0] * self.shape[1]:
+            return values.reshape(-1, *self.shape)
+        full = np.zeros((len(values), *self.shape))
+        full.reshape(len(values), -1)[:, self.places] = values
+        return full
+
 
 MOST_ENTRIES = 30_000_000  # of all strands; beyond this, differences are quicker
 SAVING = 16  # times fewer entries, for which a strand becomes a hub
@@ -24,15 +74,15 @@ START, LENGTH, FACTOR = range(3)  # the rows of an array of gradients
 
 
 class Entries(NamedTuple):
-    """A sparse matrix of the tape's numbers, sorted by row and then by column."""
+    """A sparse matrix of the tape's nodes, sorted by row and then by column."""
 
     rows: Array
     columns: Array
-    numbers: Array
+    nodes: Array
 
 
 class Slopes:
-    """Of the numbers f in the inputs x. The columns of `outer` are those of S and then of U."""
+    """Of the nodes f in the inputs x. The columns of `outer` are those of S and then of U."""
 
     def __init__(self, tape: Tape, f: Array, x: Array) -> None:
         self.tape, self.n, self.used, self.spent = tape, len(x), len(x), 0
@@ -45,18 +95,16 @@ class Slopes:
         self.gradients[:, x] = np.arange(self.n), np.ones(self.n), np.full(self.n, ONE)
         for step in steps:
             found = self._product(step) if step.name == "product" else self._elementwise(step)
-            self.gradients[:, step.numbers] = found
+            self.gradients[:, step.nodes] = found
         self.outer = self._written(self._through_hubs(self.gradients[:, f]))
         self.inner = self._written(self.sources)
 
     def _elementwise(self, step: Step) -> Array | int:
         tape, terms = self.tape, []
-        values = [wrap(tape, a) for a in (*step.operands, np.r_[step.numbers].reshape(step.shape))]
+        values = [wrap(tape, a) for a in (*step.operands, np.r_[step.nodes].reshape(step.shape))]
         for operand, slope in zip(step.operands, SLOPES[step.name], strict=False):
             if slope is not None and (own := self.gradients[:, operand])[LENGTH].any():
-                parts = np.broadcast_arrays(
-                    *own, numbers_of(tape, slope(*values)), values[-1].numbers
-                )
+                parts = np.broadcast_arrays(*own, nodes_of(tape, slope(*values)), values[-1].nodes)
                 term = np.array(parts[:4]).reshape(4, -1)
                 terms.append(self._scaled(term[:3], term[3]))
         if len(terms) < 2:
@@ -101,21 +149,21 @@ class Slopes:
 
     def _written(self, gradients: Array) -> Entries:
         whose, places = self._places(gradients)
-        numbers = self._times(gradients[FACTOR, whose], self.entries[places])
-        return Entries(whose, self.columns[places], numbers)
+        nodes = self._times(gradients[FACTOR, whose], self.entries[places])
+        return Entries(whose, self.columns[places], nodes)
 
     def _sums(self, targets: Array, terms: Array, count: int) -> Array:
         """The gradients of `count` sums, to one of which each term belongs."""
-        whose, columns, numbers = self._written(terms)
+        whose, columns, nodes = self._written(terms)
         keys = targets[whose] * (width := self.n + len(self.hubs)) + columns
         order = np.argsort(keys, kind="stable")
-        keys, numbers = keys[order], numbers[order]
+        keys, nodes = keys[order], nodes[order]
         firsts = np.flatnonzero(np.diff(keys, prepend=-1))
-        sizes, entries = np.diff(firsts, append=len(keys)), numbers[firsts]
+        sizes, entries = np.diff(firsts, append=len(keys)), nodes[firsts]
         if len(firsts) < len(keys):
-            constant = np.logical_and.reduceat(self.tape.owner[numbers] < 0, firsts)
+            constant = np.logical_and.reduceat(self.tape.owner[nodes] < 0, firsts)
             for which in ((sizes > 1) & constant, (sizes > 1) & ~constant):
-                if len(operand := numbers[which.repeat(sizes)]):
+                if len(operand := nodes[which.repeat(sizes)]):
                     ones = np.ones(len(operand)), np.arange(len(operand))
                     adder = sparse.csr_array((*ones, np.append(0, sizes[which].cumsum())))
                     entries[which] = self.tape.product(adder, operand[:, None])[:, 0]

@@ -1,0 +1,366 @@
+"""A stand-in for a NumPy array that records what is done with it.
+
+It refuses whatever would need its value, such as `float(x[0])` or `if x[0] > 0`, so that such code
+fails to trace rather than tracing to something wrong. If F keeps one, in a log or a buffer, it
+acts as its value at the model's start once the trace has ended.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from problems.arrays import Array
+from problems.evaluation.calls import is_sparse
+from problems.evaluation.tracing.elementwise import ALIASES, ELEMENTWISE
+from problems.evaluation.tracing.program import Program
+from problems.evaluation.tracing.tape import Tape
+from problems.tables import is_pandas
+
+# NumPy functions by name, as (tape, *arguments) -> result. Filled by `functions`.
+FUNCTIONS: dict[str, Callable[..., Any]] = {}
+_REARRANGING = ("reshape", "ravel", "flatten", "transpose", "squeeze", "copy", "repeat", "take")
+_REARRANGING += ("swapaxes", "diagonal")  # type: ignore[assignment]
+
+
+class Traced(NDArrayOperatorsMixin):
+    """One symbolic number, and the base of `TracedArray`."""
+
+    dtype = np.dtype(float)
+    __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves its operators to us
+
+    def __init__(self, tape: Tape, nodes: Array) -> None:
+        self.tape, self.nodes = tape, nodes
+        self.shape, self.ndim, self.size = nodes.shape, nodes.ndim, nodes.size
+
+    @cached_property
+    def _number(self) -> Any:
+        assert self.tape.ended_at is not None
+        values = Program(self.tape, self.nodes)(self.tape.ended_at[None])
+        return values.reshape(self.shape)[()]
+
+    def _seen(self, refusal: str) -> Any:
+        """Its value, if that does not depend on x. The trace then holds only for that value."""
+        tape = self.tape
+        if tape.ended_at is not None:
+            return self._number
+        if tape.is_constant(self.nodes):
+            return tape.value[self.nodes]
+        inputs = [step.first for step in tape.behind(self.nodes) if step.name == "input"]
+        if tape.known is None or not np.isin(inputs, tape.known[0]).all():
+            raise tape.refuse(refusal)
+        values = Program(tape, self.nodes)(tape.known[1][None])[0]
+        tape.guards |= dict(zip(self.nodes.ravel().tolist(), values.tolist(), strict=True))
+        return values.reshape(self.shape)[()]
+
+    def __bool__(self) -> bool:
+        truth: Any = self if self.tape.ended_at is not None else self != 0
+        return bool(truth._seen("F branches on the value of x"))
+
+    def __float__(self) -> float:
+        return float(self._seen("F needs x as plain numbers"))
+
+    def __int__(self) -> int:
+        return int(float(self))
+
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else repr(self)
+
+    def __deepcopy__(self, _: Any) -> "Traced":
+        return wrap(self.tape, self.nodes.copy())
+
+    __copy__ = lambda self: self.__deepcopy__(None)  # noqa: E731
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and self.tape.ended_at is not None:
+            return getattr(self._number, name)
+        if name in _REARRANGING:
+            return lambda *a, **k: wrap(self.tape, getattr(self.nodes, name)(*a, **k))
+        if name in FUNCTIONS:
+            return partial(FUNCTIONS[name], self.tape, self)
+        if name in ELEMENTWISE:  # what NumPy calls on the entries of an object array
+            return partial(elementwise, self.tape, name, self)
+        raise AttributeError(f"a traced array has no {name!r}")
+
+    @property
+    def T(self) -> "Traced":
+        return wrap(self.tape, self.nodes.T)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        if self.tape.ended_at is not None:
+            keywords = {key: _numeric(value) for key, value in keywords.items()}
+            return getattr(ufunc, method)(*_numeric(inputs), **keywords)
+        name, (out,) = ufunc.__name__, keywords.pop("out", (None,))
+        if method == "outer":
+            inputs = FUNCTIONS["expand_dims"](self.tape, inputs[0], -1), inputs[1]
+        if method not in ("__call__", "outer") or keywords:
+            raise self.tape.refuse(f"F uses {name} in a way that cannot be traced")
+        if name in FUNCTIONS:
+            result = FUNCTIONS[name](self.tape, *inputs)
+        elif name == "multiply" and is_sparse(inputs[0]):  # an old sparse matrix's product
+            result = FUNCTIONS["matmul"](self.tape, *inputs)
+        else:
+            result = elementwise(self.tape, name, *inputs)
+        if isinstance(out, TracedArray):
+            out[...] = result
+            return out
+        for table in filter(is_pandas, inputs):
+            if name in ELEMENTWISE and table.shape == result.shape:  # keep its labels
+                return type(table)(np.asarray(result), *table.axes)
+        return result
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
+        if self.tape.ended_at is not None:
+            return function(*_numeric(arguments), **keywords)
+        if function.__name__ not in FUNCTIONS:
+            raise self.tape.refuse(f"F calls {function.__name__}, which cannot be traced")
+        return FUNCTIONS[function.__name__](self.tape, *arguments, **keywords)
+
+
+class TracedArray(Traced):
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __iter__(self) -> Iterator[Traced]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, key: Any) -> Any:
+        if self.tape.ended_at is not None:
+            return self._number[key]
+        return wrap(self.tape, self.nodes[self._plain(key)])
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        if self.tape.ended_at is not None:
+            self._number[key] = value
+        else:
+            self.nodes[self._plain(key)] = nodes_of(self.tape, value)
+
+    def _plain(self, key: Any) -> Any:
+        if holds_traced(key):
+            raise self.tape.refuse("F picks entries by the value of x")
+        return key
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        if self.tape.ended_at is not None:
+            return np.array(self._number, dtype, copy=copy)
+        if self.tape.known is not None and self.tape.is_constant(self.nodes):
+            return np.array(self.tape.value[self.nodes], dtype)
+        # A SciPy sparse matrix leaves `A @ x` to x only if x looks like a single object.
+        if sys._getframe(1).f_globals["__name__"].startswith("scipy.sparse"):
+            return np.empty((), dtype=object)
+        entries = np.empty(self.shape, dtype=object)
+        for index in np.ndindex(self.shape):
+            entries[index] = self[index]
+        return entries
+
+
+def _numeric(value: Any) -> Any:
+    """With nodes for the symbols of traces that have ended."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(_numeric, value))
+    ended = isinstance(value, Traced) and value.tape.ended_at is not None
+    return value._number if ended else value
+
+
+def wrap(tape: Tape, nodes: Any) -> Traced:
+    nodes = np.asarray(nodes)
+    return (TracedArray if nodes.ndim else Traced)(tape, nodes)
+
+
+def holds_traced(value: Any) -> bool:
+    if is_pandas(value):
+        value = value.to_numpy()
+    if isinstance(value, np.ndarray):
+        return bool(value.dtype == object) and any(map(holds_traced, value.flat))
+    if isinstance(value, list | tuple):
+        return any(map(holds_traced, value))
+    return isinstance(value, Traced)
+
+
+def nodes_of(tape: Tape, value: Any) -> Array:
+    """The tape's nodes for a traced value, a constant, or nested lists of both."""
+    if isinstance(value, Traced):
+        if value.tape is not tape:
+            raise tape.refuse("F keeps values from one call to the next")
+        return value.nodes
+    if is_pandas(value):
+        value = value.to_numpy()
+    if not holds_traced(value):
+        return tape.constants(np.asarray(value))
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return nodes_of(tape, value.item())
+    return np.array([nodes_of(tape, entry) for entry in value])
+
+
+def elementwise(tape: Tape, name: str, *inputs: Any) -> Traced:
+    if name not in ELEMENTWISE:
+        raise tape.refuse(f"F calls {name}, which cannot be traced")
+    return wrap(tape, tape.apply(ALIASES.get(name, name), *(nodes_of(tape, v) for v in inputs)))
+
+
+# These only move entries about, so they work on the tape's nodes. Where they fill in zeros, those
+# are the number of the constant 0.
+_MOVE_ONE = (
+    "reshape ravel transpose squeeze expand_dims roll flip tile repeat take delete copy diag"
+)
+_MOVE_ONE += " diagonal tril triu broadcast_to swapaxes moveaxis atleast_1d atleast_2d split"
+_MOVE_ONE += " array_split fliplr flipud"
+_MOVE_MANY = "concatenate stack hstack vstack column_stack"
+
+
+def _move_one(function: Callable[..., Any], tape: Tape, a: Any, *rest: Any, **keywords: Any) -> Any:
+    moved = function(nodes_of(tape, a), *rest, **keywords)
+    return [wrap(tape, part) for part in moved] if isinstance(moved, list) else wrap(tape, moved)
+
+
+def _move_many(function: Callable[..., Any], tape: Tape, parts: Any, *rest: Any, **k: Any) -> Any:
+    return wrap(tape, function([nodes_of(tape, part) for part in parts], *rest, **k))
+
+
+def _lift(tape: Tape, value: Any) -> Any:
+    return wrap(tape, nodes_of(tape, value))
+
+
+def _pad(
+    tape: Tape, a: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0
+) -> Any:
+    if mode in ("edge", "wrap", "reflect", "symmetric"):
+        return wrap(tape, np.pad(a.nodes, pad_width, mode))  # type: ignore[call-overload]
+    if mode != "constant":
+        raise tape.refuse(f"F pads with mode {mode!r}")
+    return wrap(tape, np.pad(a.nodes, pad_width, constant_values=nodes_of(tape, constant_values)))
+
+
+def _full_like(tape: Tape, a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
+    return wrap(tape, np.full(a.shape if shape is None else shape, nodes_of(tape, fill_value)))
+
+
+def _reduce(name: str, tape: Tape, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    """A sum as a product with ones, and the rest by halves, so that a long axis is few steps."""
+    nodes = nodes_of(tape, a)
+    axes = tuple(range(nodes.ndim)) if axis is None else tuple(np.atleast_1d(axis))
+    nodes = np.moveaxis(nodes, axes, range(len(axes)))
+    rest = nodes.shape[len(axes) :]
+    nodes = nodes.reshape(int(np.prod(nodes.shape[: len(axes)])), *rest)
+    if not len(nodes):
+        nodes = tape.constants(np.full((1, *rest), {"add": 0.0, "multiply": 1.0}[name]))
+    if name == "add" and len(nodes) > 2:
+        ones = np.ones((1, len(nodes)))
+        nodes = tape.product(ones, nodes.reshape(len(nodes), -1)).reshape(1, *rest)
+    while (half := len(nodes) // 2) > 0:
+        pairs = elementwise(tape, name, wrap(tape, nodes[:half]), wrap(tape, nodes[-half:]))
+        nodes = np.concatenate([pairs.nodes, nodes[half:-half]])
+    return wrap(tape, np.expand_dims(nodes[0], axes) if keepdims else nodes[0])
+
+
+def _mean(tape: Tape, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+    total = _reduce("add", tape, a, axis, keepdims)
+    return total * (total.size / a.size)
+
+
+def _cumsum(tape: Tape, a: Any, axis: int | None = None) -> Any:
+    sums = np.moveaxis(a.ravel() if axis is None else a, axis or 0, 0).copy()
+    for i in range(1, len(sums)):
+        sums[i] = sums[i - 1] + sums[i]
+    return np.moveaxis(sums, 0, axis or 0)
+
+
+def _diff(tape: Tape, a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+    a = np.moveaxis(a, axis, 0)
+    edge = {side: np.broadcast_to(end, (1, *a.shape[1:])) for side, end in ends.items()}
+    a = np.concatenate([edge.get("prepend", a[:0]), a, edge.get("append", a[:0])])
+    for _ in range(n):
+        a = a[1:] - a[:-1]
+    return np.moveaxis(a, 0, axis)
+
+
+def _clip(tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
+    for name, bound in [("maximum", named.get("min", a_min)), ("minimum", named.get("max", a_max))]:
+        a = a if bound is None else elementwise(tape, name, a, bound)
+    return a
+
+
+def _matmul(tape: Tape, a: Any, b: Any) -> Any:
+    a, b = (
+        v if is_sparse(v) else _lift(tape, v) if holds_traced(v) else np.asarray(v) for v in (a, b)
+    )
+    if not isinstance(a, Traced) and a.ndim == 2 and b.ndim <= 2:
+        return _linear(tape, a, b)
+    if not isinstance(b, Traced) and b.ndim == 2 and a.ndim <= 2:
+        return _linear(tape, b.T, a.T).T
+    if b.ndim == 1:
+        return (a * b).sum(axis=-1)
+    if a.ndim == 1:
+        return (a[:, None] * b).sum(axis=-2)
+    return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
+
+
+def _linear(tape: Tape, matrix: Any, x: Traced) -> Traced:
+    """A constant matrix times x. It is copied, since F may change it later."""
+    if matrix.dtype.kind == "c":
+        raise tape.refuse("F computes with complex numbers")
+    if matrix.shape[1] != len(x.nodes):
+        raise ValueError(f"a product of shapes {matrix.shape} and {x.shape}")
+    kept = matrix.tocsr().astype(float) if is_sparse(matrix) else np.array(matrix, float, order="C")
+    product = tape.product(kept, x.nodes if x.ndim == 2 else x.nodes[:, None])
+    return wrap(tape, product.reshape(matrix.shape[0], *x.shape[1:]))
+
+
+def _dot(tape: Tape, a: Any, b: Any) -> Any:
+    return a * b if 0 in (np.ndim(a), np.ndim(b)) else _matmul(tape, a, b)
+
+
+def _einsum(tape: Tape, subscripts: str, *operands: Any, optimize: Any = None) -> Any:
+    inputs, arrow, output = subscripts.replace(" ", "").partition("->")
+    letters = sorted(set(inputs) - {","})
+    output = output if arrow else "".join(c for c in letters if inputs.count(c) == 1)
+    order = [*output, *(c for c in letters if c not in output)]
+    product: Any = 1.0
+    for term, operand in zip(inputs.split(","), operands, strict=True):
+        present = "".join(c for c in order if c in term)
+        nodes = np.einsum(f"{term}->{present}", nodes_of(tape, operand))
+        product = product * wrap(
+            tape, nodes[tuple(slice(None) if c in term else None for c in order)]
+        )
+    return product.sum(axis=tuple(range(len(output), len(order))))
+
+
+FUNCTIONS |= {name: partial(_move_one, getattr(np, name)) for name in _MOVE_ONE.split()}
+FUNCTIONS |= {name: partial(_move_many, getattr(np, name)) for name in _MOVE_MANY.split()}
+FUNCTIONS |= {
+    "shape": lambda tape, a: a.shape,
+    "ndim": lambda tape, a: a.ndim,
+    "size": lambda tape, a, axis=None: np.size(a.nodes, axis),
+    "astype": lambda tape, a, dtype, copy=True: a.copy() if np.dtype(dtype) == float else int(a),
+    "any": lambda tape, a, axis=None: _reduce("maximum", tape, a != 0, axis),
+    "all": lambda tape, a, axis=None: _reduce("minimum", tape, a != 0, axis),
+    "isfinite": lambda tape, a: abs(a) < np.inf,
+    "isnan": lambda tape, a: np.logical_not(abs(a) <= np.inf),
+    "item": lambda tape, a: a.reshape(()),
+    "tolist": lambda tape, a: list(a) if a.ndim else a,
+    "append": lambda tape, a, b, axis=None: _move_many(np.concatenate, tape, [a, b], axis),
+    "pad": _pad,
+    "full_like": _full_like,
+    "zeros_like": lambda tape, a, *rest, **k: _full_like(tape, a, 0.0, *rest, **k),
+    "empty_like": lambda tape, a, *rest, **k: _full_like(tape, a, 0.0, *rest, **k),
+    "ones_like": lambda tape, a, *rest, **k: _full_like(tape, a, 1.0, *rest, **k),
+    "sum": partial(_reduce, "add"),
+    "prod": partial(_reduce, "multiply"),
+    "max": partial(_reduce, "maximum"),
+    "min": partial(_reduce, "minimum"),
+    "mean": _mean,
+    "cumsum": _cumsum,
+    "diff": _diff,
+    "clip": _clip,
+    "where": lambda tape, condition, a, b: elementwise(tape, "where", condition, a, b),
+    "norm": lambda tape, a, *, axis=None, keepdims=False: (a * a).sum(axis, keepdims) ** 0.5,
+    "outer": lambda tape, a, b: np.ravel(a)[:, None] * np.ravel(b),
+    "matmul": _matmul,
+    "matvec": lambda tape, a, b: (_lift(tape, a) * b[..., None, :]).sum(axis=-1),
+    "vecdot": lambda tape, a, b: (a * b).sum(axis=-1),
+    "dot": _dot,
+    "einsum": _einsum,
+}

@@ -1,0 +1,90 @@
+"""NumPy's and SciPy's elementwise functions, by name, and their slopes."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+# The slope in each operand, from the operands and then the value; None where there is none.
+Slope = Callable[..., Any] | None
+
+ALIASES = {"float_power": "power", "fabs": "absolute", "conjugate": "positive"}
+ALIASES |= {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+JUMPS = {"floor", "ceil", "sign", "less", "less_equal", "greater", "greater_equal"}
+_FLAT = {*JUMPS, "equal", "not_equal", "logical_and", "logical_or", "logical_not"}
+_SPECIAL = ("erf", "erfc", "expit", "ndtr")
+
+
+@cache
+def numeric(name: str) -> Callable[..., Any]:
+    """The function on floats."""
+    if name in _SPECIAL:
+        from scipy import special  # SciPy is slow to import
+
+        return getattr(special, name)
+    if name == "chain":  # a product of slopes in which a branch that is not taken may be NaN
+        return lambda a, b: np.where(a == 0, 0.0, a * b)
+    function = getattr(np, name)
+    return (lambda *operands: function(*operands) * 1.0) if name in _FLAT else function
+
+
+def _larger(a: Any, b: Any, y: Any) -> Any:
+    return ((a > b) + (a >= b)) / 2
+
+
+def _smaller(a: Any, b: Any, y: Any) -> Any:
+    return _larger(b, a, y)
+
+
+def _one(*_: Any) -> float:
+    return 1.0
+
+
+SLOPES: dict[str, tuple[Slope, ...]] = {
+    **dict.fromkeys(_FLAT, (None, None)),
+    "add": (_one, _one),
+    "subtract": (_one, lambda a, b, y: -1.0),
+    "multiply": (lambda a, b, y: b, lambda a, b, y: a),
+    "divide": (lambda a, b, y: 1 / b, lambda a, b, y: -y / b),
+    "power": (lambda a, b, y: b * a ** (b - 1 + (b == 0)), lambda a, b, y: y * np.log(a)),
+    "fmod": (_one, lambda a, b, y: (y - a) / b),
+    "hypot": (lambda a, b, y: a / y, lambda a, b, y: b / y),
+    "arctan2": (lambda a, b, y: b / (a * a + b * b), lambda a, b, y: -a / (a * a + b * b)),
+    "logaddexp": (lambda a, b, y: np.exp(a - y), lambda a, b, y: np.exp(b - y)),
+    "where": (None, lambda c, a, b, y: c != 0, lambda c, a, b, y: c == 0),
+    **dict.fromkeys(("maximum", "fmax"), (_larger, _smaller)),
+    **dict.fromkeys(("minimum", "fmin"), (_smaller, _larger)),
+    "positive": (_one,),
+    "negative": (lambda a, y: -1.0,),
+    "absolute": (lambda a, y: np.sign(a),),
+    "square": (lambda a, y: 2 * a,),
+    "reciprocal": (lambda a, y: -y * y,),
+    "sqrt": (lambda a, y: 0.5 / y,),
+    "cbrt": (lambda a, y: 1 / (3 * y * y),),
+    "exp": (lambda a, y: y,),
+    "exp2": (lambda a, y: math.log(2) * y,),
+    "expm1": (lambda a, y: np.exp(a),),
+    "log": (lambda a, y: 1 / a,),
+    "log2": (lambda a, y: 1 / math.log(2) / a,),
+    "log10": (lambda a, y: 1 / math.log(10) / a,),
+    "log1p": (lambda a, y: 1 / (1 + a),),
+    "sin": (lambda a, y: np.cos(a),),
+    "cos": (lambda a, y: -np.sin(a),),
+    "tan": (lambda a, y: 1 + y * y,),
+    "sinh": (lambda a, y: np.cosh(a),),
+    "cosh": (lambda a, y: np.sinh(a),),
+    "tanh": (lambda a, y: np.cosh(a) ** -2,),
+    "arcsin": (lambda a, y: (1 - a * a) ** -0.5,),
+    "arccos": (lambda a, y: -((1 - a * a) ** -0.5),),
+    "arctan": (lambda a, y: 1 / (1 + a * a),),
+    "arcsinh": (lambda a, y: 1 / np.hypot(a, 1),),
+    "arccosh": (lambda a, y: (a * a - 1) ** -0.5,),
+    "arctanh": (lambda a, y: 1 / (1 - a * a),),
+    "erf": (lambda a, y: 2 / math.sqrt(math.pi) * np.exp(-a * a),),
+    "erfc": (lambda a, y: -2 / math.sqrt(math.pi) * np.exp(-a * a),),
+    "ndtr": (lambda a, y: np.exp(-a * a / 2) / math.sqrt(2 * math.pi),),
+    "expit": (lambda a, y: y * numeric("expit")(-a),),
+}
+ELEMENTWISE = {*SLOPES, *ALIASES}

@@ -1,7 +1,19 @@
-"""The problem as methods call it: by row, counted, guarded, and with usable derivatives."""
+"""A problem as the methods see it: for many runs at once.
+
+A run is one entry of a batch: one start, and perhaps one scenario. Runs end at different times, so
+every array of points comes with `runs`, the positions in the batch of the runs that it holds. F and
+the bounds may differ from run to run.
+
+There are two ways to evaluate. `values` and `jacobians` serve a method: they count the evaluation,
+and note any exception. The `probe` functions serve whoever only looks, such as the verdict, and
+leave no mark. Neither ends a run: the ledger reads what was noted here, and decides.
+"""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -9,83 +21,220 @@ from problems.arrays import Array, max_abs_per_run
 from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors, LowRank
 from problems.derivatives.audit import wrong_entry
 from problems.derivatives.evaluator import Evaluator
+from problems.errors import InputError
 from problems.origins import describe
-from problems.sampling import scatter
+from problems.problem import Problem
+from problems.sampling import nearby, scatter
 from solvers.draws import Draws
 from solvers.linalg.dense import Dense
 from solvers.linalg.matrix import Matrix
 from solvers.linalg.memory import Memory
 from solvers.timing import timed
 
-BLOCK_BYTES = 2**19  # of Jacobians at a time: they stay in the cache from assembly to LU
-TRACE_ERROR = 1e-7  # more than rounding explains
+BLOCK_BYTES = 2**19  # of Jacobians at a time, so that they stay in the cache from assembly to LU
+TRACE_ERROR = 1e-7  # a relative gap between F and its trace that round-off cannot explain
+ROUNDING_MARGIN = 64  # a row's round-off is at most this many machine epsilons of its terms
+BORROW_DISTANCE = 1e-8  # relative: how far away we look for a slope that is not finite at x
+BETWEEN = 0.375  # where on a segment linearity is tested; an odd function would pass at 1/2
+
+Value = TypeVar("Value")
+
+
+@dataclass
+class Batch:
+    """The base of dataclasses in which every field is an array with one entry for each run."""
+
+    runs: Array  # the position in the whole batch of each entry's run
+
+    @property
+    def rows(self) -> Array:
+        """The released name of `runs`, which users' escapes read."""
+        return self.runs
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def take(self, which: Array | slice) -> Self:
+        """Return the entries that a mask, indices or a slice picks. They may share our memory."""
+        if isinstance(which, slice):
+            return type(self)(*[field[which] for field in vars(self).values()])
+        if which.dtype == bool:
+            which = which.nonzero()[0]
+            if len(which) == len(self.runs):
+                return self
+        return type(self)(*[field.take(which, axis=0) for field in vars(self).values()])
+
+    def put(self, where: Array, other: Self) -> None:
+        """Overwrite the entries at `where` with `other`, which holds the same runs."""
+        for name, theirs in vars(other).items():
+            if name != "runs":  # it would not change, and other batches often share that array
+                getattr(self, name)[where] = theirs
+
+    def copy(self) -> Self:
+        return type(self)(*[field.copy() for field in vars(self).values()])
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        if len(parts) == 1:
+            return parts[0]
+        fields = zip(*[vars(part).values() for part in parts], strict=True)
+        return cls(*map(np.concatenate, fields))
+
+
+def trace_disagrees(own_f: Array, traced_f: Array) -> Array:
+    """Return a mask of the runs in which the trace of F differs from the user's own F."""
+    return (np.abs(own_f - traced_f) > TRACE_ERROR * (1 + np.abs(own_f))).any(axis=1)
 
 
 class BatchProblem:
     """F, its Jacobian, the bounds and the random numbers of each run of one batch.
 
-    Everything takes `rows`, the runs' positions in the batch, since any of it may differ by run.
+    `run_numbers` are the numbers by which the evaluator knows the runs. Only `draws` needs `starts`
+    and `seed`. With `raise_bugs`, an exception from the user's code that is not a domain error is
+    raised at once instead of being noted.
     """
 
     def __init__(
-        self, evaluator: Evaluator, run_numbers: Array, draws: Draws, linear_solver: str = "auto"
+        self,
+        evaluator: Evaluator,
+        run_numbers: Array,
+        draws: Draws | None = None,  # TEMPORARY
+        linear_solver: str = "auto",
+        *,
+        starts: Array | None = None,
+        seed: int = 0,
+        raise_bugs: bool = False,
     ) -> None:
-        """`run_numbers` are the numbers by which the evaluator knows the rows of this batch."""
-        self.evaluator, self.problem, self.run_numbers = evaluator, evaluator.problem, run_numbers
-        self.draws, self.shape = draws, (len(run_numbers), self.problem.n)
-        self.linear_solver = linear_solver
-        self._values, self._own_values = (
-            timed("F")(evaluator.values),
-            timed("F")(evaluator.own_values),
-        )
+        self.evaluator, self.problem = evaluator, evaluator.problem  # TEMPORARY
+        if draws is not None:  # TEMPORARY
+            starts, seed = draws.starts, draws.seed
+        self._evaluator = evaluator
+        self._values = timed("F")(evaluator.values)
+        self._own_values = timed("F")(evaluator.own_values)
         self._jacobians = timed("jacobian")(evaluator.jacobians)
+        self._starts, self._seed, self._raise_bugs = starts, seed, raise_bugs
+        self.run_numbers, self.linear_solver = run_numbers, linear_solver
+
+        self.n = evaluator.problem.n
+        self.shape = (len(run_numbers), self.n)
         self.bounds = evaluator.box.take(run_numbers)  # of the whole batch
-        self.box = self.bounds.take  # of some rows
-        self.rounding = 64 * evaluator.precision  # of a row's terms: its error, with room to spare
+        self.box = self.bounds.take  # `box(runs)` gives the bounds of some runs
+        self.precision = evaluator.precision  # the machine epsilon of F's values
+        self.rounding = ROUNDING_MARGIN * evaluator.precision
+        self.traced = evaluator.traced  # `values` come from a trace, not from the user's own F
+        self.batched = evaluator.batched  # several points cost little more than one
+        self.is_linear = evaluator.straight  # a hint, not a proof
+
         self.f_evals, self.jac_evals = np.zeros((2, len(run_numbers)), dtype=np.int64)
         self._memory = Memory(*self.shape)
         self.domain_errors: dict[int, str] = {}  # the first of each run
-        self.start_errors: dict[int, str] = {}  # those that were met at the start itself
+        self.start_errors: dict[int, str] = {}  # the domain errors at the start itself
+        self.bugs: dict[int, str] = {}  # the first other exception of each run
         self.stale = np.zeros(len(run_numbers), dtype=bool)  # the trace proved to differ from F
-        # Told of each exception that is a bug in the user's code, and of stale rows.
-        self.on_bug: Callable[[int, BaseException], None] = lambda row, error: None
-        self.on_stale: Callable[[Array], None] = lambda runs: None
+        self.faulty: list[int] = []  # runs with a bug or a stale trace, until the ledger ends them
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(np.zeros(self.shape) if self._starts is None else self._starts, self._seed)
+
+    # Evaluations for a method. They are counted, and no run may occur twice in `runs`.
 
     def values(self, runs: Array, x: Array) -> Array:
-        """F, with NaN outside its domain. No run may occur twice in `rows`."""
-        if not len(runs):
-            return np.empty_like(x)
+        """Return F at each x, with NaN outside its domain."""
         errors: Errors = {}
-        f = self._values(self.run_numbers[runs], x, errors)
+        f = self._evaluate(runs, x, errors)
         self.f_evals[runs] += 1
-        self._sort_errors(runs, errors)
+        self.note_errors(errors)
         return f
 
-    def speculate(self, runs: Array, x: Array) -> Array | None:
-        """F at points that may not be needed: uncounted, and None rather than any exception."""
+    def jacobians(
+        self,
+        runs: Array,
+        x: Array,
+        f: Array,
+        borrow: bool = True,  # TEMPORARY
+    ) -> Iterator[tuple[slice, Matrix]]:
+        """Yield finite Jacobians at x, where F is f: a slice of `runs` and its matrices at a time.
+
+        A slope that is not finite, like that of sqrt(x) at 0, is borrowed from a point close by.
+        """
+        self.jac_evals[runs] += self._memory.is_new(runs, x)
+        return self._blocks(runs, x, f, self.note_errors, self.values if borrow else None)
+
+    def own_values(self, runs: Array, x: Array) -> Array:
+        """Like `values`, but from the user's own F. Notes the runs whose trace differs from it."""
+        if not self.traced:
+            return self.values(runs, x)
         errors: Errors = {}
-        f = self._values(self.run_numbers[runs], x, errors)
-        return None if errors else f
+        f = self.probe_own(runs, x, errors)
+        self.note_errors(errors)
+        self.note_stale(runs[trace_disagrees(f, self.values(runs, x))])
+        return f
+
+    def count(self, runs: Array, evaluations: Array) -> None:
+        """Count those evaluations by `speculate` that the method turned out to need."""
+        self.f_evals[runs] += evaluations
+
+    def note_errors(self, errors: Errors) -> None:
+        """Note exceptions from the user's code, given by run, as domain errors or as bugs."""
+        for run, error in errors.items():
+            is_bug = not isinstance(error, DOMAIN_ERRORS)
+            if is_bug and self._raise_bugs:
+                raise error
+            noted = self.bugs if is_bug else self.domain_errors
+            if run not in noted:
+                noted[run] = describe(error)
+                if is_bug:
+                    self.faulty.append(run)
+
+    def note_stale(self, runs: Array) -> None:
+        """Note that the trace differs from F in these runs, so they must be solved without it."""
+        self.stale[runs] = True
+        self.faulty.extend(runs.tolist())
+
+    # Evaluations that leave no mark. Where they take `errors`, they add to it the first exception
+    # of each run.
 
     def probe(self, runs: Array, x: Array) -> Array:
-        """F at points that no method asked for: uncounted, and NaN in place of any exception."""
-        return self._values(self.run_numbers[runs], x, {}) if len(runs) else np.empty_like(x)
+        """Return F at each x, with NaN in place of any exception."""
+        return self._evaluate(runs, x, {})
+
+    def probe_own(self, runs: Array, x: Array, errors: Errors) -> Array:
+        """Like `probe`, but from the user's own F even if there is a trace."""
+        return self._evaluate(runs, x, errors, own=True)
+
+    def speculate(self, runs: Array, x: Array) -> Array | None:
+        """Return F at points that a method may not need, or None if any of them raised."""
+        errors: Errors = {}
+        f = self._evaluate(runs, x, errors)
+        return None if errors else f
+
+    def probe_jacobians(
+        self, runs: Array, x: Array, f: Array, errors: Errors | None = None, borrow: bool = True
+    ) -> Iterator[tuple[slice, Matrix]]:
+        """Like `jacobians`. Without `borrow`, a slope that is not finite becomes 0."""
+        collected = {} if errors is None else errors
+
+        def collect(found: Errors) -> None:
+            for run, error in found.items():
+                collected.setdefault(run, error)
+
+        return self._blocks(runs, x, f, collect, self.probe if borrow else None)
 
     def looks_linear(self, runs: Array, x: Array, f: Array) -> Array:
-        """Whether F runs straight from each x, where it is f, to a far point. It is no proof."""
+        """Return a mask of the runs whose F is linear between x and a far point. It is no proof."""
         box = self.box(runs)
-        reach = box.unit(x) * (1 + 9 * scatter(x.shape[1]))
+        reach = box.unit(x) * (1 + 9 * scatter(self.n))  # 1 to 10 times each variable's size
         far = box.clip(np.where(box.upper - x >= x - box.lower, x + reach, x - reach))
-        end, between = self.probe(runs, far), self.probe(runs, box.clip(x + 0.375 * (far - x)))
-        size = np.abs(f) + np.abs(end)
-        size += 1e-3 * max_abs_per_run(size)[:, None]
-        return (
-            max_abs_per_run((between - 0.625 * f - 0.375 * end) / (size + 1e-300))
-            < 1e3 * self.rounding
-        )
+        at_far = self.probe(runs, far)
+        bend = self.probe(runs, box.clip(x + BETWEEN * (far - x)))
+        bend = bend - (1 - BETWEEN) * f - BETWEEN * at_far
+        size = np.abs(f) + np.abs(at_far)
+        size += 1e-3 * max_abs_per_run(size)[:, None]  # a small row may hold large terms
+        return max_abs_per_run(bend / (size + 1e-300)) < 1e3 * self.rounding
 
     def out_of_range(self, runs: Array, x: Array) -> Array:
-        """Where NumPy overflows or underflows inside the user's F."""
+        """Return a mask of the points at which NumPy overflows or underflows in the user's F."""
         errors: Errors = {}
         with np.errstate(over="raise", under="raise"):
             self._own_values(self.run_numbers[runs], x, errors)
@@ -93,73 +242,111 @@ class BatchProblem:
         return np.isin(np.arange(len(runs)), flagged)
 
     def wrong_derivative(self, x: Array) -> str | None:
-        """In words, an entry of the user's own Jacobian or sparsity that F contradicts at x."""
-        return wrong_entry(self.problem, x)
+        """Describe an entry of the user's Jacobian or sparsity that F contradicts at x, if any."""
+        return wrong_entry(self._evaluator.problem, x)
 
-    def count(self, runs: Array, evaluations: Array) -> None:
-        """Count those speculative evaluations that turned out to be needed."""
-        self.f_evals[runs] += evaluations
+    def linear_rows(self, run: int, x: Array) -> tuple[Array, Any] | None:
+        """Return a mask of this run's provably linear rows and the exact Jacobian at x, or None."""
+        from problems.derivatives.linear import linear_rows
 
-    def own_values(self, runs: Array, x: Array) -> Array:
-        """As `values`, but from the user's F even where we otherwise use its trace."""
-        if not self.evaluator.traced:
-            return self.values(runs, x)
-        errors: Errors = {}
-        f = self._own_values(self.run_numbers[runs], x, errors)
-        self._sort_errors(runs, errors)
-        differs = np.abs(f - self.values(runs, x)) > TRACE_ERROR * (1 + np.abs(f))
-        if len(stale := runs[differs.any(axis=1)]):
-            self.stale[stale] = True
-            self.on_stale(stale)
+        try:
+            problem = self.problem_of(run)
+        except InputError:
+            return None
+        return linear_rows(problem, x)
+
+    # Facts about the problem, which depend on no run's start.
+
+    @property
+    def same_for_all_runs(self) -> bool:
+        return self.bounds.shared and self._evaluator.problem_of is None
+
+    def problem_of(self, run: int) -> Problem:
+        """Return the user's problem for this run. For a scenario, it may have to be built."""
+        build = self._evaluator.problem_of
+        return self._evaluator.problem if build is None else build(int(self.run_numbers[run]))
+
+    def surroundings(self) -> AbstractContextManager[Any]:
+        """Return the context in which the user's code must be called."""
+        return self._evaluator.problem.surroundings()
+
+    def near_start(self, distance: float) -> Array:
+        """Return a generic point, shape (n,), at this relative distance from the model's start."""
+        problem = self._evaluator.problem
+        return nearby(problem, problem.starts[0], distance)[0]
+
+    def alone(self, run: int) -> "BatchProblem":
+        """Return a new batch of this one run, with its own counters."""
+        return BatchProblem(self._evaluator, self.run_numbers[[run]])
+
+    def reference(self) -> "BatchProblem":
+        """Return a new batch of one run, of the scenario that stands for all the others."""
+        return BatchProblem(self._evaluator, np.array([self._evaluator.anchor]))
+
+    def remember(self, key: str, compute: Callable[[], Value]) -> Value:
+        """Return `compute()`, which is called only once for all batches of this problem."""
+        known = self._evaluator.known
+        if key not in known:
+            known[key] = compute()
+        value: Value = known[key]
+        return value
+
+    # Every value of F comes from `_evaluate`, and every Jacobian from `_blocks`.
+
+    def _evaluate(self, runs: Array, x: Array, errors: Errors, own: bool = False) -> Array:
+        if not len(runs):
+            return np.empty_like(x)
+        by_position: Errors = {}
+        f = (self._own_values if own else self._values)(self.run_numbers[runs], x, by_position)
+        for position, error in by_position.items():
+            errors.setdefault(int(runs[position]), error)
         return f
 
-    def jacobians(
-        self, runs: Array, x: Array, f: Array, borrow: bool = True
+    def _blocks(
+        self,
+        runs: Array,
+        x: Array,
+        f: Array,
+        note: Callable[[Errors], None],
+        values: Callable[[Array, Array], Array] | None,
     ) -> Iterator[tuple[slice, Matrix]]:
-        """Finite Jacobians at x, where F is f, in consecutive blocks of the batch.
-
-        A slope that is not finite, as that of sqrt(x) at 0, is borrowed from close by, or else 0.
-        """
+        """`note` is told of exceptions. `values` gives F where a slope is borrowed, if it may be."""
         kept = self._memory.matrices(runs, x)
-        self.jac_evals[runs] += self._memory.is_new(runs, x)
-        size = max(1, BLOCK_BYTES // (8 * self.problem.n**2))  # 1 from SPARSE_FROM on
+        size = max(1, BLOCK_BYTES // (8 * self.n**2))  # 1 from SPARSE_FROM variables on
         for k, first in enumerate(range(0, len(runs), size)):
             part = slice(first, first + size)
             if kept is not None and k < len(kept):
-                matrix, bad = kept[k]
+                matrix, bad, errors = kept[k]
             else:
-                matrix = self._matrix(runs[part], x[part], f[part])
+                matrix, errors = self._matrix(runs[part], x[part], f[part])
                 bad = matrix.not_finite()
                 if kept is not None:
-                    kept.append((matrix, bad))
-            if len(bad) and not borrow:
+                    kept.append((matrix, bad, errors))
+            note(errors)
+            if len(bad) and values is None:
                 matrix = matrix.mended(bad, None)
-            elif len(bad):
+            elif len(bad) and values is not None:
                 again, near = runs[part][bad], x[part][bad]
                 box = self.box(again)
-                near = box.reflect(near + 1e-8 * np.maximum(np.abs(near), box.scale))
-                matrix = matrix.mended(bad, self._matrix(again, near, self.values(again, near)))
+                near = box.reflect(near + BORROW_DISTANCE * np.maximum(np.abs(near), box.scale))
+                borrowed, errors = self._matrix(again, near, values(again, near))
+                note(errors)
+                matrix = matrix.mended(bad, borrowed)
             yield part, matrix
 
-    def _matrix(self, runs: Array, x: Array, f: Array) -> Any:
+    def _matrix(self, runs: Array, x: Array, f: Array) -> tuple[Any, Errors]:
+        """Return the Jacobians as one `Matrix`, and the exceptions that they raised, by run."""
         errors: Errors = {}
-        matrices, n = self._jacobians(self.run_numbers[runs], x, f, errors), self.problem.n
-        self._sort_errors(runs, errors)
+        matrices = self._jacobians(self.run_numbers[runs], x, f, errors)
+        by_run = {int(runs[position]): error for position, error in errors.items()}
         if isinstance(matrices, np.ndarray):
-            return Dense(np.ascontiguousarray(matrices))
-        if n >= SPARSE_FROM and not isinstance(matrices[0], np.ndarray):
-            from solvers.linalg.bordered import Bordered  # SciPy is slow to import
-            from solvers.linalg.sparse import Sparse
+            return Dense(np.ascontiguousarray(matrices)), by_run
+        if self.n < SPARSE_FROM or isinstance(matrices[0], np.ndarray):
+            return Dense.of(matrices, self.n), by_run
 
-            if isinstance(matrices[0], LowRank):
-                return Bordered.of(matrices, self.linear_solver)
-            return Sparse.of(matrices, n, self.linear_solver)
-        return Dense.of(matrices, n)
+        from solvers.linalg.bordered import Bordered  # SciPy is slow to import
+        from solvers.linalg.sparse import Sparse
 
-    def _sort_errors(self, runs: Array, errors: Errors) -> None:
-        for position, error in errors.items():
-            if isinstance(error, DOMAIN_ERRORS):
-                if (row := int(runs[position])) not in self.domain_errors:
-                    self.domain_errors[row] = describe(error)
-            else:
-                self.on_bug(int(runs[position]), error)
+        if isinstance(matrices[0], LowRank):
+            return Bordered.of(matrices, self.linear_solver), by_run
+        return Sparse.of(matrices, self.n, self.linear_solver), by_run

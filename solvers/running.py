@@ -88,7 +88,9 @@ def run(
         parts, stale = [], []
         for first in range(0, max(len(runs), 1), size):
             x0 = starts.take(batch := runs[first : first + size], axis=0)
-            model = BatchProblem(source, batch, Draws(x0, seed), options.linear_solver)
+            model = BatchProblem(
+                source, batch, Draws(x0, seed), options.linear_solver, raise_bugs=raise_bugs
+            )
             ledger = Ledger(model, terms, x0)
             method.run(model, method.begin(model, x0, ledger), ledger)
             parts.append(close(ledger))

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, all_true
-from problems.origins import describe
 from solvers.batch_problem import BatchProblem
 from solvers.core.history import Recorder
 from solvers.core.progress import Progress
@@ -58,7 +57,6 @@ class Ledger:
     def __init__(self, model: BatchProblem, terms: Limits, x0: Array) -> None:
         count = len(x0)
         self.model, self.terms, self.x0 = model, terms, x0
-        model.on_bug, model.on_stale = self._on_bug, lambda runs: self.end(runs, Status.STALLED)
         self.recorder = Recorder(terms.history, model.problem.n, terms.labels)
         self.status = np.zeros(count, dtype=np.int8)
         self.conflicts: dict[int, Conflict] = {}
@@ -129,6 +127,7 @@ class Ledger:
         return self.live(runs)
 
     def live(self, runs: Array) -> Array:
+        self._end_faulty()
         return self.k_total[runs] < self.deadline[runs]
 
     def in_time(self, runs: Array) -> Array:
@@ -173,6 +172,7 @@ class Ledger:
         self.end(np.array([row]), Status.METHOD_ERROR)
 
     def unfinished(self, runs: Array) -> Array:
+        self._end_faulty()
         return (self.status[runs] == Status.RUNNING) & (self.k_total[runs] < self.terms.budget)
 
     def refused(self, runs: Array) -> Array:
@@ -188,6 +188,7 @@ class Ledger:
 
     def end(self, runs: Array, status: Status) -> None:
         """End those of the runs that have not ended yet."""
+        self._end_faulty()
         runs = runs[self.status[runs] == Status.RUNNING]
         self.status[runs], self.deadline[runs] = status, 0
 
@@ -195,6 +196,7 @@ class Ledger:
         """End the runs at `near` that are solved. Updates `residual`; returns the x to report."""
         points, values = x.take(near, 0), f.take(near, 0)
         verdict = judge(self.model, runs[near], points, self.terms.tolerances, values)
+        self._end_faulty()
         accepted = (verdict.excess <= 1) & (self.status[verdict.runs] == Status.RUNNING)
         good = verdict.take(accepted)
         self.end(good.runs, Status.SOLVED)
@@ -222,8 +224,12 @@ class Ledger:
             self.rule_out(runs[floor])  # runs that follow a ray end in the rounding too
             self.end(runs[floor], Status.STALLED)
 
-    def _on_bug(self, row: int, error: BaseException) -> None:
-        if self.terms.raise_bugs:
-            raise error
-        self.errors.setdefault(row, f"the model raised {describe(error)}")
-        self.end(np.array([row]), Status.MODEL_ERROR)
+    def _end_faulty(self) -> None:
+        faulty = self.model.faulty
+        while faulty:
+            run = faulty.pop()
+            if self.status[run] == Status.RUNNING:
+                bug = self.model.bugs.get(run)
+                self.errors[run] = f"the model raised {bug}"
+                self.status[run] = Status.MODEL_ERROR if bug else Status.STALLED
+                self.deadline[run] = 0

@@ -21,7 +21,7 @@ from problems import load
 from runner import sweep
 from runner.config.settings import Cluster, Starts
 from runner.execution.cluster import connected
-from runner.starts.sequences import generate
+from runner.starts import generate_starts
 from solvers import solve_many
 
 
@@ -62,7 +62,7 @@ def growth(folder: Path) -> None:
 
 def bare_seconds(count: int) -> float:
     problem = load("colvdual")
-    starts = generate(Starts("random"), problem, 0, 0, count)
+    starts = generate_starts(Starts("random"), problem, 0, 0, count)
     began = time.perf_counter()
     solve_many(problem, starts)
     return time.perf_counter() - began

@@ -1,7 +1,8 @@
-"""The array type, and products whose bits do not depend on the size of the batch.
+"""Operations on batches: arrays of shape (B, n), with one entry along the first axis for each run.
 
-`X @ M.T` picks its kernel by the number of rows, so the last bits of one row change with its
-neighbours, and Newton's method amplifies last bits. These products treat each row alone.
+`X @ M.T` picks its kernel by the size of the batch, so the last bits of one run would change with
+its neighbours, and Newton's method amplifies last bits. The products here treat each run alone. The
+reductions are those of NumPy, in the form that is fastest for the small n of most problems.
 """
 
 from typing import Any
@@ -12,30 +13,30 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
-def apply(matrix: Array, rows: Array) -> Array:
-    """`matrix` (m, n) times each of `rows` (B, n), as (B, m)."""
-    return np.matvec(matrix, rows)
+def apply(matrix: Array, batch: Array) -> Array:
+    """Return `matrix` (m, n) times each vector of `batch` (B, n), as (B, m)."""
+    return np.matvec(matrix, batch)
 
 
 def dot(a: Array, b: Array) -> Array:
-    """The scalar product of each row of `a` with the same row of `b`."""
+    """Return the scalar product of a and b for each run."""
     return np.vecdot(a, b)
 
 
-def norm(rows: Array) -> Array:
-    return np.sqrt(dot(rows, rows))
+def norm(batch: Array) -> Array:
+    return np.sqrt(dot(batch, batch))
 
 
-def max_per_run(rows: Array) -> Array:
-    """The greatest entry of each row; NaN if there is one."""
-    if rows.shape[1] < 24 < len(rows):  # NumPy reduces a short last axis slowly
-        return np.maximum.reduce(np.ascontiguousarray(rows.T), axis=0)
-    return np.maximum.reduce(rows, axis=1)
+def max_per_run(batch: Array) -> Array:
+    """Return each run's greatest entry; NaN if it has one."""
+    if batch.shape[1] < 24 < len(batch):  # NumPy reduces a short last axis slowly
+        return np.maximum.reduce(np.ascontiguousarray(batch.T), axis=0)
+    return np.maximum.reduce(batch, axis=1)
 
 
-def max_abs_per_run(rows: Array) -> Array:
-    """The largest magnitude in each row; NaN if there is one."""
-    return max_per_run(np.abs(rows))
+def max_abs_per_run(batch: Array) -> Array:
+    """Return each run's largest magnitude; NaN if it has one."""
+    return max_per_run(np.abs(batch))
 
 
 def any_true(mask: Array) -> bool:
@@ -49,17 +50,17 @@ def all_true(mask: Array) -> bool:
 
 
 def any_per_run(mask: Array) -> Array:
-    """`mask.any(axis=1)`, which NumPy does slowly for short rows."""
+    """`mask.any(axis=1)`, which NumPy does slowly for small n."""
     return max_per_run(mask)
 
 
-def finite_per_run(rows: Array) -> Array:
-    """Which rows hold only finite numbers."""
-    return np.isfinite(max_abs_per_run(rows))
+def finite_per_run(batch: Array) -> Array:
+    """Return which runs hold only finite numbers."""
+    return np.isfinite(max_abs_per_run(batch))
 
 
 def padded(parts: list[Array]) -> Array:
-    """One after another, with NaN to fill up any rows that are shorter than the rest."""
+    """Concatenate batches, filling up with NaN those that have fewer variables than the rest."""
     if len({part.shape[1:] for part in parts}) > 1:
         width = max(part.shape[1] for part in parts)
         parts = [

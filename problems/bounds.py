@@ -8,28 +8,34 @@ import numpy as np
 
 from problems.arrays import Array, all_true, any_true, max_abs_per_run
 
+LEAST_UNIT = 1e-9  # a smaller start is a way to stay off a bound, and says nothing about units
+ZERO_START = 1e-13  # a start this small is 0 but for round-off
+
 
 def compact(values: Array) -> Array | float:
-    """A scalar where all entries of a vector agree: NumPy broadcasts a short vector slowly."""
+    """Return a number if all entries of a vector agree, since NumPy broadcasts vectors slowly."""
     return float(values[0]) if values.ndim == 1 and all_true(values == values[0]) else values
 
 
 def unit_of(x: Array, scale: Array) -> Array:
-    """What a change in x is measured against: |x|, or near 0 the variable's scale up to 1."""
-    return np.maximum(np.abs(x), np.clip(scale, 1e-9, 1.0))
+    """Return what a change in x is measured against.
+
+    That is |x|, so that units do not matter. Near 0 it is the variable's scale, but at most 1.
+    """
+    return np.maximum(np.abs(x), np.clip(scale, LEAST_UNIT, 1.0))
 
 
 def scale_of(start: Array, lower: Array, upper: Array) -> Array:
+    """Return each variable's typical size: its start's, or if that is 0, its range up to 1."""
     size = np.abs(np.minimum(np.maximum(start, lower), upper))
-    return np.where(
-        size > 1e-13, size, np.minimum(np.where(lower < upper, upper - lower, 1.0), 1.0)
-    )
+    width = np.where(lower < upper, upper - lower, 1.0)
+    return np.where(size > ZERO_START, size, np.minimum(width, 1.0))
 
 
 class Box:
     """The bounds l <= x <= u, and each variable's `scale`: its typical size.
 
-    Each is (n,) if all rows of the batch share it, and otherwise (B, n). The rows must agree on
+    Each is (n,) if all runs of the batch share it, and otherwise (B, n). The runs must agree on
     which bounds are finite, and on which variables are fixed.
 
     Where `equations` is true, F_i = 0 must hold even at a bound, which then only confines x_i.
@@ -58,16 +64,16 @@ class Box:
                 np.where(equations, -np.inf, lower), np.where(equations, np.inf, upper)
             )
 
-    def take(self, rows: Array | slice) -> Self:
-        """The box of these rows."""
+    def take(self, runs: Array | slice) -> Self:
+        """Return the box of these runs."""
         if self.shared:
             return self
         box = copy.copy(self)
         vars(box).pop("least_unit", None)
-        box.lower, box.upper, box.scale = self.lower[rows], self.upper[rows], self.scale[rows]
+        box.lower, box.upper, box.scale = self.lower[runs], self.upper[runs], self.scale[runs]
         box.floor = None if self.floor is None else box.lower
         box.ceiling = None if self.ceiling is None else box.upper
-        box.complementary = box if self.equations is None else self.complementary.take(rows)
+        box.complementary = box if self.equations is None else self.complementary.take(runs)
         return box
 
     @cached_property
@@ -88,9 +94,10 @@ class Box:
         return self.clip(2 * self.clip(x) - x)
 
     def violations(self, x: Array, f: Array) -> Array:
-        """The natural residual by row, as clip(F, x - u, x - l).
+        """Return the natural residual of each row, shape (B, n); NaN where F is not finite.
 
-        The textbook x - clip(x - F, l, u) cancels at large x. NaN where F is not finite.
+        It is computed as clip(F, x - u, x - l), since the textbook x - clip(x - F, l, u) cancels
+        at large x.
         """
         floor, ceiling = self.complementary.floor, self.complementary.ceiling
         r = f - f  # so that F = inf does not pass for "positive at the lower bound"
@@ -98,5 +105,5 @@ class Box:
         return r if ceiling is None else np.maximum(r, x - ceiling)
 
     def residual(self, x: Array, f: Array) -> Array:
-        """The largest violation; infinite where F is not finite."""
+        """Return the largest violation of each run; infinite where F is not finite."""
         return np.fmin(max_abs_per_run(self.violations(x, f)), np.inf)

@@ -13,17 +13,42 @@ from typing import Any, Self
 
 import numpy as np
 
-from problems import blocks, calls, labels, named, shapes, validation
+from problems import calls, validation
 from problems.arrays import Array
 from problems.bounds import Box, scale_of, unit_of
-from problems.errors import InputError, InputTypeError
+from problems.errors import InputError, InputTypeError, nearest
 from problems.imaginary import real_values
-from problems.outputs import Outputs
-from problems.outputs import numbers as output_numbers
+from problems.labels import blocks
+from problems.labels.names import Matcher
+from problems.labels.tables import is_frame
+from problems.labels.variables import (
+    Labels,
+    complete_start,
+    count_variables,
+    is_named,
+    labels_of_bounds,
+    labels_of_start,
+)
+from problems.outputs import Outputs, checked_outputs
 from problems.standins import resolved
-from problems.tables import is_frame
 
 Surroundings = Callable[[], AbstractContextManager[Any]]
+
+
+class _NumberOrVector(np.ndarray):
+    """A vector of one entry that also serves as a number, as in `math.exp(x)`."""
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __int__(self) -> int:
+        return int(self.item())
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return round(self.item(), digits)
+
+    def __format__(self, spec: str) -> str:
+        return format(self.item(), spec) if spec else str(self)
 
 
 class Problem:
@@ -78,21 +103,22 @@ class Problem:
         self.jacobian = jacobian
         self.vectorized, self.trace = vectorized, trace
         self.name = "model" if name is None else str(name)
-        own = labels.of_start(x0) if names is None else validation.listed_names(names)
+        own = labels_of_start(x0) if names is None else validation.listed_names(names)
         self.n: int = (
-            labels.count(x0, own) or validation.as_rows(resolved(self, "x0", x0), "x0").shape[1]
+            count_variables(x0, own)
+            or validation.as_points(resolved(self, "x0", x0), "x0").shape[1]
         )
         self.names = validation.checked_names(None if names is None else own, self.n)
-        self.labels = labels.Labels(self.names, own, labels.of_bounds(lower, upper))
+        self.labels = Labels(self.names, own, labels_of_bounds(lower, upper))
         self.blocks: dict[str, blocks.Block] = {}
         lower, upper = self.labels.vector(lower, "lower"), self.labels.vector(upper, "upper")
         lower, upper = resolved(self, "lower", lower), resolved(self, "upper", upper)
         self.lower, self.upper = validation.checked_bounds(lower, upper, self.names)
-        x0 = resolved(self, "x0", self.labels.rows(x0, "x0"))
+        x0 = resolved(self, "x0", self.labels.points(x0, "x0"))
         self.starts = validation.checked_starts(x0, self.names, "x0")
         if not len(self.starts):
             raise InputError("x0 holds no start")
-        self._dimensions = np.ndim(x0)
+        self._dimensions = np.ndim(x0)  # 0 if x0 was a plain number, and 2 if it was a matrix
         sparsity = self.labels.matrix(sparsity, "sparsity")
         self.sparsity: Any = (
             None if sparsity is None else validation.checked_sparsity(sparsity, self.n)
@@ -128,7 +154,7 @@ class Problem:
         *,
         outputs: Callable[..., Any] | None = None,
     ) -> "Problem":
-        """A problem whose F takes each block as a keyword, and returns a dictionary by block.
+        """Return a problem whose F takes each block as a keyword, and returns a dictionary.
 
         The entry under a block's name has that block's shape, and is complementary to it.
         `outputs` takes the blocks that it names.
@@ -154,14 +180,14 @@ class Problem:
         return problem
 
     def checked_starts(self, value: Any, argument: str) -> Array:
-        """One start or several, with labels or without, as finite rows in the order of x.
+        """Return one start or several, with labels or without, as a finite (starts, n) array.
 
         What a result or a dictionary does not name keeps its value in the model's first start.
         """
-        if isinstance(value, list | tuple) and value and named.is_named(value[0]):
+        if isinstance(value, list | tuple) and value and is_named(value[0]):
             value = [self.checked_starts(start, argument)[0] for start in value]
-        elif named.is_named(value):
-            value = named.completed(self, value, argument)
+        elif is_named(value):
+            value = complete_start(self, value, argument)
         return validation.checked_starts(self._ordered(value, argument), self.names, argument)
 
     def _ordered(self, points: Any, argument: str) -> Any:
@@ -171,32 +197,34 @@ class Problem:
         if len(self.blocks) == 1 and is_frame(points):
             (block,) = self.blocks.values()
             if len(block.axes) == 1:  # a start in each row, under the block's own labels
-                known = labels.Labels(self.names, block.axes[0])
-        return known.rows(blocks.flat_start(points, self.blocks, argument), argument)
+                known = Labels(self.names, block.axes[0])
+        return known.points(blocks.flat_start(points, self.blocks, argument), argument)
 
     def select(self, values: Array, name: str) -> Any:
-        """A variable ("price[north]") or block ("price") from values whose last axis is like x."""
+        """Pick a variable ("price[north]") or a block ("price") from values of shape (..., n)."""
         if name in self.layout:
             place, shape = self.layout[name]
             return values[..., place].reshape((*values.shape[:-1], *shape))[()]
-        for spelling in (name, name.replace(", ", ",")):
-            if spelling in self.names:
-                return values[..., self.names.index(spelling)][()]
-        if name in (own := [str(label) for label in self.labels.own or ()]):
-            return values[..., own.index(name)][()]
+        for matcher in self._matchers:
+            if found := matcher.matches(name):
+                return values[..., found[0]][()]
         members = [i for i, entry in enumerate(self.names) if entry.startswith(name + "[")]
         if not members:
-            known = [*self.layout, *self.names[:10_000]]
-            raise KeyError(f"no variable or block {name!r}; {validation.nearest(name, known)}")
+            known = [*self.layout, *self.names]
+            raise KeyError(f"no variable or block {name!r}; {nearest(name, known)}")
         return values[..., members]
+
+    @cached_property
+    def _matchers(self) -> tuple[Matcher, Matcher]:
+        return Matcher(self.names), Matcher(self.labels.own or ())
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, n={self.n}, starts={len(self.starts)})"
 
     def evaluate(self, X: Any) -> Array:
-        """F at each row of X, (B, n) -> (B, n). A row outside the domain is NaN."""
+        """Return F at each point of X, (B, n) -> (B, n), with NaN outside the domain."""
         X = self._ordered(X, "X")
-        points = validation.as_rows(X, "X")
+        points = validation.as_points(X, "X")
         if points.shape[1] != self.n:
             raise InputError(f"X has {points.shape[1]} values a row, for {self.n} variables")
         errors: calls.Errors = {}
@@ -208,7 +236,7 @@ class Problem:
         return values[0] if np.ndim(X) == 1 else values
 
     def values(self, X: Array, errors: calls.Errors) -> Array:
-        """`evaluate` without its checks, and with exceptions left in `errors` by row."""
+        """As `evaluate`, but X is not checked, and exceptions are left in `errors` by position."""
         if not len(X):
             return X.copy()
         call = calls.values_by_batch if self.vectorized else calls.values_by_point
@@ -224,31 +252,58 @@ class Problem:
         return values
 
     def ordered_value(self, value: Any) -> Any:
-        """What F returned, in the order of x."""
+        """Return what F returned, in the order of x if it has labels."""
         if type(value) is np.ndarray:
             return value
         if self.vectorized and not (self.n == 1 and np.ndim(value) == 1):
-            return self.labels.rows(value, "F's value")
+            return self.labels.points(value, "F's value")
         return value if self.vectorized else self.labels.vector(value, "F's value")
 
+    def _argument(self, x: Array) -> Array:
+        """Return x as the user's functions get it: where x0 was a number, it serves as one too."""
+        return x if self._dimensions else x.view(_NumberOrVector)
+
     def _F(self, x: Array) -> Any:
-        return self.ordered_value(self.F(x if self._dimensions else x.view(shapes.Number)))
+        return self.ordered_value(self.F(self._argument(x)))
 
     def _jacobian(self, x: Array) -> Any:
         assert self.jacobian is not None
-        value = self.jacobian(x if self._dimensions else x.view(shapes.Number))
+        value = self.jacobian(self._argument(x))
         if x.ndim == 2 and isinstance(value, list | tuple):
             return [self.labels.matrix(matrix, "jacobian") for matrix in value]
         return value if type(value) is np.ndarray else self.labels.matrix(value, "jacobian")
 
     def _refuse_matrix(self) -> None:
-        """When F first fails, see whether it wants all of x0 rather than a row."""
-        if self._dimensions == 2 and not self.vectorized:
-            shapes.refuse_matrix(self._F, self.F, self.starts)
-            self._dimensions = 1
+        """Raise if x0 was meant as one matrix of variables, and not as several starts.
+
+        That is so if F fails on each row of x0, but takes all of it and returns as many values.
+        """
+        if self._dimensions != 2 or self.vectorized:
+            return
+        if not self._takes_rows() and self._takes_matrix():
+            rows, columns = self.starts.shape
+            raise calls.ShapeError(
+                f"x0 has shape {self.starts.shape}, which means one start in each row, but F takes "
+                f"the whole matrix; use Problem.from_blocks with Block({rows}, {columns}), or pass "
+                "x0.ravel() and reshape x in F"
+            )
+        self._dimensions = 1  # so that this is asked only once
+
+    def _takes_rows(self) -> bool:
+        try:
+            return bool(np.isfinite(calls.values_by_point(self._F, self.starts[:20], {})).any())
+        except calls.ShapeError:
+            return False
+
+    def _takes_matrix(self) -> bool:
+        try:
+            value = np.asarray(self.F(self.starts.copy()), dtype=float)
+        except Exception:  # the user's code raises what it likes
+            return False
+        return value.size == self.starts.size and bool(np.isfinite(value).all())
 
     def jacobians(self, X: Array, errors: calls.Errors) -> calls.Jacobians:
-        """The same for the model's own `jacobian`."""
+        """Return the model's own `jacobian` at each point of X; exceptions are left in `errors`."""
         jacobian = self.jacobian
         assert jacobian is not None
         if self.vectorized and self._probed is not jacobian:
@@ -259,11 +314,10 @@ class Problem:
         return calls.jacobians_by_point(self._jacobian, X, errors)
 
     def outputs_at(self, x: Array) -> Outputs:
+        """Return the model's outputs at one point."""
         if self.outputs is None:
             return Outputs()
-        return output_numbers(
-            self.outputs(x.copy() if self._dimensions else x.copy().view(shapes.Number))
-        )
+        return checked_outputs(self.outputs(self._argument(x.copy())))
 
     def box(self) -> Box:
         return Box(self.lower, self.upper, self.equations, self.scale)
@@ -274,5 +328,5 @@ class Problem:
         return scale_of(self.starts[0], self.lower, self.upper)
 
     def unit(self, x: Array) -> Array:
-        """What a change in x is measured against: |x|, or near 0 the variable's scale up to 1."""
+        """Return what a change in x is measured against; see `unit_of`."""
         return unit_of(x, self.scale)

@@ -1,8 +1,8 @@
 """Checks of the arguments of a problem, with messages that name the variable at fault."""
 
+import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from difflib import get_close_matches
 from functools import lru_cache
 from typing import Any
 
@@ -10,25 +10,11 @@ import numpy as np
 
 from problems.arrays import Array, all_true, any_true
 from problems.errors import InputError, InputTypeError
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """A hint to follow "unknown X": the closest of `choices`, or failing that all of them."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    close = get_close_matches(word.lower(), by_lower, n=1, cutoff=0.5)
-    if not close and len(word) > 2:  # perhaps only the beginning of a long name was typed
-        by_lower |= {choice[: len(word) + 1]: by_lower[choice] for choice in reversed(by_lower)}
-        close = get_close_matches(word.lower(), by_lower, n=1, cutoff=0.7)
-    if close:
-        return f"did you mean {by_lower[close[0]]!r}?"
-    listed = list(dict.fromkeys(by_lower.values()))
-    if not listed:
-        return "there are none"
-    return "choose from " + ", ".join(listed[:30]) + (", ..." if len(listed) > 30 else "")
+from problems.errors import nearest as nearest  # TEMPORARY FORWARD
 
 
 def numbers(value: Any, argument: str) -> Array:
-    """A float copy of `value`."""
+    """Return a copy of `value` as floats. `argument` is what messages call it."""
     try:
         if type(value) is np.ndarray and value.dtype == float:
             return value.copy()
@@ -40,20 +26,21 @@ def numbers(value: Any, argument: str) -> Array:
         raise kind(f"{argument} must be an array of real numbers: {error}") from None
 
 
-def as_rows(value: Any, argument: str) -> Array:
-    """One point, or several as rows, as a (k, n) array."""
-    rows = numbers(value, argument)
-    rows = rows.reshape(1, -1) if rows.ndim < 2 else rows
-    if rows.ndim > 2:
+def as_points(value: Any, argument: str) -> Array:
+    """Return one point, or several, as an array of shape (points, n)."""
+    points = numbers(value, argument)
+    if points.ndim < 2:
+        return points.reshape(1, -1)
+    if points.ndim > 2:
         raise InputError(
-            f"{argument} must be one point, or several as rows; its shape is {rows.shape}"
+            f"{argument} must be one point, or several as rows; its shape is {points.shape}"
         )
-    return rows
+    return points
 
 
 def checked_starts(value: Any, names: Sequence[str], argument: str) -> Array:
-    """Finite starts, one per row, with a value for each of `names`."""
-    starts = as_rows(value, argument)
+    """Return finite starts of shape (starts, n), with a value for each of `names`."""
+    starts = as_points(value, argument)
     if starts.shape[1] != len(names):
         raise InputError(f"{argument} has {starts.shape[1]} values, for {len(names)} variables")
     if not all_true(np.isfinite(starts)):
@@ -66,12 +53,14 @@ def checked_starts(value: Any, names: Sequence[str], argument: str) -> Array:
 
 
 def listed_names(names: Iterable[Any]) -> tuple[Any, ...]:
+    """Return the names as labels: they keep their type, so that data can be matched to them."""
     if isinstance(names, str):
         raise InputTypeError("names must be a list of strings, one per variable, not one string")
     return tuple(name if isinstance(name, Hashable) else str(name) for name in names)
 
 
 def checked_names(names: Iterable[str] | None, n: int) -> tuple[str, ...]:
+    """Return n different names as text: by default x[0], x[1], and so on."""
     if names is None:
         return _numbered(n)
     result = tuple(map(str, names))
@@ -88,7 +77,7 @@ def _numbered(n: int) -> tuple[str, ...]:
 
 
 def checked_bounds(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Array, Array]:
-    """Bounds of shape (n,) that admit a finite point. None stands for no bound."""
+    """Return bounds of shape (n,) that admit a finite point. None stands for no bound."""
     low, high = _bound(lower, "lower", -np.inf, names), _bound(upper, "upper", np.inf, names)
     if any_true(low > high):
         i = int(np.argmax(low > high))
@@ -97,7 +86,7 @@ def checked_bounds(lower: Any, upper: Any, names: Sequence[str]) -> tuple[Array,
 
 
 def checked_sparsity(pattern: Any, n: int) -> Any:
-    """The places of a matrix's stored entries, as a COO array."""
+    """Return the places of a matrix's stored entries, as a COO array."""
     from scipy.sparse import coo_array, issparse
 
     matrix = coo_array(pattern if issparse(pattern) else numbers(pattern, "sparsity"))
@@ -107,7 +96,8 @@ def checked_sparsity(pattern: Any, n: int) -> Any:
 
 
 def _bound(value: Any, argument: str, absent: float, names: Sequence[str]) -> Array:
-    if type(value) in (int, float) and value == value != -absent:
+    """`absent` is the infinity that means "no bound" on this side."""
+    if type(value) in (int, float) and not math.isnan(value) and value != -absent:
         return np.full(len(names), value, dtype=float)
     if isinstance(value, list | tuple):
         value = [absent if entry is None else entry for entry in value]

@@ -15,6 +15,7 @@ _DECIMAL_COMMA = re.compile(r",(?!\d{3}$)", re.M)
 
 
 def _bare(cell: str) -> str:
+    """Return the cell with a plain minus sign, as accountants write (5) for -5, and no spaces."""
     cell = cell.replace("\u2212", "-").removeprefix("'")
     if cell.startswith("(") and cell.endswith(")"):
         cell = "-" + cell[1:-1]
@@ -32,7 +33,10 @@ def is_data(cells: Iterable[Any]) -> bool:
 def numbers(
     columns: list[Sequence[Any]], lines: Sequence[int], gaps: bool = False
 ) -> list[list[Any]]:
-    """With `gaps`, an empty cell is None. The table has one decimal mark, which it must reveal."""
+    """Return the columns as numbers. With `gaps`, an empty cell is None, and otherwise an error.
+
+    A table has one decimal mark, and is refused if its cells do not show which, as with "1,200".
+    """
     with suppress(TypeError, ValueError):  # most files hold nothing but plain numbers
         joined = "\n".join(map("\n".join, columns))
         if _PLAIN["."].fullmatch(joined):
@@ -55,7 +59,7 @@ def numbers(
 
 
 def _mark(cells: dict[str, int]) -> str:
-    """From the cells, each with its first line."""
+    """Return the table's decimal mark. `cells` gives the first line on which each cell occurs."""
     marks: dict[str, str] = {}
     doubtful = None
     for cell, line in cells.items():
@@ -78,7 +82,7 @@ def _mark(cells: dict[str, int]) -> str:
 
 
 def _read(cell: str, mark: str) -> float | None:
-    """The number with this decimal mark, where the other mark may only group thousands."""
+    """Return the number if it can be read with this decimal mark, the other grouping thousands."""
     text, other = _bare(cell), "," if mark == "." else "."
     if text.endswith("%"):
         share = _read(text[:-1].strip(), mark)

@@ -1,7 +1,6 @@
 """A table from a CSV, Parquet or .xlsx file: its header, wherever that stands, and its columns."""
 
 import re
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -10,8 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from problems.errors import InputError
-from problems.files import delimited, numerals
-from problems.files.decoding import read_text
+from problems.files import numerals
+from problems.files.text import read_text, separator_of, split_cells, without_comments
+from problems.labels.names import folded
 
 MAX_BYTES = 2**28  # of a workbook, unpacked
 MAX_COLUMNS = 100_000  # more than are wanted
@@ -27,25 +27,23 @@ class Sheet:
     lines: Sequence[int]
 
 
-def folded(name: str) -> str:
-    """Without what people do not count as a difference: letter case and spaces."""
-    if not (name.isascii() and name.isprintable()):
-        name = "".join(c for c in unicodedata.normalize("NFKC", name) if c.isprintable())
-    return "".join(name.casefold().split()).removeprefix("'")
-
-
 def is_untitled(title: str) -> bool:
-    """As the index of a saved DataFrame is."""
+    """Whether a column has no title of the user's, as the index of a saved DataFrame has none."""
     return re.fullmatch(r"|Unnamed: \d+|__index_level_\d+__", title) is not None
 
 
 def text(cell: Any) -> str:
+    """Return a cell as a spreadsheet shows it: 2030.0 is "2030"."""
     whole = isinstance(cell, float) and cell.is_integer()
     return "" if cell is None else str(int(cell) if whole else cell)
 
 
 def read(path: Path, names: Iterable[str], what: str, width: int | None = None) -> Sheet:
-    """The header is the line with the most of `names`. A table of `width` numbers needs none."""
+    """Read a table whose header is the line that holds the most of `names`.
+
+    If `width` is given, a table with that many numbers in each line needs no header. `what` says in
+    messages what the file should hold.
+    """
     if not path.is_file():
         raise InputError(f"the file of {what} does not exist")
     if path.stat().st_size > MAX_BYTES:
@@ -80,14 +78,14 @@ def _first_filled(cells: list[Any]) -> int:
     return next((i for i, cell in enumerate(cells) if cell != ""), len(cells))
 
 
-def _hits(cells: list[Any], known: set[str]) -> int:
+def _count_known(cells: list[Any], known: set[str]) -> int:
     return len(known.intersection(folded(cell) for cell in cells if isinstance(cell, str)))
 
 
 def _header(lines: list[Line], known: set[str], width: int | None) -> tuple[list[Any], list[Line]]:
     top = lines[:TITLES]
     first = next((i for i, (_, cells) in enumerate(top) if numerals.is_data(cells)), len(top))
-    hits = [_hits(cells, known) for _, cells in top[:first]]
+    hits = [_count_known(cells, known) for _, cells in top[:first]]
     filled = [sum(cell != "" for cell in cells) for _, cells in top[:first]]
     if any(hits):
         at = max(range(first), key=lambda i: (hits[i], filled[i]))
@@ -107,18 +105,20 @@ def _header(lines: list[Line], known: set[str], width: int | None) -> tuple[list
 
 def _csv(path: Path, known: set[str], width: int | None) -> list[Line]:
     """In a table of one column, "1,5" is a single number."""
-    separator, content = delimited.separator_of(delimited.cleaned(read_text(path)))
-    lines = delimited.cells(content, separator)
+    separator, content = separator_of(without_comments(read_text(path)))
+    lines = split_cells(content, separator)
     if separator in ", " and width == 1:
         single = not lines or len(lines[0][1]) == 1 or numerals.is_data(lines[0][1])
     else:
-        header = max(lines[:TITLES], key=lambda line: _hits(line[1], known), default=(0, []))[1]
+        header = max(
+            lines[:TITLES], key=lambda line: _count_known(line[1], known), default=(0, [])
+        )[1]
         single = separator in ", " and width is None and len(header) == 1
-    return delimited.cells(content, "\t") if single else lines
+    return split_cells(content, "\t") if single else lines
 
 
 def _workbook(path: Path, known: set[str]) -> list[Line]:
-    """The first sheet that has some of the names, or else the first."""
+    """Return the lines of the first sheet that has some of the names, or else of the first."""
     import openpyxl
 
     def sheets(data_only: bool) -> list[list[Line]]:
@@ -133,7 +133,9 @@ def _workbook(path: Path, known: set[str]) -> list[Line]:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
                 raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MB")
         found = sheets(data_only=True)
-        named = [any(_hits(cells, known) for _, cells in lines[: 5 * TITLES]) for lines in found]
+        named = [
+            any(_count_known(cells, known) for _, cells in lines[: 5 * TITLES]) for lines in found
+        ]
         lines = found[at := named.index(True) if any(named) else 0]
         written = sheets(data_only=False)[at] if any(None in cells for _, cells in lines) else lines
     except Exception as error:  # openpyxl raises whatever its parser meets

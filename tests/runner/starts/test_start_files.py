@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from problems.errors import InputError
-from runner.starts.files import read
+from runner.starts import open_table
 
 NAMES = ("price", "flow[a,b]")
 EXPECTED = [[1.5, -2], [1200.25, 4e-3]]
@@ -14,7 +14,7 @@ EXPECTED = [[1.5, -2], [1200.25, 4e-3]]
 def starts(tmp_path, content, names=NAMES):
     path = tmp_path / "starts.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read(path).rows(names).tolist()
+    return open_table(path).rows(names).tolist()
 
 
 @pytest.mark.parametrize(
@@ -73,10 +73,10 @@ def test_parquet_and_npy(tmp_path):
     pd.DataFrame({"x": EXPECTED}).to_parquet(tmp_path / "b.parquet")
     np.save(tmp_path / "c.npy", EXPECTED)
     for name in ("a.parquet", "b.parquet", "c.npy"):
-        assert read(tmp_path / name).rows(NAMES).tolist() == EXPECTED
+        assert open_table(tmp_path / name).rows(NAMES).tolist() == EXPECTED
         (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-9])
         with pytest.raises(InputError, match=name):
-            read(tmp_path / name).rows(NAMES)
+            open_table(tmp_path / name).rows(NAMES)
 
 
 reusing = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -1,0 +1,1 @@
+"""Names of variables, and users' dictionaries, Series and DataFrames matched to them."""

@@ -1,0 +1,303 @@
+"""Scenarios: sets of values for a model's parameters, from a table, a grid or a Sobol sample.
+
+However they are given, they become one `Scenarios`: a table with a column for each parameter, or
+entry of a parameter, that varies.
+"""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from problems.errors import InputError, InputTypeError
+from problems.files import numerals, sheets
+from problems.labels.names import folded
+from problems.labels.tables import is_frame, is_pandas
+from problems.parameters import ParameterEntry, Parameters, find_entry, titles
+from problems.sampling import sobol
+from problems.sources.loading import REQUIRED, Family
+
+KINDS = ("grid", "sobol")
+NAME = "scenario"  # the title of the column that names the scenarios
+MAX_SCENARIOS = 2**30  # the length of SciPy's Sobol sequence
+MAX_GRID = 10_000_000
+DEFAULT_COUNT = 100
+TRUE_WORDS = ("true", "yes", "on", "1")
+FALSE_WORDS = ("false", "no", "off", "0")
+_INTERVAL = re.compile(r"\s*interval\(([^,()]+),([^,()]+)\)\s*")
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """A table holds its values. A sample holds only intervals, and draws the part asked for."""
+
+    columns: list[ParameterEntry]
+    count: int
+    values: list[Sequence[Any]] = field(default_factory=list)  # by column
+    names: Sequence[str] | None = None
+    intervals: list[tuple[float, float]] = field(default_factory=list)
+    seed: int = 0
+    first: int = 0  # the number of the first scenario, in the whole of which this is a part
+
+    def __len__(self) -> int:
+        return self.count
+
+    def part(self, first: int, stop: int) -> "Scenarios":
+        """Return the scenarios first to stop - 1, as a table."""
+        values = [column[first:stop] for column in self.values]
+        if self.intervals:
+            unit = sobol(len(self.intervals), self.seed, first, stop).T
+            values = [
+                (a + u * (b - a)).tolist() for (a, b), u in zip(self.intervals, unit, strict=True)
+            ]
+        names = None if self.names is None else self.names[first:stop]
+        return Scenarios(self.columns, stop - first, values, names, first=self.first + first)
+
+    def labels(self) -> list[str]:
+        """Return the scenarios' names, or else their numbers from 1."""
+        return list(self.names or map(str, range(self.first + 1, self.first + self.count + 1)))
+
+    def row(self, i: int) -> Parameters:
+        """Return the parameters that scenario i sets."""
+        params: Parameters = {}
+        for column, values in zip(self.columns, self.values, strict=True):
+            column.set(params, values[i])
+        return params
+
+
+def make_scenarios(
+    model: Family, given: Any, params: Parameters, count: int | None = None, seed: int = 0
+) -> tuple[Family, Scenarios, Parameters]:
+    """Return the model, its scenarios, and those of `params` that are the same in all of them.
+
+    `given` is "grid", "sobol", a file, a DataFrame, or dictionaries by scenario or by column.
+    """
+    model = model.knowing(params, params)
+    if not isinstance(given, str) or given not in KINDS:
+        return *_table(model, given, params, count), params
+    scenarios = _grid(params, model) if given == "grid" else _sample(params, model, count, seed)
+    varied = {column.title for column in scenarios.columns}
+    return model, scenarios, {name: value for name, value in params.items() if name not in varied}
+
+
+def interval(name: str, value: Any) -> tuple[float, float] | None:
+    """Return the ends of "interval(a,b)", and None for any other value."""
+    found = _INTERVAL.fullmatch(value) if isinstance(value, str) else None
+    if not found:
+        return None
+    try:
+        low, high = float(found[1]), float(found[2])
+    except ValueError:
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise InputError(f"the {value} of {name} needs two finite numbers, the smaller first")
+    return low, high
+
+
+def lists_values(given: Any, default: Any) -> bool:
+    """Whether `given` lists values to try. For a parameter that is a list, a list of lists does."""
+    sequences = list | tuple | range | np.ndarray
+    if is_pandas(given):
+        numbered = given.index.dtype.kind == "i"
+        return given.ndim == 1 and (np.isscalar(default) or (_is_unknown(default) and numbered))
+    if not isinstance(given, sequences) or not getattr(given, "ndim", 1):
+        return False
+    if isinstance(default, sequences) or is_pandas(default):
+        return all(isinstance(entry, sequences) or is_pandas(entry) for entry in given)
+    return True
+
+
+def _sample(params: Parameters, model: Family, count: int | None, seed: int) -> Scenarios:
+    """Return a Sobol sample over those of `params` that are intervals."""
+    ends = {name: found for name, value in params.items() if (found := interval(name, value))}
+    if not ends:
+        raise InputError("a Sobol sample needs a parameter with a value such as interval(0,1)")
+    count = DEFAULT_COUNT if count is None else count
+    if not 1 <= count <= MAX_SCENARIOS:
+        raise InputError(f"a sample has from 1 to {MAX_SCENARIOS:,} scenarios, not {count}")
+    columns = _columns(list(ends), model, {})
+    return Scenarios(columns, count, intervals=list(ends.values()), seed=seed)
+
+
+def _grid(params: Parameters, model: Family) -> Scenarios:
+    """Return every combination of the values listed in `params`. The first changes most slowly."""
+    axes = {k: v for k, v in params.items() if lists_values(v, model.parameters.get(k))}
+    shape = [len(axis) for axis in axes.values()]
+    count = math.prod(shape)
+    if not 1 <= count <= MAX_GRID:
+        raise InputError(f"the grid has {count:,} scenarios; it may have from 1 to {MAX_GRID:,}")
+    places = np.indices(shape).reshape(len(shape), count)
+    held = [np.fromiter(axis, dtype=object, count=len(axis)) for axis in axes.values()]
+    values = [axis[place].tolist() for axis, place in zip(held, places, strict=True)]
+    columns = _columns(list(axes), model, {})
+    return Scenarios(columns, count, _cell_values(columns, values, None))
+
+
+def _table(
+    model: Family, given: Any, params: Parameters, count: int | None
+) -> tuple[Family, Scenarios]:
+    """Return the model and the first `count` scenarios of a file, or of a table in memory."""
+    sheet = None
+    if isinstance(given, str | PathLike):
+        sheet = _read_file(given, model.knowing([""], params))
+        titled = [i for i, title in enumerate(sheet.header) if not sheets.is_untitled(title)]
+        header, cells = [sheet.header[i] for i in titled], [sheet.columns[i] for i in titled]
+    else:
+        header, cells = _read_object(given, model)
+    stems = {title.partition("[")[0] for title in header if not _holds_names(title, model)}
+    model = model.knowing(stems, params)
+    where = f" in {given}" if sheet else ""
+    try:
+        naming = [i for i, title in enumerate(header) if _holds_names(title, model)]
+        names = _names(cells[naming[0]]) if naming else None
+        kept = [i for i in range(len(header)) if i not in naming[:1]]
+        columns = _columns([header[i] for i in kept], model, params)
+        values = _cell_values(columns, [cells[i] for i in kept], sheet)
+    except InputError as error:
+        raise InputError(f"cannot read the scenarios{where}: {error}") from None
+    size = len(cells[0]) if cells else (0 if sheet else len(given))
+    if not size:
+        raise InputError(f"there are no scenarios{where}")
+    return model, Scenarios(columns, size, values, names).part(0, min(size, count or size))
+
+
+def _read_file(file: str | PathLike[str], model: Family) -> sheets.Sheet:
+    try:
+        return sheets.read(Path(file).expanduser(), [NAME, *titles(model.parameters)], "scenarios")
+    except (InputError, OSError) as error:
+        raise InputError(f"cannot read the scenarios in {file}: {error}") from None
+
+
+def _read_object(given: Any, model: Family) -> tuple[list[str], list[Any]]:
+    """Return the titles and the columns of a table in memory, with None in empty cells."""
+    if is_pandas(given):
+        frame = _with_index_as_column(given if is_frame(given) else given.to_frame(), model)
+        cells = [c.astype(object).where(c.notna(), None).tolist() for _, c in frame.items()]
+        return list(map(str, frame)), cells
+    if isinstance(given, Mapping):
+        has_scalar = any(isinstance(column, str | Real) for column in given.values())
+        if has_scalar or len(set(map(len, given.values()))) > 1:
+            raise InputError("a dictionary of scenarios must hold columns of one length")
+        return list(map(str, given)), [list(column) for column in given.values()]
+    if hasattr(given, "to_dicts"):  # Polars
+        given = given.to_dicts()
+    elif hasattr(given, "to_pylist"):  # Arrow
+        given = given.to_pylist()
+    if not isinstance(given, Sequence) or not all(isinstance(row, Mapping) for row in given):
+        raise InputTypeError("scenarios must be a DataFrame, a list of dictionaries, or a file")
+    header = list({name: None for row in given for name in row})
+    return list(map(str, header)), [[row.get(name) for row in given] for name in header]
+
+
+def _with_index_as_column(frame: Any, model: Family) -> Any:
+    """An index holds a parameter if it has that name. Other labels name the scenarios."""
+    if any(name in model.parameters and name not in frame for name in frame.index.names):
+        return frame.reset_index()
+    has_labels = frame.index.dtype.kind not in "iu" or frame.index.name is not None
+    if has_labels and NAME not in map(folded, frame):
+        return frame.assign(scenario=frame.index.to_flat_index())
+    return frame
+
+
+def _holds_names(title: str, model: Family) -> bool:
+    return folded(title) == NAME and title not in model.parameters
+
+
+def _names(cells: Iterable[Any]) -> list[str]:
+    names = [sheets.text(cell) or str(number) for number, cell in enumerate(cells, 1)]
+    if len(set(names)) < len(names):
+        raise InputError(f"two scenarios are named {Counter(names).most_common(1)[0][0]!r}")
+    return names
+
+
+def _columns(header: list[str], model: Family, fixed: Parameters) -> list[ParameterEntry]:
+    """Return what each title refers to. Nothing may be set twice."""
+    columns = [find_entry(title, model.parameters | fixed, model.name) for title in header]
+    for title, count in Counter(column.title for column in columns).items():
+        if count > 1:
+            raise InputError(f"two columns are named {title!r}")
+    set_by_entry = {column.parameter for column in columns if column.label is not None}
+    for column in columns:
+        if column.label is None and column.parameter in {*fixed, *set_by_entry}:
+            raise InputError(f"{column.parameter} is a column, and is set elsewhere too")
+    return columns
+
+
+def _cell_values(
+    columns: list[ParameterEntry], cells: list[Any], sheet: sheets.Sheet | None
+) -> list[Sequence[Any]]:
+    """Return each column's cells in the type of its default, which also fills the empty ones."""
+    if sheet:
+        numeric = [i for i, column in enumerate(columns) if _is_numeric(column.default, cells[i])]
+        read = numerals.numbers([cells[i] for i in numeric], sheet.lines, gaps=True)
+        for i, numbers in zip(numeric, read, strict=True):
+            cells[i] = numbers
+    return [_typed_column(column, own, sheet) for column, own in zip(columns, cells, strict=True)]
+
+
+def _typed_column(
+    column: ParameterEntry, cells: Sequence[Any], sheet: sheets.Sheet | None
+) -> list[Any]:
+    default = column.default
+    # A file cannot tell 3 from 3.0, so a column of whole numbers is taken to count something.
+    counts = type(default) is int or (sheet is not None and _is_unknown(default))
+    counts = counts and all(not isinstance(cell, float) or cell.is_integer() for cell in cells)
+    values = []
+    for i, cell in enumerate(cells):
+        is_empty = cell is None or (sheet is not None and isinstance(cell, str) and not cell)
+        try:
+            values.append(_typed_cell(None if is_empty else cell, default, counts))
+        except InputError as error:
+            place = f"line {sheet.lines[i]}" if sheet else f"row {i + 1}"
+            raise InputError(f"{place}: {column.title} {error}") from None
+    return values
+
+
+def _typed_cell(cell: Any, default: Any, counts: bool) -> Any:
+    """Return the cell in the type of `default`. An error's text follows the column's title."""
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if cell is None:
+        if default is REQUIRED:
+            raise InputError("has no value, and no default")
+        return default
+    if isinstance(default, bool):
+        word = sheets.text(cell).lower()
+        if word not in TRUE_WORDS + FALSE_WORDS:
+            raise InputError(f"must be true or false, not {word!r}")
+        return word in TRUE_WORDS
+    if isinstance(default, str) and isinstance(cell, int | float):
+        if not float(cell).is_integer():
+            raise InputError(f"is text, but {cell} is a number")
+        return sheets.text(cell)
+    if isinstance(default, int | float) and isinstance(cell, str):
+        raise InputError(f"must be a number, not {cell!r}")
+    if isinstance(default, float) and type(cell) is int:
+        return float(cell)
+    if isinstance(cell, float) and counts:
+        return int(cell)
+    if isinstance(default, np.ndarray) and isinstance(cell, list):
+        return np.array(cell)
+    return cell
+
+
+def _is_unknown(default: Any) -> bool:
+    """Whether the default says nothing of the parameter's type."""
+    return default is None or default is REQUIRED
+
+
+def _is_numeric(default: Any, cells: Sequence[Any]) -> bool:
+    if _is_unknown(default):
+        return all(
+            numerals.is_number(cell) if isinstance(cell, str) else type(cell) in (int, float)
+            for cell in cells
+            if cell
+        )
+    return isinstance(default, int | float | np.number) and not isinstance(default, bool)

@@ -1,5 +1,17 @@
-"""Krylov methods, for the large grids whose LU factors would fill."""
+"""Krylov methods, for the large grids whose LU factors would fill.
 
+A Newton matrix is A = diag(rows) B diag(columns), and it is B that may be symmetric or a
+*diffusion*: a matrix whose diagonal is positive and about outweighs its other entries, none of
+which is positive. So we solve with B: by conjugate gradients if it is symmetric, else by BiCGSTAB.
+
+The preconditioner is the diagonal. Where that is slow on a diffusion, and the optional PyAMG is
+installed, it is algebraic multigrid. If the iterations fail, LU takes over, so PyAMG is needed only
+for speed.
+
+J. W. Ruge and K. Stüben, "Algebraic multigrid".
+"""
+
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,68 +20,111 @@ from scipy.sparse.linalg import LinearOperator, bicgstab, cg
 
 from problems.arrays import Array, norm
 from problems.sampling import scatter
-from solvers.linalg.direct import LU, Solve
-from solvers.linalg.pattern import pattern_of
+from solvers.linalg.direct import LU, Solve, pattern_of
 
-CYCLES, STEPS = 30, 1000  # the limits with multigrid, and with the diagonal alone
-FEW = 120  # of the latter, which cost less than multigrid's set-up and cycles
-DOMINANT = 0.9  # of the diagonal: where the other entries of a row are less, few are needed
+MAX_STEPS = 1000  # with the diagonal as the preconditioner
+FEW_STEPS = 120  # so many of those cost less than multigrid's set-up and cycles
+MAX_CYCLES = 30  # with multigrid
+
+# Limits on the sum of the sizes of a row's other entries, as a share of its diagonal.
+DIFFUSION = 1.05  # a little above 1, to allow for a weak source term
+DOMINANT = 0.9  # below this, the diagonal alone converges in few steps
+
+ASYMMETRY = 1e-12  # rounding explains this much
+ROUNDING = 1e-13  # the least relative residual that we ask for
+
+NO_MULTIGRID = (
+    'linear_solver="iterative" would be quicker here with multigrid, which needs PyAMG: install it '
+    'with `pip install "equisweep[multigrid]"`. The solve goes on without it.'
+)
 
 
 class Krylov:
-    """Conjugate gradients if it is symmetric, else BiCGSTAB. If that fails, LU takes over.
+    """A `Solve` for one CSR array A, whose rows and columns were scaled by `rows` and `columns`.
 
-    A is diag(rows) B diag(columns), and B is what should be symmetric, or like a diffusion. In that
-    case algebraic multigrid preconditions it (J. W. Ruge and K. Stüben, "Algebraic multigrid").
+    `accuracy` is the relative residual that will do. `was_named` says that the user asked for this
+    solver, and so should be told if multigrid is missing.
     """
 
-    def __init__(self, A: Any, rows: Array, columns: Array, accuracy: float) -> None:
-        pattern, self.A, self.accuracy = pattern_of(A), A, accuracy
-        self.rows, self.columns = (np.where(np.abs(v) > 1e-100, v, 1.0) for v in (rows, columns))
-        self.rows = self.rows * np.where(A.diagonal() * self.rows * self.columns < 0, -1.0, 1.0)
-        B = pattern.matrix(A.data / (self.rows[pattern.rows] * self.columns[pattern.columns]))
-        self.diagonal, off = B.diagonal(), B.data * (pattern.rows != pattern.columns)
+    def __init__(
+        self, A: Any, rows: Array, columns: Array, accuracy: float, was_named: bool = False
+    ) -> None:
+        self.A, self.accuracy, self.was_named = A, accuracy, was_named
+        pattern = pattern_of(A)
+
+        # Undo the scaling, except by 0, and choose the rows' signs to make the diagonal positive.
+        rows, columns = (np.where(np.abs(v) > 1e-100, v, 1.0) for v in (rows, columns))
+        rows = rows * np.where(A.diagonal() * rows * columns < 0, -1.0, 1.0)
+        B = pattern.matrix(A.data / (rows[pattern.rows] * columns[pattern.columns]))
+        diagonal = B.diagonal()
+        off_diagonal = B.data * (pattern.rows != pattern.columns)
         B.eliminate_zeros()
-        self.B, self.others = B, np.bincount(pattern.rows, np.abs(off), pattern.n) / self.diagonal
-        usable = bool(self.diagonal.all() and np.isfinite(B.data).all())
-        self.diffusive = usable and off.max() <= 0 and self.others.max() < 1.05
-        v = scatter(pattern.n) / self.diagonal
-        self.symmetric = usable and bool(norm(B @ v - v @ B) <= 1e-12 * norm(scatter(pattern.n)))
-        self.last = np.zeros(pattern.n)  # the solution before, from which the next starts
-        self.simple = self.others.max() < DOMINANT or pattern.n / pattern.width < FEW
-        self.cycling = False
+        self.B, self.rows, self.columns = B, rows, columns
+
+        # For each row, the sum of the sizes of its other entries, over its diagonal.
+        self.coupling = np.bincount(pattern.rows, np.abs(off_diagonal), pattern.n) / diagonal
+        usable = bool(diagonal.all() and np.isfinite(B.data).all())
+        self.is_diffusion = usable and off_diagonal.max() <= 0 and self.coupling.max() < DIFFUSION
+        probe = scatter(pattern.n)
+        v = probe / diagonal
+        self.is_symmetric = usable and bool(norm(B @ v - v @ B) <= ASYMMETRY * norm(probe))
+        # Each step carries information across one layer of the graph, which has n / width of them.
+        self.is_easy = self.coupling.max() < DOMINANT or pattern.n / pattern.width < FEW_STEPS
+
+        self.jacobi = sparse.diags_array(1 / diagonal)
+        self.multigrid: LinearOperator | None = None
         self.direct: Solve | None = None if usable else LU(A)
-        self.preconditioner = sparse.diags_array(1 / self.diagonal)
+        self.latest = np.zeros(pattern.n)  # the latest iterate, from which the next solve starts
+
+    def needs_few_steps(self) -> bool:
+        """Whether this is a diffusion that one of the preconditioners at hand solves quickly."""
+        return self.is_diffusion and (self.is_easy or _has_pyamg())
 
     def __call__(self, b: Array) -> Array:
         if self.direct is None:
-            if (d := self._iterate(b / self.rows)) is not None:
-                return d / self.columns
+            if self._converges(b / self.rows):
+                return self.latest / self.columns
             self.direct = LU(self.A)
         return self.direct(b)
 
-    def _iterate(self, b: Array) -> Array | None:
+    def _converges(self, b: Array) -> bool:
+        """Iterate on B d = b, leave the result in `latest`, and say whether it is accurate."""
         # A row that is all diagonal says little of how far the others have to go.
-        wanted = max(self.accuracy * norm(b * np.minimum(self.others, 1)), 1e-13 * norm(b))
+        wanted = max(self.accuracy * norm(b * np.minimum(self.coupling, 1)), ROUNDING * norm(b))
 
-        def run(limit: int) -> bool:
-            method = cg if self.symmetric else bicgstab
-            self.last, failed = method(
-                self.B, b, self.last, rtol=0, atol=wanted, maxiter=limit, M=self.preconditioner
+        def iterate(preconditioner: Any, limit: int) -> bool:
+            method = cg if self.is_symmetric else bicgstab
+            self.latest, failed = method(
+                self.B, b, self.latest, rtol=0, atol=wanted, maxiter=limit, M=preconditioner
             )
-            return not failed and bool(np.isfinite(self.last).all())
+            return not failed and bool(np.isfinite(self.latest).all())
 
-        if not self.cycling:
-            if (self.simple or not self.diffusive) and run(FEW if self.diffusive else STEPS):
-                return self.last
-            if not self.diffusive:
-                return None
-            self.preconditioner, self.cycling = _multigrid(self.B), True
-        return self.last if run(CYCLES) else None
+        if not self.is_diffusion:
+            return iterate(self.jacobi, MAX_STEPS)
+        if self.multigrid is None:
+            if self.is_easy and iterate(self.jacobi, FEW_STEPS):
+                return True
+            if not _has_pyamg():
+                if self.was_named:
+                    warnings.warn(NO_MULTIGRID, stacklevel=1)
+                return iterate(self.jacobi, MAX_STEPS)
+            self.multigrid = _v_cycle(self.B)
+        return iterate(self.multigrid, MAX_CYCLES)
 
 
-def _multigrid(B: Any) -> Any:
-    """One V-cycle. PyAMG's own takes two more residuals, which is a third of its time."""
+def _has_pyamg() -> bool:
+    try:
+        import pyamg  # noqa: F401
+    except ImportError:
+        return False
+    return True
+
+
+def _v_cycle(B: Any) -> LinearOperator:
+    """Return one multigrid V-cycle for B, as a preconditioner.
+
+    PyAMG builds the levels. Its own cycle computes two more residuals, a third of its time.
+    """
     from pyamg import ruge_stuben_solver
     from pyamg.relaxation.relaxation import gauss_seidel
 

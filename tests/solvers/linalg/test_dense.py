@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from helpers import ENVIRONMENT
 
-from solvers.linalg.dense import Dense, solve_regular
+from solvers.linalg.matrix import Dense, solve_regular
 
 
 @pytest.mark.parametrize("solve", [solve_regular, lambda A, b: Dense(A).solve(b)])
-def test_a_bad_matrix_spoils_only_its_own_row(solve):
+def test_a_bad_matrix_spoils_only_its_own_run(solve):
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(5, 5, 5)), rng.normal(size=(5, 5))
     A[1, 2], A[3, 0, 0] = 0, np.nan

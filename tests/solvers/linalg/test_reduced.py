@@ -3,10 +3,9 @@ import pytest
 from scipy import sparse
 
 from problems.calls import LowRank
-from solvers.linalg.bordered import Bordered
-from solvers.linalg.dense import Dense
+from solvers.linalg.matrix import Dense
 from solvers.linalg.reduced import ReducedSystem, natural_units
-from solvers.linalg.sparse import Sparse
+from solvers.linalg.sparse import Bordered, Sparse
 
 RUNS, N = 4, 7
 

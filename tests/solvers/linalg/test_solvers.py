@@ -1,5 +1,7 @@
 """Every form of matrix, and every linear solver, against dense NumPy."""
 
+import sys
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -7,11 +9,9 @@ from scipy import sparse
 import equisweep as eq
 from problems.calls import LowRank
 from solvers.linalg import direct
-from solvers.linalg.bordered import Bordered
-from solvers.linalg.choice import by_matrix
-from solvers.linalg.dense import Dense
 from solvers.linalg.iterative import Krylov
-from solvers.linalg.sparse import Sparse
+from solvers.linalg.matrix import Dense
+from solvers.linalg.sparse import Bordered, Sparse, automatic_solver
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -57,10 +57,35 @@ def test_scaled_and_masked_systems_are_solved(A, solver):
 
 def test_iterations_are_chosen_only_where_factors_would_fill():
     def chosen(A):
-        return by_matrix(A, *np.ones((2, A.shape[0])), 1e-10)
+        return automatic_solver(A, *np.ones((2, A.shape[0])), 1e-10)
 
     assert isinstance(chosen(grid(20, 3)), Krylov)
     assert isinstance(chosen(grid(60, 2)), direct.LU)
+
+
+def test_without_pyamg_a_flat_grid_is_factorised_and_a_solid_one_iterated(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyamg", None)
+    for A, kind in (grid(170, 2), direct.LU), (grid(20, 3), Krylov):
+        ones = np.ones(A.shape[0])
+        solve = automatic_solver(A, ones, ones, 1e-10)
+        assert isinstance(solve, kind)
+        np.testing.assert_allclose(A @ solve(ones), ones, atol=1e-7)
+
+
+def test_without_pyamg_the_iterative_solver_works_and_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyamg", None)
+    A, b = grid(300, 1), np.ones((1, 300))
+    with pytest.warns(UserWarning, match=r"equisweep\[multigrid\]"):
+        d = Sparse.of([A], 300, "iterative").solve(b)
+    np.testing.assert_allclose(A @ d[0], b[0], atol=1e-7)
+
+
+def test_with_pyamg_a_wide_flat_grid_is_solved_by_multigrid():
+    pytest.importorskip("pyamg")
+    A, ones = grid(170, 2), np.ones(170**2)
+    solve = automatic_solver(A, ones, ones, 1e-10)
+    np.testing.assert_allclose(A @ solve(ones), ones, atol=1e-7)
+    assert solve.multigrid is not None and solve.direct is None
 
 
 def test_a_full_row_and_column_do_not_fill_the_factors(monkeypatch):

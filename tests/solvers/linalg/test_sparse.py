@@ -9,7 +9,7 @@ from scipy import sparse
 
 from problems import Problem, load
 from solvers import solve
-from solvers.linalg.dense import Dense
+from solvers.linalg.matrix import Dense
 from solvers.linalg.sparse import Sparse
 from solvers.methods import BUILT_IN
 

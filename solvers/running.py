@@ -1,4 +1,9 @@
-"""Running a method on one problem, in batches."""
+"""Running a method on one problem: the step between the entry points and the ledger.
+
+`run` checks the options, gets F and its derivatives, and cuts the starts into batches. Each batch
+has its own `BatchProblem` and `Ledger`. A trace of F is only a guess, so runs in which it proves to
+differ from the user's F are solved again with finite differences. The model's outputs come last.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -9,23 +14,27 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.derivatives.evaluator import Evaluator, differenced, evaluator
 from problems.errors import InputTypeError
+from problems.evaluation.calls import DOMAIN_ERRORS, ShapeError
+from problems.evaluation.evaluator import Evaluator, differenced, evaluator
+from problems.outputs import Outputs
 from problems.problem import Problem
+from problems.tracebacks import describe
 from solvers.batch_problem import BatchProblem
-from solvers.core.closing import add_outputs, close, outputs_of, without_search
-from solvers.core.ledger import Iterate, Ledger, Limits
-from solvers.core.method import Method
-from solvers.core.progress import Progress
-from solvers.core.result import Results
-from solvers.draws import Draws
-from solvers.methods import named
+from solvers.ledger import Iterate, Ledger, Limits, solved_message
+from solvers.methods.method import Method
+from solvers.methods.registry import named
 from solvers.options import Options, changed, check, resolve
-from solvers.timing import PARTS, SECONDS
+from solvers.reformulation import Reformulation
+from solvers.results import STATUS_NAMES, Recorder, Result, Results, Status, newton_history
+from solvers.timing import PARTS, SECONDS, ProgressLine
+from solvers.verdict.diagnosis import Cause
 from solvers.verdict.tolerances import Tolerances
 
 STALE = "the trace disagrees with F"
 BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
+LARGE_ARRAY = 2**14  # entries, or 128 kB: from here on, glibc maps fresh pages for each array
+HEAP_BYTES = 30 * 2**20  # just below 32 MB, which is the most that glibc's threshold will follow
 
 
 def check_options(
@@ -36,6 +45,7 @@ def check_options(
     progress: bool = True,
     **changes: Any,
 ) -> Options:
+    """Check all the keywords of a solve, and return those that are options of the method."""
     check("seed", seed)
     check("history", history)
     if callback is not None and not callable(callback):
@@ -43,16 +53,19 @@ def check_options(
     return resolve(preset, changes)
 
 
-def chosen(name: str, preset: str, options: Mapping[str, Any]) -> Method:
-    """The method that a caller has named, with a warning for each option that it ignores."""
+def resolve_method(name: str, preset: str, options: Mapping[str, Any]) -> Method:
+    """Return the method that a caller has named, and warn of each option that it ignores."""
     method, checked = named(name), check_options(preset, **options)
     for option in unused(method, checked) if options else ():
         warnings.warn(f"the option {option} has no effect on {name}", stacklevel=3)
     return method
 
 
+chosen = resolve_method  # TEMPORARY
+
+
 def unused(method: Method, options: Options, names: Iterable[str] = ()) -> list[str]:
-    """Of those that are changed, or among `names`."""
+    """Return the options that the method ignores, of those that are changed or among `names`."""
     fixed = dict(method.fixed)
     used = method.uses(replace(options, **fixed)) - fixed.keys()
     return [name for name in dict.fromkeys([*changed(options), *names]) if name not in used]
@@ -72,56 +85,163 @@ def run(
     progress: bool = True,
     **changes: Any,
 ) -> Results:
-    """Any method on checked starts. Callers that solve many times pass an evaluator `prepared`."""
+    """Run a method from each of the checked `starts`, shape (runs, n).
+
+    With `raise_bugs`, a bug in the user's code is raised, and otherwise it ends only its own run.
+    Callers that solve one problem many times pass the evaluator that they have `prepared`.
+    """
     options = check_options(preset, seed, history, callback, **changes | dict(method.fixed))
     budget = method.budget if options.max_iterations is None else options.max_iterations
-    tolerances, method = (
-        Tolerances(options.tol, options.strict, options.rtol),
-        method.configured(options),
-    )
-    shown = Progress(len(starts), progress and callback is None)
-    terms = Limits(tolerances, budget, options.time_limit, history, callback, raise_bugs, {}, shown)
-    size = max(1, BATCH_ENTRIES // max(problem.n, 1))
+    method = method.configured(options)
+    tolerances = Tolerances(options.tol, options.strict, options.rtol)
+    line = ProgressLine(len(starts), wanted=progress and callback is None)
+    limits = Limits(tolerances, budget, options.time_limit, history, callback, line)
+    batch_size = max(1, BATCH_ENTRIES // max(problem.n, 1))
 
-    def attempt(source: Evaluator, runs: Array) -> tuple[Results, Array]:
-        """The results of these runs, and those of them in which the trace proved stale."""
+    def in_batches(source: Evaluator, runs: Array) -> tuple[Results, Array]:
+        """Return the results of these runs, and the runs in which the trace proved stale."""
         parts, stale = [], []
-        for first in range(0, max(len(runs), 1), size):
-            x0 = starts.take(batch := runs[first : first + size], axis=0)
+        for first in range(0, max(len(runs), 1), batch_size):
+            batch = runs[first : first + batch_size]
+            x0 = starts.take(batch, axis=0)
             model = BatchProblem(
-                source, batch, Draws(x0, seed), options.linear_solver, raise_bugs=raise_bugs
+                source,
+                batch,
+                starts=x0,
+                seed=seed,
+                linear_solver=options.linear_solver,
+                raise_bugs=raise_bugs,
             )
-            ledger = Ledger(model, terms, x0)
+            ledger = Ledger(model, limits, x0)
             method.run(model, method.begin(model, x0, ledger), ledger)
-            parts.append(close(ledger))
+            parts.append(ledger.finalise(source.problem, source.source))
             stale.append(batch[model.stale])
-            shown.earlier += len(batch)
+            line.earlier += len(batch)
         return Results.join(parts), np.concatenate(stale)
 
-    def solved() -> Results:
+    def search() -> Results:
         source = prepared or evaluator(problem)
-        seconds["setup"] = perf_counter() - shown.began
-        results, stale = attempt(source, np.arange(len(starts)))
+        seconds["setup"] = perf_counter() - line.began
+        results, stale = in_batches(source, np.arange(len(starts)))
         if len(stale) and source.problem_of is None:
-            plain = differenced(problem, source.box, source.own_values, STALE)
-            return results.redone(stale, attempt(plain, stale)[0])
-        results.other_derivatives.update(dict.fromkeys(stale.tolist(), STALE))  # for the caller
+            untraced = differenced(problem, source.box, source.own_values, STALE)
+            return results.redone(stale, in_batches(untraced, stale)[0])
+        # Where F differs by run, only the caller can build the problems to solve again.
+        results.other_derivatives.update(dict.fromkeys(stale.tolist(), STALE))
         return results
 
-    if starts.size > 2**14:
-        # Having freed one large block, glibc keeps smaller ones for reuse. Otherwise it maps
-        # fresh pages for most temporaries, which costs a tenth of the solve.
-        np.empty(30 * 2**20, dtype=np.uint8)
+    if starts.size > LARGE_ARRAY:
+        reuse_freed_memory()
     seconds = dict.fromkeys(PARTS, 0.0)
     outer = SECONDS.set(seconds)
     try:
         with np.errstate(all="ignore"), problem.surroundings():
-            results = solved() if problem.n else without_search(problem, len(starts), history, None)
+            results = search() if problem.n else without_search(problem, len(starts), history, None)
             if problem.outputs is not None:
                 pairs = zip(results.x, results.solved & raise_bugs, strict=True)
                 add_outputs(results, [outputs_of(problem, x, strict) for x, strict in pairs])
     finally:
         SECONDS.reset(outer)
-        shown.clear()
-    results.timings.update(seconds, other=perf_counter() - shown.began - sum(seconds.values()))
+        line.clear()
+    results.timings.update(seconds, other=perf_counter() - line.began - sum(seconds.values()))
     return results
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc serve large temporary arrays from its heap, which saves a tenth of a large batch.
+
+    It maps fresh pages for each large array and returns them when the array is freed, so every
+    temporary pays for its page faults. But freeing one mapped block raises the size from which it
+    does so to that block's (M_MMAP_THRESHOLD in `man mallopt`). The block is never written to, so
+    it takes no memory, and with another allocator this does nothing.
+    """
+    np.empty(HEAP_BYTES, dtype=np.uint8)
+
+
+def outputs_of(problem: Problem, x: Array, raise_bugs: bool) -> tuple[Outputs, str]:
+    """Return the model's outputs at x, and what to add to the run's message if they raised."""
+    try:
+        return problem.outputs_at(x), ""
+    except (Exception, SystemExit) as error:
+        if isinstance(error, ShapeError) or (raise_bugs and not isinstance(error, DOMAIN_ERRORS)):
+            raise
+        return Outputs(), f"; its outputs raised {describe(error)}"
+
+
+def add_outputs(results: Results, found: list[tuple[Outputs, str]]) -> None:
+    """Store what `outputs_of` returned for each run. A run that failed gets NaN."""
+    results.outputs.update(Outputs.stacked([outputs for outputs, _ in found]))
+    for values in results.outputs.values():
+        values[~results.solved] = np.nan
+    for i, (_, trouble) in enumerate(found):
+        if trouble and results.solved[i]:
+            results.message[i] += trouble
+
+
+def without_search(problem: Problem, count: int, history: str, error: str | None) -> Results:
+    """Return runs that need no method: the model's `error` ended them, or there is no variable."""
+    solved = error is None
+    no_point, zero = np.empty((count, 0)), np.zeros(count, dtype=np.int64)
+    recorder, residual = Recorder(history, 0, {}), np.full(count, 0.0 if solved else np.inf)
+    recorder.add("newton", "", np.arange(count), zero, residual, residual, zero * 0.0, no_point)
+    return Results(
+        status=STATUS_NAMES[zero + (Status.SOLVED if solved else Status.MODEL_ERROR)],
+        message=np.full(count, error or "solved: there are no variables", dtype=object),
+        cause=np.full(count, None if solved else Cause.ERROR.value, dtype=object),
+        solved=np.full(count, solved),
+        x=no_point,
+        f=no_point,
+        x0=no_point,
+        residual=residual,
+        merit=residual,
+        seconds=zero * 0.0,
+        rung=np.full(count, None, dtype=object),
+        kept_start=np.full(count, True),
+        history=recorder.finish(count),
+        derivatives="none",
+        problem=problem,
+        **dict.fromkeys(("k_semi", "k_total", "j_global", "f_evals", "jac_evals"), zero),  # type: ignore[arg-type]
+    )
+
+
+def result_of_newton_steps(
+    problem: Problem,
+    x0: Array,
+    x: Array,
+    f: Array,
+    residuals: Array,
+    tolerances: Tolerances,
+    derivatives: str,
+    began: float,
+) -> Result:
+    """Return the result of a few full Newton steps with one Jacobian, taken without a ledger.
+
+    x and f are (steps + 1, n), and their last entry is the point that the verdict accepted. `began`
+    is the `perf_counter` at the start.
+    """
+    steps, merits = len(x) - 1, Reformulation(problem.box(), 0.0).merit(x, f).tolist()
+    outputs, trouble = outputs_of(problem, x[-1], True)
+    seconds = perf_counter() - began
+    return Result(
+        status="solved",
+        message=solved_message(tolerances) + trouble,
+        solved=True,
+        x=x[-1].copy(),
+        f=f[-1],
+        residual=float(residuals[-1]),
+        merit=merits[-1],
+        k_semi=steps,
+        k_total=steps,
+        j_global=0,
+        f_evals=steps + 1,
+        jac_evals=1,
+        seconds=seconds,
+        rung="newton",
+        kept_start=True,
+        x0=x0,
+        history=newton_history(merits, residuals),
+        derivatives=derivatives,
+        problem=problem,
+        timings=dict.fromkeys(PARTS, 0.0) | {"other": seconds},
+        outputs=outputs,
+    )

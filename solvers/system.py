@@ -1,5 +1,3 @@
-"""Forwards the type that escapes are written against, from `solvers.steps.system`."""
-
-from solvers.steps.system import System
-
-__all__ = ["System"]
+"""TEMPORARY FORWARD."""
+# ruff: noqa
+from solvers.methods.system import System as System

@@ -113,5 +113,7 @@ class _Report:
     def __call__(self, runs: Array, x: Array, f: Array, *rest: Any) -> Array:
         return self._report(runs, x, self._rows.back(f), *rest)
 
+    record = __call__
+
     def start(self, starts: Starts, merit: Array | None = None) -> Array:
         return self._report.start(Starts(starts.runs, starts.x, self._rows.back(starts.f)), merit)

@@ -14,15 +14,17 @@ from typing import TypeVar
 import numpy as np
 
 from problems.arrays import Array, dot, norm
-from solvers.batch import Batch
+from solvers.batch_problem import Batch
 from solvers.options import Options
 
 WOLFE = Options.wolfe_decrease, Options.wolfe_curvature
-TRIALS = 12
+TRIALS = 12  # of one line search
 
 
 @dataclass
 class Sample(Batch):
+    """The objective and its gradient at one point of each run."""
+
     x: Array
     value: Array
     gradient: Array
@@ -39,7 +41,7 @@ def strong_wolfe(
     trials: int = TRIALS,
     wolfe: tuple[float, float] = WOLFE,
 ) -> tuple[S, Array]:
-    """A step of at most `longest` along the descent direction d, and the sample there.
+    """Return the sample after a step of at most `longest` along the direction d, and that step.
 
     If the objective still falls steeply at `longest`, or the trials run out, this is the lowest
     point with a sufficient decrease. The step is 0 if there is none.
@@ -57,6 +59,7 @@ def strong_wolfe(
         along = dot(trial.gradient, d[i])
         lower = np.isfinite(along) & (trial.value < best.value[i])
         lower &= trial.value <= start.value[i] + decrease * t * slope[i]
+        # If the objective rises again beyond t, the minimum lies back towards `low`.
         turned = lower & (along * np.sign(high[i] - low[i]) >= 0)
         high[i] = np.where(turned, low[i], np.where(lower, high[i], t))
         low[i] = np.where(lower, t, low[i])
@@ -74,16 +77,17 @@ def minimise(
     limit: int,
     wolfe: tuple[float, float] = WOLFE,
 ) -> S:
-    """Descend for at most `limit` iterations, and return each row's last sample.
+    """Descend for at most `limit` iterations, and return each run's last sample.
 
     `reach` gives the longest distance to move from a sample. `visit` sees the samples before and
-    after each step, and the step, and says which rows go on.
+    after each step, and the step, and returns a mask of the runs that go on.
     """
     done, d = [], -sample.gradient
     for k in range(1, limit + 1):
         new, step = strong_wolfe(objective, sample, d, reach(sample) / norm(d), wolfe=wolfe)
-        going = step > 0
-        going[step > 0] = visit(sample.take(step > 0), new.take(step > 0), step[step > 0])
+        moved = step > 0
+        going = moved.copy()
+        going[moved] = visit(sample.take(moved), new.take(moved), step[moved])
         change = dot(new.gradient, new.gradient - sample.gradient)
         beta = np.maximum(change / dot(sample.gradient, sample.gradient), 0.0)
         d = beta[:, None] * d - new.gradient

@@ -1,0 +1,314 @@
+"""What a solve returns: a `Result` for one run, `Results` for many, and their histories.
+
+A history has an entry for each iterate. Those of many runs are kept together as columns, so that a
+large batch makes no Python object for each run until one is asked for.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array, padded
+from problems.outputs import Outputs
+from problems.problem import Problem
+from solvers import display
+from solvers.checks.finding import Finding
+from solvers.pickling import HoldsProblem
+
+LABELLED = ("phase", "rung", "reason")  # the columns of a history that hold words
+
+
+class Status(IntEnum):
+    """Why a run ended. Results carry these names in lower case."""
+
+    RUNNING = 0
+    SOLVED = 1
+    STALLED = 2  # no step or escape lowers the merit function
+    DIVERGED = 3  # a variable grows without bound, or F only fades
+    ITERATION_LIMIT = 4
+    TIME_LIMIT = 5
+    DOMAIN_ERROR = 6  # F was finite at no point tried
+    MODEL_ERROR = 7  # F or its Jacobian raised an exception that is a bug
+    STOPPED = 8  # by the callback
+    METHOD_ERROR = 9  # a method from outside raised an exception, or returned no point
+    INFEASIBLE = 10  # there is a proof that no solution exists
+
+
+STATUS_NAMES = np.array([status.name.lower() for status in Status], dtype=object)
+
+
+@dataclass(frozen=True)
+class History:
+    """The iterates of many runs. Those of run i lie from offsets[i] to offsets[i + 1]."""
+
+    offsets: Array
+    labels: tuple[str, ...]  # the columns in LABELLED hold indices into this
+    columns: dict[str, Array]  # iteration, phase, rung, merit, residual, step, reason, perhaps x
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, run: int) -> np.recarray:
+        """Return one run's iterates as a record array, as in `history[3].merit`."""
+        run = range(len(self))[run]
+        part = slice(self.offsets[run], self.offsets[run + 1])
+        columns = {name: column[part] for name, column in self.columns.items()}
+        labels = np.array(self.labels)
+        columns |= {name: labels[columns[name]] for name in LABELLED}
+        dtype = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
+        records = np.empty(part.stop - part.start, dtype)
+        for name, column in columns.items():
+            records[name] = column
+        return records.view(np.recarray)
+
+    def take(self, runs: Array) -> "History":
+        lengths = np.diff(self.offsets)[runs]
+        offsets = np.append(0, np.cumsum(lengths))
+        chosen = np.arange(offsets[-1]) + np.repeat(self.offsets[runs] - offsets[:-1], lengths)
+        return History(offsets, self.labels, {k: v[chosen] for k, v in self.columns.items()})
+
+    @staticmethod
+    def join(parts: list["History"]) -> "History":
+        """Return the runs of all parts in turn. A shorter x is filled up with NaN."""
+        if len(parts) == 1:
+            return parts[0]
+        lengths = np.concatenate([[0], *[np.diff(part.offsets) for part in parts]])
+        labels = list({label: None for part in parts for label in part.labels})
+        relabelled = [part._columns_with(labels) for part in parts]
+        columns = {name: padded([own[name] for own in relabelled]) for name in parts[0].columns}
+        return History(np.cumsum(lengths), tuple(labels), columns)
+
+    def _columns_with(self, labels: list[str]) -> dict[str, Array]:
+        """Return the columns, with the words coded as indices into these labels."""
+        codes = np.array([labels.index(label) for label in self.labels], np.int8)
+        return self.columns | {name: codes.take(self.columns[name]) for name in LABELLED}
+
+
+class Recorder:
+    """Collects iterates in the order in which they happen, and sorts them by run at the end."""
+
+    def __init__(self, detail: str, n: int, labels: dict[str, int]) -> None:
+        """`detail` is the option `history`. `labels` gives words their codes, and grows."""
+        self.detail, self.labels = detail, labels
+        # An empty first entry gives the columns their types, even if nothing is recorded.
+        real, whole = np.empty(0), np.empty(0, dtype=np.int64)
+        self.entries: list[tuple[Array, ...]] = [(whole, whole, real, real, real, np.empty((0, n)))]
+        self.codes = [(self._code(""), self._code(""))]
+        self.marks: list[tuple[Array, Array, int]] = []
+
+    def add(self, phase: str, rung: str, *columns: Array) -> None:
+        """Keep the columns runs, iteration, merit, residual, step and x, which are not copied."""
+        if self.detail != "none":
+            self.entries.append(columns if self.detail == "full" else columns[:-1])
+            self.codes.append((self._code(phase), self._code(rung)))
+
+    def mark(self, runs: Array, iteration: Array, reason: str) -> None:
+        """Give these iterates a reason why their phase ended. It replaces any earlier one."""
+        if self.detail != "none":
+            self.marks.append((runs, iteration, self._code(reason)))
+
+    def finish(self, count: int) -> History:
+        """Return the history of a batch of `count` runs."""
+        names = ["runs", "iteration", "merit", "residual", "step"]
+        names += ["x"] if self.detail == "full" else []
+        flat: dict[str, Array] = {
+            name: np.concatenate([entry[i] for entry in self.entries])
+            for i, name in enumerate(names)
+        }
+        codes = np.array(self.codes, dtype=np.int8).T
+        phase, rung = np.repeat(codes, [len(entry[0]) for entry in self.entries], axis=1)
+        runs: Array = flat.pop("runs")
+        offsets = np.bincount(runs + 1, minlength=count + 1).cumsum()
+        columns = {"iteration": flat.pop("iteration"), "phase": phase, "rung": rung, **flat}
+        if count > 1:
+            places = offsets.take(runs) + columns["iteration"]
+            for name, column in columns.items():
+                columns[name] = np.empty_like(column)
+                columns[name][places] = column
+        reason = np.full(len(runs), self._code(""), dtype=np.int8)
+        for runs, iteration, code in self.marks:
+            reason[(offsets[runs] + iteration)[iteration >= 0]] = code
+        x = {"x": columns.pop("x")} if "x" in columns else {}
+        return History(offsets, tuple(self.labels), columns | {"reason": reason} | x)
+
+    def _code(self, label: str) -> int:
+        return self.labels.setdefault(label, len(self.labels))
+
+
+_NEWTON_HISTORY = np.dtype(
+    (
+        np.record,
+        [
+            ("iteration", int),
+            ("phase", "U6"),
+            ("rung", "U6"),
+            ("merit", float),
+            ("residual", float),
+            ("step", float),
+            ("reason", "U6"),
+        ],
+    )
+)
+
+
+def newton_history(merits: list[float], residuals: Array) -> np.recarray:
+    """Return the history of one run that full Newton steps solved. A `Recorder` takes longer."""
+    last = len(merits) - 1
+    iterates = [
+        (k, "newton", "newton", merits[k], residuals[k], min(k, 1), "solved" if k == last else "")
+        for k in range(last + 1)
+    ]
+    return np.array(iterates, _NEWTON_HISTORY).view(np.recarray)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(HoldsProblem):
+    """One run. If it is not solved, x is its best point and `message` says what held it back."""
+
+    status: str
+    message: str
+    solved: bool
+    x: Array
+    f: Array
+    residual: float  # the natural residual at x
+    merit: float  # the paper's Psi at x
+    k_semi: int  # Newton iterations on the problem itself
+    k_total: int  # all iterations
+    j_global: int  # escapes, and changes of method
+    f_evals: int
+    jac_evals: int
+    seconds: float
+    rung: str | None  # the rung of `auto` that solved the run
+    kept_start: bool  # False once the search has moved on to other starts
+    x0: Array
+    history: np.recarray
+    derivatives: str  # where they came from, and why
+    problem: Problem
+    cause: str | None = None  # a short code for why it failed
+    timings: dict[str, float] = field(default_factory=dict)  # its share of the call's seconds
+    outputs: Outputs = field(default_factory=Outputs)  # NaN unless it is solved
+
+    def __repr__(self) -> str:
+        return display.text(self)
+
+    def _repr_html_(self) -> str:
+        return display.html(self)
+
+    @cached_property
+    def notes(self) -> list[Finding]:
+        """What is odd about this answer. The notes are worked out when first asked for."""
+        from solvers.checks.answer import notes
+
+        return notes(self.problem, self.x, self.status)
+
+    def to_frame(self, block: str | None = None) -> Any:
+        """Return a pandas table of lower, level, upper and F: by name, or by a block's labels."""
+        return display.frame_of_result(self, block)
+
+    def __getitem__(self, name: str) -> Any:
+        """Return a variable, as in `result["price[north]"]`, or a block: `result["price"]`."""
+        return self.problem.select(self.x, name).copy()
+
+
+@dataclass(frozen=True, eq=False)
+class Results(HoldsProblem):
+    """Many runs: the fields of `Result` as arrays. `results[i]` is a copy of one run."""
+
+    status: Array
+    message: Array
+    solved: Array
+    x: Array
+    f: Array
+    residual: Array
+    merit: Array
+    k_semi: Array
+    k_total: Array
+    j_global: Array
+    f_evals: Array
+    jac_evals: Array
+    seconds: Array
+    rung: Array
+    kept_start: Array
+    x0: Array
+    history: History
+    derivatives: str
+    problem: Problem
+    cause: Array = field(default_factory=lambda: np.empty(0, dtype=object))
+    other_derivatives: dict[int, str] = field(default_factory=dict)  # by run, where a trace failed
+    timings: dict[str, float] = field(default_factory=dict)  # the seconds of the call, by part
+    outputs: Outputs = field(default_factory=Outputs)
+
+    def _repr_html_(self) -> str:
+        return display.html_of_many(self)
+
+    def to_frame(self) -> Any:
+        """Return a pandas table of the runs, with their statuses, outputs and variables."""
+        return display.frame_of_results(self)
+
+    def columns(self, rows: slice = slice(None)) -> dict[str, dict[str, Any]]:
+        """Return the columns of `to_frame` for a slice of the runs, in groups.
+
+        A group's key is the prefix that a column gets if an earlier one has taken its name.
+        """
+        x = self.x[rows]
+        return {
+            "": {"start": np.arange(1, len(self) + 1)[rows]},
+            "run_": {name: getattr(self, name)[rows] for name in ("status", "solved", "residual")},
+            "output_": {name: value[rows] for name, value in self.outputs.scalars(1).items()},
+            "x_": dict(zip(self.problem.names, x.T, strict=False)),
+        }
+
+    def __repr__(self) -> str:
+        return f"Results({self.problem.name!r}, runs={len(self)}, solved={self.solved.sum()})"
+
+    def __len__(self) -> int:
+        return len(self.solved)
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, i: int) -> Result:
+        values = {name: getattr(self, name)[i] for name in _COLUMNS}
+        plain = {k: v.item() if isinstance(v, np.generic) else copy(v) for k, v in values.items()}
+        source = self.other_derivatives.get(range(len(self))[i], self.derivatives)
+        plain["timings"] = {part: spent / len(self) for part, spent in self.timings.items()}
+        plain["outputs"] = self.outputs.row(i)
+        return Result(**plain, history=self.history[i], derivatives=source, problem=self.problem)
+
+    def redone(self, runs: Array, again: "Results") -> "Results":
+        """Return the results with these runs replaced by `again`, which had other derivatives."""
+        if len(runs) == len(self):
+            return again
+        order = np.arange(len(self))
+        order[runs] = len(self) + np.arange(len(runs))
+        both = Results.join([self, again]).take(order)
+        both.other_derivatives.update(dict.fromkeys(runs.tolist(), again.derivatives))
+        return both
+
+    def take(self, runs: Array) -> "Results":
+        """Return these runs, without their outputs."""
+        return Results(
+            **{name: getattr(self, name)[runs] for name in _COLUMNS},
+            history=self.history.take(runs),
+            derivatives=self.derivatives,
+            problem=self.problem,
+        )
+
+    @staticmethod
+    def join(parts: list["Results"]) -> "Results":
+        if len(parts) == 1:
+            return parts[0]
+        return Results(
+            **{name: padded([getattr(part, name) for part in parts]) for name in _COLUMNS},
+            history=History.join([part.history for part in parts]),
+            derivatives=parts[0].derivatives,
+            problem=parts[0].problem,
+        )
+
+
+_COLUMNS = [column.name for column in fields(Results) if column.type == Array]

@@ -8,9 +8,17 @@ from pathlib import Path
 from typing import Any, cast
 
 from problems.errors import InputError, InputTypeError
-from runner.config import choices, syntax
-from runner.config.plugins import load as load_plugins
-from runner.config.settings import Cluster, ScenarioSource, Settings, split_axes
+from runner.config import syntax
+from runner.config.settings import (
+    Cluster,
+    ScenarioSource,
+    Settings,
+    expand_methods,
+    expand_problems,
+    load_plugins,
+    split_axes,
+    start_source,
+)
 from runner.execution.execute import default_folder, execute
 from runner.places import place
 from runner.planning import estimate, survey
@@ -72,11 +80,11 @@ def sweep(
         source, scenarios = ScenarioSource(fspath(scenarios)), None
     files = [fspath(file) for file in _several("plugins", plugins or [])]
     load_plugins(files)
-    chosen = choices.starts(fspath(starts))
+    chosen = start_source(fspath(starts))
     options, axes = split_axes(options)
     settings = Settings(
-        problem=choices.problems(named) if named else [],
-        method=choices.methods(
+        problem=expand_problems(named) if named else [],
+        method=expand_methods(
             syntax.names(method) if isinstance(method, str) else _several("method", method)
         ),
         plugins=files,

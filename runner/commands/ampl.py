@@ -8,8 +8,9 @@ from problems.modelling.nl.model import Translation, read
 from problems.modelling.nl.pairing import FOR_NAMES
 from runner import __version__
 from runner.commands import ampl_options
-from runner.config import plugins, syntax
-from runner.terminal import printable
+from runner.config import syntax
+from runner.config.settings import load_plugins
+from runner.output import printable
 from solvers import Result, solve
 
 # Only 0 to 199 pass for solved. Pyomo raises on 500 and up, and would hide our message.
@@ -31,7 +32,7 @@ def main(arguments: list[str]) -> int:
 
     options, ignored = ampl_options.read(words[1:])
     talk = bool(options.pop("output", True))
-    plugins.load(syntax.names(options.pop("plugins", "")))
+    load_plugins(syntax.names(options.pop("plugins", "")))
     model = read(path)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

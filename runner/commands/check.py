@@ -1,7 +1,7 @@
 """`equisweep check MODEL`: findings, with no solve."""
 
 from runner.commands import inputs
-from runner.terminal import printable
+from runner.output import printable
 from solvers.checks.model import check, refusal
 
 

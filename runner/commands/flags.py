@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from problems.errors import InputError
-from runner import export
+from runner import output
 
 
 def new_file(name: str, endings: tuple[str, ...]) -> Path:
@@ -28,7 +28,7 @@ class Parser(ArgumentParser):
 
     def add_table_flags(self) -> None:
         self.add_argument("--full", action="store_true", help="do not shorten the table")
-        self.add_argument("--format", choices=export.FORMATS, default="table", help="of the table")
+        self.add_argument("--format", choices=output.FORMATS, default="table", help="of the table")
         self.add_argument("--output", type=table_file, metavar="FILE", help="as .csv or .json")
 
     def add_config_flags(self) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from problems.errors import InputError
-from runner import export
+from runner import output
 from runner.commands import inputs
 from runner.commands.flags import new_file, table_file
 from solvers.parametric.branches.follow import follow
@@ -44,7 +44,7 @@ def main(arguments: list[str]) -> int:
     stem = "".join(c if c.isalnum() or c in "_-" else "_" for c in f"{family.name}-{words[0]}")
     diagram.save(branches, shown, plot := flags.plot or Path(f"{stem}.png"))
     if flags.points:
-        export.save(flags.points, *branches.rows())
+        output.save(flags.points, *branches.rows())
     count = f"branches {len(branches)}, events {len(branches.events)}"
     lines = [
         f"{family.name}: {count}; the diagram is {plot}",

@@ -14,12 +14,12 @@ from problems.errors import InputError
 from problems.origins import describe, is_library
 from problems.sources import loading
 from problems.sources.loading import Family
-from runner import export
+from runner import output
 from runner.commands.flags import Parser
 from runner.config import parameters
-from runner.config.arguments import pairs
 from runner.config.settings import Settings
-from runner.terminal import printable
+from runner.config.syntax import pairs
+from runner.output import printable
 from solvers.methods import DEFAULT
 
 KEY = re.compile(r"\+*((params|solver)\.|(solver|method|plugins|seed|experiment)=)")
@@ -105,8 +105,8 @@ def emit(flags: Namespace, lines: list[str], header: list[str], rows: list[list[
     plain = flags.format == "table"
     print(*map(printable, lines), "", sep="\n", file=sys.stdout if plain else sys.stderr)
     if flags.output:
-        export.save(flags.output, header, rows)
+        output.save(flags.output, header, rows)
     if not plain:
-        export.write(flags.format, header, rows, sys.stdout)
+        output.write(flags.format, header, rows, sys.stdout)
     elif rows:
-        export.write_short(header, rows, sys.stdout, flags.full)
+        output.write_short(header, rows, sys.stdout, flags.full)

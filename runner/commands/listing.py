@@ -4,9 +4,10 @@ from problems import load
 from problems.errors import InputError
 from problems.library import ENTRIES
 from runner.commands.flags import Parser
-from runner.config import plugins, syntax
-from runner.config.arguments import pairs
-from runner.terminal import table
+from runner.config import syntax
+from runner.config.settings import load_plugins
+from runner.config.syntax import pairs
+from runner.output import table
 from solvers.methods import DEFAULT, METHODS
 
 
@@ -16,7 +17,7 @@ def main(arguments: list[str]) -> int:
     given = pairs(parser.parse_args(arguments).keys)
     if others := given.keys() - {"plugins"}:
         raise InputError(f"list takes no key but plugins, not {min(others)!r}")
-    plugins.load(syntax.names(given.get("plugins", "")))
+    load_plugins(syntax.names(given.get("plugins", "")))
     rows, suites = [], dict[str, list[int]]()
     for entry in ENTRIES.values():
         problem = load(entry.name)

@@ -3,7 +3,7 @@
 import sys
 from itertools import chain, islice
 
-from runner import export
+from runner import output
 from runner.analysis.database import VIEWS
 from runner.analysis.query import answering
 from runner.commands.flags import Parser
@@ -16,7 +16,7 @@ def main(arguments: list[str]) -> int:
     parser = Parser("equisweep query", description=about)
     parser.add_argument("folders", nargs="+", metavar="DIR", help="results folders")
     parser.add_argument("sql", metavar="SQL")
-    parser.add_argument("--format", choices=export.FORMATS, default="table")
+    parser.add_argument("--format", choices=output.FORMATS, default="table")
     flags = parser.parse_intermixed_args(arguments)
     with answering(flags.folders, flags.sql) as answer:
         rows = chain.from_iterable(
@@ -24,7 +24,7 @@ def main(arguments: list[str]) -> int:
             for batch in answer.to_arrow_reader(2048)
         )
         shown = islice(rows, TABLE_ROWS) if flags.format == "table" else rows
-        export.write(flags.format, answer.columns, shown, sys.stdout)
+        output.write(flags.format, answer.columns, shown, sys.stdout)
         if next(rows, None):
             print(f"only the first {TABLE_ROWS:,} rows are shown; --format csv gives all")
     return 0

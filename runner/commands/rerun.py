@@ -8,12 +8,12 @@ from runner.analysis.agreement import compare
 from runner.analysis.database import Database
 from runner.commands.flags import Parser
 from runner.config import syntax
-from runner.config.arguments import pairs
 from runner.config.compose import settings_from
+from runner.config.syntax import pairs
 from runner.execution.execute import default_folder, execute
+from runner.output import table
 from runner.places import absolute, inside, place
 from runner.planning import repeat
-from runner.terminal import table
 from solvers.methods import METHODS
 
 AGREEING = ("identical", "same outcome")

@@ -12,14 +12,19 @@ from problems.arrays import Array
 from problems.errors import InputError
 from problems.parametric import scenarios
 from problems.problem import Problem
-from runner import export
+from runner import output
 from runner.commands import inputs
 from runner.commands.flags import Parser, table_file
-from runner.config import choices, plugins, syntax
-from runner.config.arguments import pairs
-from runner.config.settings import MAX_STARTS, Settings
+from runner.config import syntax
+from runner.config.settings import (
+    MAX_STARTS,
+    Settings,
+    expand_methods,
+    load_plugins,
+)
+from runner.config.syntax import pairs
+from runner.output import printable
 from runner.starts import sequences as starts
-from runner.terminal import printable
 from solvers import Result, find_all, solve
 from solvers.core.ledger import Iterate
 
@@ -66,13 +71,13 @@ def _inputs(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
         settings = inputs.settings_of(flags, flags.keys)
         problem = _problem(flags, settings)
         return problem, settings, _starts(problem, settings, flags)
-    plugins.load(syntax.names(given.pop("plugins", "")))
+    load_plugins(syntax.names(given.pop("plugins", "")))
     if given or flags.all or flags.start or flags.config_dir or flags.config_name:
         raise InputError("--replay takes the start and every setting from the stored run")
     from runner.analysis import replay  # DuckDB is slow to import
 
     settings, x0, fingerprint, scenario = replay.stored_run(*flags.replay)
-    choices.methods(settings.method)  # names plugins= if the run's method came from one
+    expand_methods(settings.method)  # names plugins= if the run's method came from one
     problem = _problem(flags, settings, scenario)
     if not scenario:
         replay.warn_if_changed(problem, fingerprint)
@@ -119,13 +124,13 @@ def _one(
     result = solve(problem, x0, **options, history="full" if history else "none")
     if history:
         header = [*(result.history.dtype.names or ())[:-1], *problem.names]
-        export.save(
+        output.save(
             history, header, ([*row[:-1], *row[-1].tolist()] for row in result.history.tolist())
         )
     print(_status(result, options["method"]))
     if result.solved and (outputs := result.outputs.scalars()):
         print()
-        export.write_short(["output", "value"], [*outputs.items()], sys.stdout, full)
+        output.write_short(["output", "value"], [*outputs.items()], sys.stdout, full)
     return result.solved, HEADER, _rows(problem, result.x, result.f)
 
 
@@ -180,9 +185,9 @@ def _log(iterate: Iterate) -> None:
 
 def _emit(flags: Namespace, header: list[str], rows: list[list[Any]], out: TextIO) -> None:
     if flags.output:
-        export.save(flags.output, header, rows)
+        output.save(flags.output, header, rows)
     if flags.format != "table":
-        export.write(flags.format, header, rows, out)
+        output.write(flags.format, header, rows, out)
         return
     parts: dict[tuple[Any, ...], list[list[Any]]] = {}
     for row in rows:
@@ -192,4 +197,4 @@ def _emit(flags: Namespace, header: list[str], rows: list[list[Any]], out: TextI
             kind = "" if about[2] else ", one point of a continuum"
             print(f"\nsolution {about[0]}, reached by {about[1]} runs{kind}", file=out)
         print(file=out)
-        export.write_short(HEADER, part, out, flags.full)
+        output.write_short(HEADER, part, out, flags.full)

@@ -5,14 +5,13 @@ from argparse import Namespace
 
 from runner.commands import COMMANDS
 from runner.commands.flags import Parser
-from runner.config import multirun
-from runner.config.arguments import pairs
+from runner.config import values
 from runner.config.compose import settings_from
-from runner.config.printing import to_yaml
+from runner.config.syntax import pairs, to_yaml
+from runner.output import note, table
 from runner.places import Place, inside, place
 from runner.planning import survey
 from runner.planning.plan import Plan
-from runner.terminal import note, table
 
 MANY_CASES = 200
 
@@ -20,7 +19,7 @@ MANY_CASES = 200
 def main(arguments: list[str]) -> int:
     typed = [argument for argument in arguments if argument != "out=null"]
     flags, given = _parse(arguments)
-    sweeps = multirun.sweeps(given) if flags.multirun else {"": given}
+    sweeps = values.split_multirun(given) if flags.multirun else {"": given}
     settings = {
         name: settings_from(keys, flags.config_dir, flags.config_name)
         for name, keys in sweeps.items()

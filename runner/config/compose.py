@@ -1,9 +1,17 @@
-"""From arguments to `Settings`, through Hydra's compose API.
+"""From key=value arguments to checked `Settings`.
 
-We do not use `@hydra.main`: it writes files of its own, and fails on Python 3.14.
+1. `experiment.ConfigSet` puts the user's files and choices of options into Hydra's form.
+2. Hydra composes them: our config.yaml with the chosen options, and then the user's files.
+3. The values of the command line go on top.
+4. Interpolations are resolved, and the dataclass `Settings` checks the types.
+
+We call Hydra's `compose`, since `@hydra.main` writes files of its own and fails on Python 3.14.
 """
 
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, cast
@@ -11,76 +19,90 @@ from typing import Any, cast
 from hydra import compose, initialize
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
-from hydra.core.plugins import Plugins
-from hydra.errors import HydraException
+from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from problems.errors import InputError
 from problems.validation import nearest
-from runner.config import choices, plugins, source, syntax, values
-from runner.config.parameters import Written
-from runner.config.settings import Settings, split_axes
-from runner.config.source import GROUPS, SEVERAL, alias
+from runner.config import syntax, values
+from runner.config.experiment import GROUPS, LIST_GROUPS, ConfigSet
+from runner.config.parameters import WrittenParams
+from runner.config.settings import (
+    CONF,
+    Settings,
+    expand_methods,
+    expand_problems,
+    group_options,
+    load_plugins,
+    split_axes,
+)
 from solvers.options import PRESETS, Options, meant
 
 
-def _keys(content: dict[Any, Any]) -> list[str]:
-    """Nested keys as dotted ones, two levels deep."""
-    return [
-        f"{key}{inner}"
-        for key, value in content.items()
-        for inner in ([f".{name}" for name in value] if isinstance(value, dict) else [""])
-    ]
+def _dotted_keys(content: dict[Any, Any]) -> list[str]:
+    """Return the keys of the top two levels, as in `seed` and `solver.tol`."""
+    keys = []
+    for key, value in content.items():
+        keys += [f"{key}.{name}" for name in value] if isinstance(value, dict) else [str(key)]
+    return keys
 
 
-KEYS = _keys(asdict(Settings()))
+KEYS = _dotted_keys(asdict(Settings()))
+# What an option of these groups decides, even where it leaves the default value.
+_DECIDED_BY_OPTION = {
+    "starts": ["kind", "file"],
+    "solver": [key for preset in PRESETS.values() for key in preset],
+}
 
 
 def settings_from(
     given: dict[str, str], config_dir: str | None = None, config_name: str | None = None
 ) -> Settings:
-    """The settings that these arguments select, checked. Loads the plug-ins that they name."""
-    given = {"scenarios.source" if key == "scenarios" else key: v for key, v in given.items()}
-    files, folders = _files(given, config_dir, config_name)
-    chosen = {
-        key: source.option(key, text, folders) if key in GROUPS else text
+    """Return the checked settings for these arguments, and load the plug-ins that they name."""
+    given = {"scenarios.source" if key == "scenarios" else key: text for key, text in given.items()}
+    files, folders = _find_files(given, config_dir, config_name)
+    choices = {
+        key: text
         for key, text in given.items()
-        if key in GROUPS or (key not in KEYS and choices.options(key, folders))
+        if key in GROUPS or (key not in KEYS and group_options(key, folders))
     }
-    changes = {key: _value(key, text) for key, text in given.items() if key not in chosen}
+    changes = {key: _read_value(key, text) for key, text in given.items() if key not in choices}
     try:
-        config = _composed(files, folders, chosen)
-        if files and (ours := {key: chosen[key] for key in chosen.keys() & {"solver", "starts"}}):
-            _prefer(config, _composed([], folders, ours), ours)
-        settings = _settings(config, changes)
+        config = _compose(files, folders, choices)
+        if files:
+            _restore_chosen_options(config, folders, choices)
+        settings = _to_settings(_resolve(config, changes))
     except OmegaConfBaseException as error:
-        where = f" for {source.readable(error.full_key)}" if error.full_key else ""
+        where = f" for {error.full_key}" if error.full_key else ""
         raise InputError(f"bad value{where}: {str(error).splitlines()[0]}") from None
-    plugins.load(settings.plugins)
-    settings.problem = choices.problems(settings.problem)
-    settings.method = choices.methods(settings.method)
+    load_plugins(settings.plugins)
+    settings.problem = expand_problems(settings.problem)
+    settings.method = expand_methods(settings.method)
     settings.check()
     return settings
 
 
-def _files(
+def _find_files(
     given: dict[str, str], config_dir: str | None, config_name: str | None
 ) -> tuple[list[Path], list[Path]]:
-    """The user's top files, and the folders of their groups. Takes `experiment` from `given`."""
-    folder = Path(os.path.expanduser(config_dir or "."))
-    if not folder.is_dir():
-        raise InputError(f"the config folder {config_dir!r} does not exist")
-    files = []
+    """Return the user's top-level files in order, and the folders that may hold their groups.
+
+    `experiment` is removed from `given` if it names a file and not an option of a group.
+    """
+    files, folders = [], []
     if config_dir or config_name:
+        folder = Path(os.path.expanduser(config_dir or "."))
+        if not folder.is_dir():
+            raise InputError(f"the config folder {config_dir!r} does not exist")
+        folders.append(folder)
         name = config_name or "config"
-        files = [f for f in (folder / f"{name}.yaml", folder / name) if os.path.isfile(f)][:1]
+        files = list(filter(os.path.isfile, [folder / f"{name}.yaml", folder / name]))[:1]
         if config_name and not files:
-            hint = nearest(name, choices.options("", [folder]))
+            hint = nearest(name, group_options("", [folder]))
             raise InputError(f"there is no config {name!r} in {folder}; {hint}")
-    folders = [folder] if config_dir or config_name else []
     name = syntax.unquoted(given.get("experiment", ""))
-    if "experiment" in given and name not in choices.options("experiment", folders):
+    if "experiment" in given and name not in group_options("experiment", folders):
         if not syntax.is_file(name):
             raise InputError(f"the experiment file {name!r} does not exist")
         del given["experiment"]
@@ -88,7 +110,7 @@ def _files(
     return files, list(dict.fromkeys([*folders, *(file.parent for file in files)]))
 
 
-def _value(key: str, text: str) -> Any:
+def _read_value(key: str, text: str) -> Any:
     _check_key(key)
     if key == "plugins":
         return [] if text == "null" else list(map(syntax.read_path, syntax.names(text)))
@@ -101,60 +123,111 @@ def _value(key: str, text: str) -> Any:
 
 
 def _check_key(key: str) -> None:
-    if key not in KEYS and not key.startswith(("params.", "cluster.factory.")):
-        longer = [f"did you mean {known!r}?" for known in KEYS if known.endswith(f".{key}")]
-        hint = longer[0] if longer else nearest(key, [*KEYS, *GROUPS, "experiment", "scenarios"])
-        hint = meant(key[7:], "solver.") if key.startswith("solver.") and not longer else hint
-        raise InputError(f"unknown key {key!r}; {hint}")
+    if key in KEYS or key.startswith(("params.", "cluster.factory.")):
+        return
+    with_prefix = [known for known in KEYS if known.endswith(f".{key}")]
+    if with_prefix:
+        hint = f"did you mean {with_prefix[0]!r}?"
+    elif key.startswith("solver."):
+        hint = meant(key.removeprefix("solver."), "solver.")
+    else:
+        hint = nearest(key, [*KEYS, *GROUPS, "experiment", "scenarios"])
+    raise InputError(f"unknown key {key!r}; {hint}")
 
 
-def _composed(files: list[Path], folders: list[Path], chosen: dict[str, Any]) -> DictConfig:
-    """Our config.yaml and then the user's files, with these options of their groups."""
-    parts = [alias(str(file)) for file in [choices.CONF / "config.yaml", *files]]
-    ConfigStore.instance().store("equisweep_top", {"defaults": [*parts, "_self_"]})
-    overrides = [f"hydra.searchpath=['equisweep://{alias(list(map(str, folders)))}']"]
-    for group, option in chosen.items():
-        listed = isinstance(option, list)
-        overrides.append(f"{group}=[{','.join(option)}]" if listed else f"{group}={option}")
-    Plugins.instance().register(source.Source)
-    outer = GlobalHydra.instance().hydra  # the caller may be a Hydra application itself
-    GlobalHydra.instance().clear()
+def _compose(files: list[Path], folders: list[Path], choices: dict[str, str]) -> DictConfig:
+    """Merge our config.yaml and then the user's files, with these options of the groups."""
+    configs = ConfigSet(folders)
+    overrides = [configs.override(key, text) for key, text in choices.items() if key in GROUPS]
+    users_groups = {key: text for key, text in choices.items() if key not in GROUPS}
+    for group, text in users_groups.items():
+        configs.add_content({}, group)  # Hydra must know the group even if the choice is []
+        for name in syntax.names(text):
+            configs.add_option(f"{group}/{name}")
+    parts = [configs.add_file(file) for file in [CONF / "config.yaml", *files]]
+    top = configs.add_content({"defaults": [*parts, "_self_", *overrides]})
     try:
-        with initialize(config_path=None, version_base="1.3"):
-            config = compose("equisweep_top", overrides)
+        with _hydra_with(configs):
+            config = _compose_adding_groups(top, users_groups)
     except RecursionError:
         raise InputError("the defaults lists include one another in a circle") from None
     except (HydraException, ValueError) as error:  # Hydra's ValueError is a bad defaults list
-        message = source.readable(str(error) or str(error.__cause__)).strip()
-        for group in chosen:
-            if f"Could not override '{group}'" in message:  # no defaults list has this group
-                added = {f"+{key}" if key == group else key: v for key, v in chosen.items()}
-                return _composed(files, folders, added)
-        raise InputError(" ".join(message.partition("Config search path")[0].split())) from None
-    finally:
-        GlobalHydra.instance().hydra = outer
+        raise InputError(_explain(error, configs)) from None
     OmegaConf.set_struct(config, False)
+    unreadable = OmegaConf.select(config, "chosen.error")
+    if unreadable is not None:
+        raise configs.errors[unreadable]
     return config
 
 
-def _prefer(config: DictConfig, plain: DictConfig, groups: dict[str, Any]) -> None:
-    """An option named on the command line beats the files' values of what it decides."""
-    decided = {"starts": ["kind", "file"], "solver": [k for p in PRESETS.values() for k in p]}
-    for group in groups:
-        for key in decided[group]:
+@contextmanager
+def _hydra_with(configs: ConfigSet) -> Iterator[None]:
+    """Give Hydra these configs alone. Its state is global, and our caller may use Hydra too."""
+    store, state = ConfigStore.instance(), GlobalHydra.instance()
+    callers_configs, callers_hydra = store.repo, state.hydra
+    state.clear()
+    try:
+        with initialize(config_path=None, version_base="1.3"):
+            store.repo = {"hydra": callers_configs["hydra"]}
+            for path, (content, package) in configs.configs.items():
+                group, _, name = path.rpartition("/")
+                store.store(name, content, group or None, package)
+            yield
+    finally:
+        store.repo, GlobalHydra.instance().hydra = callers_configs, callers_hydra
+
+
+def _compose_adding_groups(top: str, groups: dict[str, str]) -> DictConfig:
+    """Call Hydra. It wants `+group=option` for a group that no defaults list mentions."""
+    try:
+        return compose(top, [f"{group}={option}" for group, option in groups.items()])
+    except HydraException as error:
+        absent = [group for group in groups if f"Could not override '{group}'" in str(error)]
+        if not absent:
+            raise
+    marked = {f"+{group}" if group in absent else group: text for group, text in groups.items()}
+    return _compose_adding_groups(top, marked)
+
+
+def _explain(error: Exception, configs: ConfigSet) -> str:
+    """Return Hydra's error as one line, in the user's own names."""
+    message = str(error) or str(error.__cause__)
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        hint = nearest(name, group_options(group, configs.folders))
+        reason = message.splitlines()[0].rstrip(".")
+        message = f"{reason}, as there is no such YAML file; {hint}"
+    message = re.sub(r"(In ')?equisweep_choice_\d+(': )?", "", message)
+    return " ".join(configs.with_paths(message).split())
+
+
+def _restore_chosen_options(
+    config: DictConfig, folders: list[Path], choices: dict[str, str]
+) -> None:
+    """Make `solver=` and `starts=` on the command line beat single values in the user's files.
+
+    Hydra merges the files after the options. A stored config.yaml sets every key, so without this
+    step `solver=printed` would change nothing beside it.
+    """
+    chosen = {group: choices[group] for group in _DECIDED_BY_OPTION if group in choices}
+    if not chosen:
+        return
+    without_files = _compose([], folders, chosen)
+    for group in chosen:
+        for key in _DECIDED_BY_OPTION[group]:
             config[group].pop(key, None)
-        config[group].merge_with(plain[group])
+        config[group].merge_with(without_files[group])
 
 
-def _settings(composed: DictConfig, changes: dict[str, Any]) -> Settings:
-    """With the command line's values on top, interpolated, and typed by the schema."""
+def _resolve(composed: DictConfig, changes: dict[str, Any]) -> dict[str, Any]:
+    """Return every key's value: the defaults, the files and `changes`, then interpolated."""
     written = cast(dict[str, Any], OmegaConf.to_container(composed))
     chosen = written.pop("chosen", {})
-    names = {group: list(chosen.get(group, {}).values()) for group in SEVERAL}
-    for key in _keys(written):
+    names = {group: list(dict.fromkeys(chosen.get(group, {}).values())) for group in LIST_GROUPS}
+    for key in _dotted_keys(written):
         _check_key(key)
     config = cast(DictConfig, OmegaConf.merge(asdict(Settings()), written, {"chosen": names}))
-    for group in SEVERAL:  # what ${problem} and ${method} give
+    for group in LIST_GROUPS:  # what ${problem} and ${method} give, as in out=results/${problem}
         config[group] = "+".join(n if "${" in n else Path(n).stem for n in names[group])
     for key, value in changes.items():
         try:
@@ -164,14 +237,20 @@ def _settings(composed: DictConfig, changes: dict[str, Any]) -> Settings:
     resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     fields = cast(dict[str, Any], resolved)
     fields |= fields.pop("chosen")
-    # These have no schema. The others are resolved, and must not be so a second time.
-    params, factory = fields.pop("params"), fields["cluster"].pop("factory") or {}
+    return fields
+
+
+def _to_settings(fields: dict[str, Any]) -> Settings:
+    """Check and convert the values by the schema. Parameters and the factory have none."""
+    params = fields.pop("params")
+    factory = fields["cluster"].pop("factory") or {}
     if not isinstance(factory, dict):
         raise InputError("cluster.factory takes keys, such as cluster.factory._target_=...")
     fields["solver"], axes = split_axes(fields["solver"])
-    typed = OmegaConf.merge(OmegaConf.structured(Settings), _escaped(fields))
+    typed = OmegaConf.merge(OmegaConf.structured(Settings), _escape_all(fields))
     settings = cast(Settings, OmegaConf.to_object(typed))
-    settings.params, settings.cluster.factory = Written(params), factory
+    settings.params = WrittenParams(params)
+    settings.cluster.factory = factory
     schema = OmegaConf.structured(Options)
     settings.axes = {
         name: [cast(Any, OmegaConf.merge(schema, {name: value}))[name] for value in several]
@@ -180,9 +259,10 @@ def _settings(composed: DictConfig, changes: dict[str, Any]) -> Settings:
     return settings
 
 
-def _escaped(value: Any) -> Any:
+def _escape_all(value: Any) -> Any:
+    """Protect text that is already resolved from being interpolated a second time."""
     if isinstance(value, dict):
-        return {key: _escaped(entry) for key, entry in value.items()}
+        return {key: _escape_all(entry) for key, entry in value.items()}
     if isinstance(value, list):
-        return list(map(_escaped, value))
+        return list(map(_escape_all, value))
     return syntax.escaped(value) if isinstance(value, str) else value

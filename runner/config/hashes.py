@@ -1,8 +1,10 @@
-"""Hashes that tell outside methods apart, and values of parameters that JSON cannot hold.
+"""Hashes that identify a user's method, or a parameter's value that JSON cannot hold.
 
-A model is known by its values. A method has none to compare, so it is known by its code and data.
-Comments, layout and where the code lies do not count. A pickle will not do for this: it holds
-paths, line numbers and random ids.
+When a sweep resumes, a model is recognised by the values of its F. A method has no such values,
+so it is recognised by its code and the data that the code uses. Comments, layout and the file's
+location do not count. A pickle would not do, since it holds paths, line numbers and random ids.
+
+The hashes are stored in results folders: changing one would keep those folders from resuming.
 """
 
 import ast
@@ -28,10 +30,12 @@ _INCIDENTAL |= {"__warningregistry__", "_abc_impl"}
 
 
 def digest(value: Any) -> str:
+    """Return 16 hexadecimal digits that identify a value made of JSON's types."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def of_file(path: Path) -> str:
+    """Hash a file's content. In Python source, comments and layout are ignored."""
     content = path.read_bytes()
     if path.suffix == ".py":
         with suppress(SyntaxError, ValueError, RecursionError):  # a file that is never run
@@ -40,11 +44,16 @@ def of_file(path: Path) -> str:
 
 
 def of_object(value: Any) -> str:
-    """Of a function, say, with the user's functions and values that it refers to."""
+    """Hash any object, along with the user's functions and values that it refers to."""
     return digest(_described(value, {}))
 
 
 def _described(value: Any, seen: dict[int, Any]) -> Any:
+    """Describe a value in JSON's types.
+
+    `seen` numbers the objects met so far by their ids. One that is met again is described by its
+    number, which ends cycles.
+    """
     if value is None or isinstance(value, str | int | float | complex):
         return repr(value)
     if isinstance(value, bytes | bytearray):
@@ -60,6 +69,7 @@ def _described(value: Any, seen: dict[int, Any]) -> Any:
 
 
 def _contents(value: Any) -> Any:
+    """Return the parts that determine what an object does. A library's code counts by name."""
     if type(value) is list:
         return tuple(value)
     if type(value) is dict:
@@ -96,6 +106,7 @@ def _contents(value: Any) -> Any:
 
 
 def _names(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names that this code and its inner functions use."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):

@@ -1,4 +1,8 @@
-"""A model's parameters: the grid of values to sweep, and how those values are stored."""
+"""A model's parameters: the grid of values to sweep, and the form in which values are stored.
+
+Results folders identify a case by the stored form of its parameters, so what `plain`, `labelled`
+and `canonical` return for a given value must never change.
+"""
 
 import json
 import math
@@ -20,14 +24,17 @@ from runner.config import hashes
 MAX_CASES = 100_000  # combinations of values, for one model
 Kind = Literal["bool", "int", "float", "text"]
 HASHED = re.compile(r" #[0-9a-f]{16}\b")  # in the label of a value that JSON cannot hold
-_TRUTH = dict.fromkeys(["true", "yes", "on"], True) | dict.fromkeys(["false", "no", "off"], False)
+_TRUTH_WORDS = dict.fromkeys(["true", "yes", "on"], True) | dict.fromkeys(
+    ["false", "no", "off"], False
+)
 
 
-class Written(dict[str, Any]):
-    """Parameters from the command line or a file, where only their spelling gave them a type."""
+class WrittenParams(dict[str, Any]):
+    """Parameters from the command line or a file, whose types were guessed from their spelling."""
 
 
 def check_known(params: dict[str, Any], families: list[Family]) -> None:
+    """Refuse a parameter that none of these models declares."""
     declared = [name for family in families for name in family.parameters]
     for name in params:
         if name not in declared:
@@ -36,47 +43,61 @@ def check_known(params: dict[str, Any], families: list[Family]) -> None:
 
 
 def grid(params: dict[str, Any], family: Family) -> list[dict[str, Any]]:
-    """Every combination of the values given for this model's parameters."""
+    """Return every combination of the values that are given for this model's parameters."""
     defaults = {name: default for name, default in family.parameters.items() if name in params}
     params = as_meant(params, family)
-    axes = {name: _axis(name, params[name], default) for name, default in defaults.items()}
-    hint = ", and scenarios=grid takes more"
-    if (count := math.prod(map(len, axes.values()))) > MAX_CASES:
+    axes = {
+        name: _values_to_sweep(name, params[name], default) for name, default in defaults.items()
+    }
+    count = math.prod(map(len, axes.values()))
+    if count > MAX_CASES:
         raise InputError(
-            f"the parameters make {count:,} combinations; the limit is {MAX_CASES:,}{hint}"
+            f"the parameters make {count:,} combinations; the limit is {MAX_CASES:,}, "
+            "and scenarios=grid takes more"
         )
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
 def as_meant(params: dict[str, Any], family: Family) -> dict[str, Any]:
-    """Those that this model has."""
+    """Return the parameters that this model declares, with written ones typed as it expects."""
     own = {name: value for name, value in params.items() if name in family.parameters}
-    if not isinstance(params, Written):
+    if not isinstance(params, WrittenParams):
         return own
-    return {name: _as_meant(name, value, family.parameters[name]) for name, value in own.items()}
+    return {
+        name: _typed_like_default(name, value, family.parameters[name])
+        for name, value in own.items()
+    }
 
 
-def _as_meant(name: str, value: Any, default: Any) -> Any:
-    """Text must not turn into a number, as 1.10 would, nor "no" stay text, which is true."""
+def _typed_like_default(name: str, value: Any, default: Any) -> Any:
+    """Correct a written value by the type of the parameter's default.
+
+    Text that was read as a number is refused, since the version 1.10 would arrive as 1.1. For a
+    switch, "no" becomes False, since as text it would count as true.
+    """
     if isinstance(default, list | tuple) and len(set(map(type, default))) == 1:
         default = default[0]
     if isinstance(value, list):
-        return [_as_meant(name, entry, default) for entry in value]
+        return [_typed_like_default(name, entry, default) for entry in value]
     if isinstance(default, str) and isinstance(value, int | float):
         raise InputError(
             f"params.{name} is text, as its default is, but was read as {json.dumps(value)}; "
             f"quote it: \"params.{name}='...'\", or {name}: '...' in a file"
         )
     if isinstance(default, bool) and isinstance(value, str):
-        if value.lower() not in _TRUTH:
+        if value.lower() not in _TRUTH_WORDS:
             raise InputError(f"params.{name} must be true or false, not {value!r}")
-        return _TRUTH[value.lower()]
+        return _TRUTH_WORDS[value.lower()]
     return value
 
 
-def _axis(name: str, given: Any, default: Any) -> list[Any]:
-    """A list is swept, unless the parameter is itself a list: then a list of lists is."""
-    if (swept := several(given, default)) and len(given) > MAX_CASES:
+def _values_to_sweep(name: str, given: Any, default: Any) -> list[Any]:
+    """Return the distinct values that a parameter takes in the sweep.
+
+    A list means several values. If the default is itself a list, it takes a list of lists.
+    """
+    swept = several(given, default)
+    if swept and len(given) > MAX_CASES:
         raise InputError(f"params.{name} has {len(given):,} values; the limit is {MAX_CASES:,}")
     values = {}
     for value in given if swept else [given]:
@@ -89,12 +110,12 @@ def _axis(name: str, given: Any, default: Any) -> list[Any]:
             value = np.array(value)
         values[json.dumps(canonical(labelled(value)))] = value
     if not values:
-        raise InputError(f"params.{name} has no values")
+        raise InputError(f"params.{name} has no values; give it at least one")
     return list(values.values())
 
 
 def plain(value: Any, label: Callable[[Any], str] | None = None) -> Any:
-    """The value in JSON's types; what has none is known by its name, or else by `label`."""
+    """Return the value in JSON's types. Any other object becomes `label(object)`, or its name."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, list | tuple | range):
@@ -107,7 +128,7 @@ def plain(value: Any, label: Callable[[Any], str] | None = None) -> Any:
 
 
 def labelled(value: Any) -> Any:
-    """As `plain`, with a hash of its code and data, so that two values never look the same."""
+    """Like `plain`, but an object's name has a hash too, so that no two objects look alike."""
     return plain(value, _label)
 
 
@@ -117,14 +138,16 @@ def _name(value: Any) -> str:
 
 
 def _label(value: Any) -> str:
-    name = type(value).__name__ if "\n" in (name := _name(value)) else name
+    name = _name(value)
+    if "\n" in name:
+        name = type(value).__name__
     if hasattr(value, "dist") and hasattr(value, "args"):  # one of SciPy's distributions
         name = f"{getattr(value.dist, 'name', name)}{value.args}"
     return f"{name[:60]} #{hashes.of_object(value)}"
 
 
 def canonical(value: Any) -> Any:
-    """A plain value in which 1 and 1.0 are the same."""
+    """Turn the whole floats of a plain value into integers, so that 1 and 1.0 compare equal."""
     if isinstance(value, dict):
         return {key: canonical(entry) for key, entry in value.items()}
     if isinstance(value, list):
@@ -133,7 +156,7 @@ def canonical(value: Any) -> Any:
 
 
 def kind_of(values: Iterable[Any]) -> Kind:
-    """The narrowest of bool, int, float and text that holds these plain values."""
+    """Return the narrowest kind of column that holds all these plain values."""
     seen = {str if type(v) is int and abs(v) >= 2**63 else type(v) for v in values} - {type(None)}
     widest: list[tuple[set[type], Kind]] = [
         ({bool}, "bool"),
@@ -144,13 +167,16 @@ def kind_of(values: Iterable[Any]) -> Kind:
 
 
 def stored(value: Any, kind: str) -> Any:
+    """Return a plain value as it goes into a column of this kind."""
     if value is None or isinstance(value, str):
         return value
-    return json.dumps(value) if kind == "text" else float(value) if kind == "float" else value
+    if kind == "text":
+        return json.dumps(value)
+    return float(value) if kind == "float" else value
 
 
 def decoded(value: Any) -> Any:
-    """A stored list or dictionary as itself again."""
+    """Undo `stored` for a list or a dictionary, which a column holds as JSON text."""
     with suppress(ValueError):
         return json.loads(value) if isinstance(value, str) and value[:1] in "[{" else value
     return value

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from runner.export import shown
+from runner.output import shown
 from runner.reporting import style
 from runner.reporting.equilibria import telling_variables
 from runner.reporting.page import Element, Picture, Report, Text

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 
 from problems.arrays import Array
-from runner.export import shown
+from runner.output import shown
 from runner.reporting import style
 from runner.reporting.overview import percent
 from runner.reporting.page import Element, Picture, Report, Table, Text, shortened

@@ -1,8 +1,7 @@
 """The summary as a LaTeX table, and users' text within LaTeX."""
 
-from runner.export import shown
+from runner.output import printable, shown
 from runner.reporting.page import Links, Report
-from runner.terminal import printable
 
 DASH = "\u2013"
 ACROSS = 6  # columns of numbers that fit a page

@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
 from runner.analysis.statistics import wilson
-from runner.export import shown
+from runner.output import shown
 from runner.reporting import latex, style
 from runner.reporting.page import Element, Picture, Report, Table, Text, shortened
 

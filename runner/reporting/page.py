@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from runner.analysis.database import Database
-from runner.export import shown
+from runner.output import shown
 from runner.reporting.selection import Selection
 from runner.storage.manifest import CaseEntry
 from solvers.methods import BUILT_IN

@@ -1,6 +1,6 @@
 """The paper's tables: k_semi, k_total, j_global and the residual of each run of a small sweep."""
 
-from runner import export
+from runner import output
 from runner.reporting.latex import DASH, tex
 from runner.reporting.page import Element, Links, Report, Table, Text
 
@@ -18,7 +18,7 @@ def run_tables(report: Report) -> list[Element]:
         f"""SELECT {database.keys}, n, start, method, status, {", ".join(COLUMNS)}, run_id
         FROM runs ORDER BY ALL"""
     )
-    export.save(report.files / "runs.csv", [c[0] for c in cursor.description], cursor.fetchall())
+    output.save(report.files / "runs.csv", [c[0] for c in cursor.description], cursor.fetchall())
 
     starts: dict[tuple[str, ...], dict[tuple[str, str], list[str]]] = {}
     order = database.keys.removeprefix("variant, ")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from runner.analysis.database import identifier
-from runner.export import save, shown
+from runner.output import save, shown
 from runner.reporting import style
 from runner.reporting.page import Element, Links, Picture, Report, Table, Text, shortened
 from runner.storage import columns

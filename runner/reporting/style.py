@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb, to_hex
 from matplotlib.figure import Figure
 
+from runner.output import printable
 from runner.reporting.page import Contender, Report
-from runner.terminal import printable
 from solvers.methods import BUILT_IN
 
 SETTINGS: Any = {

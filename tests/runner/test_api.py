@@ -14,8 +14,8 @@ from helpers import ENVIRONMENT, rows
 from problems import Problem
 from runner import sweep
 from runner.cli import main
-from runner.config import arguments
 from runner.config import compose as config
+from runner.config import syntax
 from runner.execution import cluster
 
 OFFSET = 2
@@ -119,7 +119,7 @@ def test_a_cluster_class_can_be_named(equisweep, tmp_path):
 
 def test_the_slurm_example_writes_a_sound_job_script():
     keys = ["cluster.factory.queue=long", "cluster.factory.scheduler_options.host=127.0.0.1"]
-    settings = config.settings_from(arguments.pairs(["cluster=slurm", *keys]))
+    settings = config.settings_from(syntax.pairs(["cluster=slurm", *keys]))
     with cluster.create(settings.cluster) as slurm:
         script = slurm.job_script()
     for words in ("#SBATCH -p long", "--cpus-per-task=8", "-t 04:00:00", "--nthreads 1", "tcp://"):

@@ -9,7 +9,7 @@ from helpers import ROOT, rows
 
 import equisweep as eq
 from runner.cli import main
-from runner.config import arguments, compose, printing
+from runner.config import compose, syntax
 
 JOB = {"problem": ["billups", "kojshin"], "method": "filled_exponential", "quiet": True}
 
@@ -59,9 +59,9 @@ def test_the_view_of_profiles(grid):
 
 def test_lists_of_options_on_the_command_line(tmp_path, capsys):
     keys = ["solver.filled_r=[0.1,1]", "solver.theta=exponential,rational", "solver.damped=[no,on]"]
-    settings = compose.settings_from(arguments.pairs(keys))
+    settings = compose.settings_from(syntax.pairs(keys))
     assert settings.axes["damped"] == [False, True]
-    (tmp_path / "a.yaml").write_text(printing.to_yaml(settings))
+    (tmp_path / "a.yaml").write_text(syntax.to_yaml(settings))
     assert compose.settings_from({"experiment": str(tmp_path / "a.yaml")}) == settings
     assert main([*keys[:2], "problem=billups", "method=paper", "--dry-run"]) == 0
     out, error = capsys.readouterr()

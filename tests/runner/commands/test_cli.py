@@ -9,7 +9,7 @@ from helpers import ENVIRONMENT
 from runner.cli import main
 from runner.commands import solve
 from runner.config.compose import settings_from
-from runner.terminal import table
+from runner.output import table
 from solvers.methods import BUILT_IN, METHODS
 
 

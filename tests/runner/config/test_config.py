@@ -2,14 +2,14 @@ import pytest
 from helpers import PAPER
 
 from runner.cli import main
-from runner.config import arguments, multirun
 from runner.config import compose as config
+from runner.config import syntax, values
 from solvers.methods import BUILT_IN, DEFAULT
 from solvers.options import resolve
 
 
 def settings(*words):
-    return config.settings_from(arguments.pairs(list(words)))
+    return config.settings_from(syntax.pairs(list(words)))
 
 
 def test_the_defaults():
@@ -105,7 +105,7 @@ def test_the_printed_config_is_an_experiment_file(tmp_path, capsys):
 
 
 def test_multirun_makes_one_sweep_per_combination():
-    sweeps = multirun.sweeps({"method": "[a,b],c", "seed": "range(2)", "out": "x,y"})
+    sweeps = values.split_multirun({"method": "[a,b],c", "seed": "range(2)", "out": "x,y"})
     assert list(sweeps.values()) == [
         {"method": method, "seed": seed, "out": "x,y"} for method in ("[a,b]", "c") for seed in "01"
     ]

@@ -11,8 +11,8 @@ from problems.errors import InputError
 from problems.sources.loading import Family
 from runner.config import experiment, parameters, values
 from runner.config.compose import settings_from
-from runner.config.printing import to_yaml
 from runner.config.settings import Settings
+from runner.config.syntax import to_yaml
 
 MEANINGS = {
     "[SE, NO]": ["SE", "NO"],

@@ -33,18 +33,21 @@ DASK_SETTINGS = {
     "distributed.client.scheduler-info-interval": "30s",
     "distributed.scheduler.active-memory-manager.start": False,
 }
-IDLE_CHECKS = ("idle-timeout", "no-workers-timeout")  # four times a second, with no setting
+# The scheduler runs these four times a second, and has no setting to turn them off.
+IDLE_CHECKS = ("idle-timeout", "no-workers-timeout")
+CONNECT_SECONDS = 60  # the longest wait for a scheduler
 
 
 @contextmanager
 def connected(settings: Cluster) -> Iterator[Client]:
+    """Yield a client. A cluster that we start for it is closed afterwards."""
     security = _security(settings)
     with ExitStack() as stack:
-        stack.enter_context(_quiet())
+        stack.enter_context(_dask_logs_silenced())
         target = settings.address
         if target is None:
             stack.enter_context(dask.config.set(DASK_SETTINGS))
-            stack.enter_context(_main_hidden())
+            stack.enter_context(main_script_hidden())
             with _interrupt_blocked():
                 target = stack.enter_context(create(settings, security))
             for name in () if settings.factory else IDLE_CHECKS:
@@ -60,7 +63,7 @@ def connected(settings: Cluster) -> Iterator[Client]:
 
 
 def create(settings: Cluster, security: Security | None = None) -> Any:
-    """A new cluster. One of a class named in config may have no workers yet."""
+    """Return a new cluster. One of a class named in the config may have no workers yet."""
     extra: dict[str, Any] = {} if security is None else {"security": security}
     if not settings.factory:
         workers = settings.workers or CPU_COUNT
@@ -81,11 +84,13 @@ def create(settings: Cluster, security: Security | None = None) -> Any:
     try:
         return instantiate(defaults | settings.factory, _convert_="all", _partial_=True)(**extra)
     except (InstantiationException, TypeError, RuntimeError) as error:
-        hint = '; pip install ".[slurm]" adds it' * ("locating target 'dask_jobqueue" in str(error))
+        lacks_jobqueue = "locating target 'dask_jobqueue" in str(error)
+        hint = '; pip install ".[slurm]" adds it' if lacks_jobqueue else ""
         raise InputError(f"cannot make a {target}: {str(error).splitlines()[0]}{hint}") from None
 
 
 def _security(settings: Cluster) -> Security | None:
+    """Return the TLS settings, or None to leave them to Dask's own config."""
     files = {"ca_file": settings.tls_ca_file, "cert": settings.tls_cert, "key": settings.tls_key}
     if not any(files.values()):
         wanted = (settings.address or "").startswith("tls://")
@@ -104,7 +109,7 @@ def _security(settings: Cluster) -> Security | None:
 
 
 def _client(target: Any, settings: Cluster, security: Security | None) -> Client:
-    seconds = min(settings.timeout, 60) if isinstance(target, str) else 60
+    seconds = min(settings.timeout, CONNECT_SECONDS) if isinstance(target, str) else CONNECT_SECONDS
     try:
         return Client(target, timeout=seconds, security=security, set_as_default=False)
     except (OSError, RuntimeError) as error:
@@ -125,7 +130,7 @@ def _close(client: Client) -> None:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def _dask_logs_silenced() -> Iterator[None]:
     """Dask logs a stack for every lost connection. We say what matters in one line."""
     noisy = ("distributed", "tornado", "asyncio")
     names = [name for name in logging.root.manager.loggerDict if name.startswith(noisy)]
@@ -142,7 +147,7 @@ def _quiet() -> Iterator[None]:
 
 @contextmanager
 def _interrupt_blocked() -> Iterator[None]:
-    """Workers inherit this, so Ctrl-C reaches only us, and we close them in good order."""
+    """Workers that start meanwhile ignore Ctrl-C, so that we can close them in good order."""
     if sys.platform == "win32":
         yield
         return
@@ -155,13 +160,18 @@ def _interrupt_blocked() -> Iterator[None]:
 
 
 @contextmanager
-def _main_hidden() -> Iterator[None]:
-    """Keep new workers from running the user's script again, as multiprocessing would have them.
+def main_script_hidden() -> Iterator[None]:
+    """Keep the workers that start meanwhile from running the user's script again.
 
-    They need nothing from it, and a script with no `if __name__ == "__main__"` would loop.
+    Dask starts workers by multiprocessing's "spawn", which imports the main script in each. They
+    need nothing from it, and a script without `if __name__ == "__main__"` would begin its sweep
+    again in every worker. Neither library has a setting against this. But multiprocessing skips a
+    main module whose spec is named "__main__", as it does for a package run with -m, so we lend
+    the script such a spec. It lasts as long as the cluster, since a dead worker is started anew.
     """
     main = sys.modules["__main__"]
-    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    spec = getattr(main, "__spec__", None)
+    main.__spec__ = ModuleSpec("__main__", None)
     try:
         yield
     finally:

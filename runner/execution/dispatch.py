@@ -1,13 +1,16 @@
-"""Feeding chunks to the cluster through a bounded window, and their results to the store.
+"""Feeding chunks to the workers, a few at a time, and passing their results to the writer.
 
-A chunk that fails is retried in pieces until the start at fault is alone, and that start becomes a
-row that says what happened. Trouble that is no start's fault stops the sweep and records nothing.
+A chunk that fails is tried again in pieces, until the run at fault is alone. That run is then
+stored with what happened to it. Trouble that is no run's fault stops the sweep, and is not stored.
+
+A run does not depend on the others in its batch, so no way of cutting the chunks changes a result.
 """
 
+import math
 import pickle
 import time
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -15,98 +18,172 @@ from typing import Any
 from distributed import Future, KilledWorker
 
 from runner.errors import SweepError
-from runner.execution import remote
-from runner.execution.pacing import Pacer
-from runner.execution.progress import Progress
-from runner.execution.rows import failed
-from runner.execution.worker.delivery import Delivery, Destination, delivered
+from runner.execution.rows import DESTINATION, Delivery, deliver, tabulate_failure
+from runner.execution.tasks import Workers, connection_lost, missing_package
 from runner.planning.plan import Chunk, Plan
-from runner.storage.fingerprint import unsteady
+from runner.storage.fingerprint import not_reproducible
 from runner.storage.folder import Folder
 from runner.storage.keys import Range
-from runner.storage.merging import merges
 from runner.storage.reader import Reader
-from runner.storage.writer import Writer
+from runner.storage.writer import Writer, plan_merges
 
-# A hang in a chunk of several runs is only a suspicion, so we wait less for it than for a lone run.
-SUSPICION_SECONDS = 10.0
-# Of a lone run.
+CHUNK_SECONDS = 4.0  # long beside the cost of a task, and short enough to lose little in a crash
+CHUNK_BYTES = 2**26  # of one chunk's results
+MAX_GROWTH = 16.0  # from one chunk to the next, since a few quick runs prove little
+SHRINK_BELOW = 0.7  # a chunk that is only a little too large leaves the size as it is
+FIRST_RUNS, FIRST_BUILT_IN_RUNS = 4, 16  # in a chunk whose like has not been timed
+RETRY_PIECES = 8  # into which a failed chunk is cut
+
+TASKS_PER_THREAD = 3  # so that a worker has work while its results travel
+RECOUNT_SECONDS = 4.0  # between two counts of the workers
+# A chunk of several runs that seems to hang is only cut up, so we need not wait the full limit.
+SUSPECTED_HANG_SECONDS = 10.0
+# How often a single run is tried, by the kind of its failure. The later ones may be accidents.
 TRIES = {
     "time_limit": 1,
     "model_error": 1,
-    "worn": 1,
+    "exhausted": 1,
     "crashed": 2,
-    "unprepared": 3,
+    "not_loaded": 3,
     "interrupt": 3,
 }
-CENSUS_SECONDS = 4.0
+
+
+class ChunkQueue:
+    """Hands out the plan's chunks, cut down to a few seconds each.
+
+    The plan knows a model's size, but not how slow its F is or how many iterations it needs. So we
+    begin with small chunks, and learn a size for each model and method from those that come back.
+    """
+
+    def __init__(self, chunks: Iterator[Chunk]) -> None:
+        self.planned = chunks
+        self.urgent: deque[Chunk] = deque()  # these go before the rest of the plan
+        self.sizes: dict[tuple[str, str], float] = {}  # by model and method
+        self.caps: dict[str, int] = {}  # by model
+
+    def take(self) -> Chunk | None:
+        chunk = self.urgent.popleft() if self.urgent else next(self.planned, None)
+        if chunk is None:
+            return None
+        guess = FIRST_BUILT_IN_RUNS if chunk.built_in else FIRST_RUNS
+        size = int(self.sizes.get((chunk.model, chunk.method), guess))
+        size = min(size, self.caps.get(chunk.model, size))
+        if len(chunk) > size:
+            self.urgent.appendleft(chunk.between(chunk.first + size, chunk.stop))
+            chunk = chunk.between(chunk.first, chunk.first + size)
+        return chunk
+
+    def observe(self, chunk: Chunk, seconds: float, nbytes: int) -> None:
+        """Learn from the time that a chunk took, and from the size of its results."""
+        factor = min(MAX_GROWTH, CHUNK_SECONDS / (seconds + 1e-9), CHUNK_BYTES / nbytes)
+        size = max(1.0, len(chunk) * factor)
+        key = chunk.model, chunk.method
+        if factor < SHRINK_BELOW or size > self.sizes.get(key, 0):
+            self.sizes[key] = size
+
+    def cap(self, chunk: Chunk) -> None:
+        """This chunk has exhausted a fresh process, so keep its model's chunks well below it."""
+        self.caps[chunk.model] = max(
+            1, min(self.caps.get(chunk.model, len(chunk)), len(chunk) // 4)
+        )
+
+    def retry(self, chunk: Chunk) -> None:
+        """Queue a failed chunk again, in pieces."""
+        size = math.ceil(len(chunk) / RETRY_PIECES)
+        self.urgent.extendleft(reversed(list(chunk.pieces(size))))
 
 
 class Dispatcher:
+    """Runs the chunks of a plan that are not `finished`.
+
+    `patience` is the seconds for which the cluster may have no workers. `report` is called often,
+    with the numbers of runs that have been solved and that have failed since its last call.
+    """
+
     def __init__(
         self,
-        cluster: remote.Remote,
+        workers: Workers,
         plan: Plan,
         finished: list[Range],
         writer: Writer,
-        progress: Progress,
-        destination: Destination,
+        report: Callable[[int, int], None],
         patience: float,
     ) -> None:
-        """`patience` is the seconds for which the cluster may have no workers."""
-        self.destination, self.patience = destination, patience
-        self.cluster, self.plan, self.writer, self.progress = cluster, plan, writer, progress
-        self.pacer = Pacer(plan.chunks(finished))
+        self.workers = workers
+        self.plan = plan
+        self.writer = writer
+        self.report = report
+        self.patience = patience
+        self.queue = ChunkQueue(plan.chunks(finished))
         self.running: dict[Future, Chunk] = {}
         self.arrived: SimpleQueue[tuple[Future, Any]] = SimpleQueue()
-        self.failures = Counter[Range]()  # of lone runs
-        self.window, self.counted, self.last_seen = 0, 0.0, time.monotonic()
+        self.failures = Counter[Range]()  # of single runs
+        self.max_running = 0
+        self.counted_at = -math.inf
+        self.workers_seen_at = time.monotonic()
 
     def run(self, check_interrupt: Callable[[], None]) -> None:
         try:
-            while self._fill():
-                self._collect(timeout=0.5)
+            self._submit_more()
+            while self.running:
+                self._collect_one(timeout=0.5)
                 self.writer.tick()
-                self.progress.tick()
+                self.report(0, 0)
                 check_interrupt()
+                self._submit_more()
         except (SweepError, KeyboardInterrupt):
             while not self.arrived.empty():  # keep what has arrived
                 future, outcome = self.arrived.get()
                 if isinstance(outcome, tuple) and outcome[0] == "done":
-                    self._keep(self.running[future], pickle.loads(outcome[1]))
+                    self._store(self.running[future], pickle.loads(outcome[1]))
             raise
         finally:
             for future in self.running:
                 future.release()
 
-    def _fill(self) -> bool:
-        """Top up the window; return whether anything is still in flight."""
-        self.cluster.check_connection()
-        if (now := time.monotonic()) - self.counted > CENSUS_SECONDS:
-            threads = self.cluster.threads()
-            self.window, self.counted = 3 * threads + 1, now
-            self.last_seen = now if threads else self.last_seen
-            if now - self.last_seen > self.patience:
-                raise SweepError(f"the cluster has had no workers for {now - self.last_seen:.0f} s")
-        while len(self.running) < self.window and (chunk := self.pacer.take()) is not None:
-            limit = chunk.solver.time_limit or SUSPICION_SECONDS
-            limit = limit if len(chunk) == 1 else min(limit, SUSPICION_SECONDS)
-            outside = chunk.method.name in self.plan.outside
-            suspect = f"the method {chunk.method.name}, or the model," if outside else ""
-            job = chunk.travelling(), self.destination
-            future = self.cluster.submit("run", job, limit, suspect, len(chunk) == 1)
-            self.running[future] = chunk
-            future.add_done_callback(self._fetch)
-        return bool(self.running)
+    def _submit_more(self) -> None:
+        self.workers.check_connection()
+        if time.monotonic() - self.counted_at > RECOUNT_SECONDS:
+            self._count_workers()
+        while len(self.running) < self.max_running:
+            chunk = self.queue.take()
+            if chunk is None:
+                return
+            self._submit(chunk)
+
+    def _count_workers(self) -> None:
+        self.counted_at = time.monotonic()
+        threads = self.workers.count_threads()
+        self.max_running = TASKS_PER_THREAD * threads + 1  # one keeps an adaptive cluster alive
+        if threads:
+            self.workers_seen_at = self.counted_at
+        waited = self.counted_at - self.workers_seen_at
+        if waited > self.patience:
+            raise SweepError(f"the cluster has had no workers for {waited:.0f} s")
+
+    def _submit(self, chunk: Chunk) -> None:
+        single_run = len(chunk) == 1
+        seconds = chunk.solver.time_limit or SUSPECTED_HANG_SECONDS
+        if not single_run:
+            seconds = min(seconds, SUSPECTED_HANG_SECONDS)
+        outside = chunk.method in self.plan.outside_methods
+        suspect = f"the method {chunk.method}, or the model," if outside else ""
+        inputs = [*chunk.input_names, DESTINATION]
+        future = self.workers.submit(
+            "solve_chunk", inputs, chunk.for_worker(), seconds, suspect, single_run
+        )
+        self.running[future] = chunk
+        future.add_done_callback(self._fetch)
 
     def _fetch(self, future: Future) -> None:
-        """On a thread of Dask's, since fetching can block for as long as a worker is missing."""
+        """Runs on a thread of Dask's, since fetching blocks for as long as a worker is missing."""
         try:
             self.arrived.put((future, future.result()))
         except BaseException as error:
             self.arrived.put((future, error))
 
-    def _collect(self, timeout: float) -> None:
+    def _collect_one(self, timeout: float) -> None:
         try:
             future, outcome = self.arrived.get(timeout=timeout)
         except Empty:
@@ -116,63 +193,63 @@ class Dispatcher:
         if isinstance(outcome, KilledWorker):
             outcome = "crashed", "every worker that took this run died"
         elif isinstance(outcome, ImportError):
-            raise remote.missing_package("a worker", outcome)
+            raise missing_package("a worker", outcome)
         elif isinstance(outcome, BaseException):
             if future.cancelled():
-                raise remote.lost()
-            self.cluster.check_connection()
+                raise connection_lost()
+            self.workers.check_connection()
             raise SweepError(f"a worker failed: {type(outcome).__name__}: {outcome}")
         kind, value = outcome
         if kind == "done":
             delivery = pickle.loads(value)
-            self.pacer.observe(chunk, delivery.seconds, delivery.nbytes)
-            self._keep(chunk, delivery)
-        elif kind == "unsteady":
-            raise unsteady(chunk.model.name, value)
-        elif kind == "unfit":
+            self.queue.observe(chunk, delivery.seconds, delivery.nbytes)
+            self._store(chunk, delivery)
+        elif kind == "not_reproducible":
+            raise not_reproducible(chunk.model, value)
+        elif kind == "refused":
             raise SweepError(value)
         else:
-            self._fail(chunk, kind, value)
+            self._handle_failure(chunk, kind, value)
 
-    def _fail(self, chunk: Chunk, kind: str, message: str) -> None:
+    def _handle_failure(self, chunk: Chunk, kind: str, message: str) -> None:
         if len(chunk) == 1:
             self.failures[chunk.range] += 1
-        if kind == "worn":
-            self.pacer.limit(chunk)
+        if kind == "exhausted":
+            self.queue.cap(chunk)
         if len(chunk) > 1 or self.failures[chunk.range] < TRIES[kind]:
-            self.pacer.retry(chunk)
-        elif kind == "unprepared":
-            method = f" with {chunk.method.name}" * (chunk.method.name in self.plan.outside)
-            raise SweepError(f"a worker cannot load {chunk.model.name}{method}: {message}")
+            self.queue.retry(chunk)
+        elif kind == "not_loaded":
+            method = f" with {chunk.method}" if chunk.method in self.plan.outside_methods else ""
+            raise SweepError(f"a worker cannot load {chunk.model}{method}: {message}")
         elif kind == "interrupt":  # never the model's error, whoever raised it
-            raise SweepError(f"a run of {chunk.model.name} is interrupted each time: {message}")
+            raise SweepError(f"a run of {chunk.model} is interrupted each time: {message}")
         else:
-            status = "model_error" if kind == "worn" else kind
-            tables = failed(chunk.travelling(), self.plan.start(chunk), status, message)
-            self._keep(chunk, delivered(chunk.range, tables, 0.0, None))
+            status = "model_error" if kind == "exhausted" else kind
+            start = self.plan.start_of(chunk)
+            tables = tabulate_failure(chunk.for_worker(), start, status, message)
+            self._store(chunk, deliver(chunk.range, tables, 0.0, None))
 
-    def _keep(self, chunk: Chunk, delivery: Delivery) -> None:
+    def _store(self, chunk: Chunk, delivery: Delivery) -> None:
         self.writer.add(chunk.range, delivery.content)
-        self.progress.add(delivery.solved, len(chunk))
+        self.report(delivery.solved, len(chunk) - delivery.solved)
 
 
-def merge_on_workers(
-    cluster: remote.Remote, folder: Folder, destination: Destination, check: Callable[[], None]
-) -> None:
-    """Whatever they cannot merge is left as it is."""
+def merge_on_workers(workers: Workers, folder: Folder, check_interrupt: Callable[[], None]) -> None:
+    """Have the workers merge the folder's small parts. What they cannot merge is left as it is."""
     pending = {
-        cluster.submit("ask", (merge, destination), "merge"): merge
-        for merge in merges(Reader(folder))
+        workers.submit("call", [DESTINATION], merge, "merge_parts"): merge
+        for merge in plan_merges(Reader(folder))
     }
     try:
-        while pending and cluster.threads():
-            with suppress(Exception):  # which its status tells too
+        while pending and workers.count_threads():
+            with suppress(Exception):  # this only waits; the status below tells what happened
                 next(iter(pending)).exception(timeout=1.0)
-            check()
+            check_interrupt()
             for future in [future for future in pending if future.done()]:
                 merge = pending.pop(future)
                 kind, value = future.result() if future.status == "finished" else ("lost", b"")
-                if kind == "done" and (receipt := pickle.loads(value)):
+                receipt = pickle.loads(value) if kind == "done" else None
+                if receipt is not None:
                     merge.finish(folder, receipt)
     finally:
         for future in pending:

@@ -1,137 +1,156 @@
-"""One sweep from end to end: the folder, the cluster, and the ways in which it can stop."""
+"""One sweep from end to end: lock the folder, find the runs that it lacks, solve them, and merge.
+
+However the sweep stops, the folder stays readable, and the error says how to resume.
+"""
 
 import pickle
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
+from datetime import timedelta
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
-from problems.errors import InputError
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+from problems.errors import InputError, InputTypeError
 from runner.config.printing import to_yaml
 from runner.errors import SweepError
-from runner.execution.progress import Progress
-from runner.execution.worker.delivery import Destination
-from runner.places import Place
+from runner.execution.rows import DESTINATION, Destination
+from runner.locations import Location
 from runner.planning.plan import Plan
-from runner.planning.recheck import recheck
-from runner.planning.resume import Outset, outset
-from runner.storage import columns, reader, writer
+from runner.planning.resume import ResumeState, check_stored_solutions, resume_state
+from runner.storage import columns
 from runner.storage.bucket import folder_at
 from runner.storage.folder import Folder
-from runner.storage.merging import merges
-from runner.storage.reader import Reader
-from runner.storage.writer import Writer
+from runner.storage.reader import Reader, existing_sweep
+from runner.storage.writer import Writer, complete_columns, plan_merges, prepare_folder
 from runner.terminal import note
 
+if TYPE_CHECKING:  # Dask is slow to import, and a finished sweep does not need it
+    from runner.execution.tasks import Workers
+
+# The wait for workers of the caller's own cluster, which may be in a job queue.
 QUEUE_SECONDS = 3600.0
+PATIENCE_FACTOR = 4  # once a sweep is under way, it waits this much longer for workers
+LOG_SECONDS = 10.0  # between lines of progress, where there is no terminal
 
 
 def default_folder() -> Path:
+    """Return a new folder under results/, named by the time."""
     stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
     candidates = (Path("results", stamp + (f"_{i}" if i > 1 else "")) for i in count(1))
     return next(path for path in candidates if not path.exists())
 
 
-def execute(plan: Plan, out: Place, resume: str, client: Any = None, quiet: bool = False) -> None:
-    """Add the runs of this plan that the folder lacks. `resume` says how to go on after a stop."""
+def execute(
+    plan: Plan, out: Location, resume: str, client: Any = None, quiet: bool = False
+) -> None:
+    """Add to the folder `out` the runs of this plan that it lacks.
+
+    `resume` tells the user how to go on after a stop. `client` is the caller's own Dask client.
+    """
     folder = folder_at(out)
     try:
-        with _interrupts() as check, _opened(folder, plan) as agreed:
-            plan = agreed.plan
-            if missing := sum(len(gap) for _, gap in plan.missing(agreed.finished)):
-                with _cluster(plan, client, check) as (cluster, patience):
-                    _run(agreed, folder, cluster, patience, Progress(missing, quiet), check)
-            for merge in merges(Reader(folder)):  # that no worker could do
-                check()
+        with _deferred_interrupts() as check_interrupt, _opened(folder, plan) as state:
+            plan = state.plan
+            if plan.runs_left(state.finished):
+                with _workers(plan, client, check_interrupt) as (workers, patience):
+                    _run(state, folder, workers, patience, quiet, check_interrupt)
+            for merge in plan_merges(Reader(folder)):  # those that no worker could do
+                check_interrupt()
                 merge.finish(folder, merge.draft(folder))
     except (SweepError, KeyboardInterrupt) as stop:
-        stop.add_note(f"{_saved(plan, folder)} To resume: {resume}")
+        stop.add_note(f"{_what_is_saved(plan, folder)} To resume: {resume}")
         raise
 
 
-def _saved(plan: Plan, folder: Folder) -> str:
-    """By what the folder holds, and not by what we meant to write."""
+def _what_is_saved(plan: Plan, folder: Folder) -> str:
+    """Count the runs that the folder really holds, and not those that we meant to write."""
     try:
-        stored = reader.previous(folder)
+        stored = existing_sweep(folder)
     except (InputError, SweepError):
         return f"{folder} cannot be read, to count the runs that are saved."
-    missing = sum(len(gap) for _, gap in plan.missing(stored.finished() if stored else []))
-    return f"{plan.runs - missing:,} of {plan.runs:,} runs are saved in {folder}."
+    saved = plan.runs - plan.runs_left(stored.finished() if stored else [])
+    return f"{saved:,} of {plan.runs:,} runs are saved in {folder}."
 
 
 @contextmanager
-def _opened(folder: Folder, plan: Plan) -> Iterator[Outset]:
-    """What the folder holds, while it is locked and ready for this plan."""
-    reader.previous(folder)  # before we leave a lock file in a stranger's folder
+def _opened(folder: Folder, plan: Plan) -> Iterator[ResumeState]:
+    """Lock the folder, check that the plan fits what it holds, and make it ready for new runs."""
+    existing_sweep(folder)  # refuses a folder that is not ours, before we leave a lock file there
     with folder.locked():
-        stored = reader.previous(folder)
-        agreed = outset(plan, stored)
+        stored = existing_sweep(folder)
+        state = resume_state(plan, stored)
         if stored is not None:
-            recheck(agreed.plan, stored)
-        files = agreed.files | {"config.yaml": to_yaml(plan.settings).encode()}
-        writer.prepare(folder, agreed.manifest, files)
-        for names in (agreed.manifest["parameters"], agreed.manifest["outputs"]):
-            prefix = "output_" if names is agreed.manifest["outputs"] else "param_"
+            check_stored_solutions(state.plan, stored)
+        files = state.files | {"config.yaml": to_yaml(plan.settings).encode()}
+        prepare_folder(folder, state.manifest, files)
+        named = {"param_": state.manifest["parameters"], "output_": state.manifest["outputs"]}
+        for prefix, names in named.items():
             for name, title in columns.titles(prefix, names).items():
                 if title != prefix + name:
                     note(f"SQL ignores letter case, so {name} has the column {title}")
-        yield agreed
+        yield state
 
 
 @contextmanager
-def _cluster(plan: Plan, client: Any, check: Callable[[], None]) -> Iterator[tuple[Any, float]]:
-    """With workers that are fit for the plan; and the seconds for which it may lack any."""
-    from runner.execution.cluster import connected  # Dask is slow to import
-    from runner.execution.remote import Remote
+def _workers(
+    plan: Plan, client: Any, check_interrupt: Callable[[], None]
+) -> Iterator[tuple["Workers", float]]:
+    """Yield workers that can run the plan, and the seconds for which all of them may vanish."""
+    from distributed import Client
 
+    from runner.execution.cluster import connected
+    from runner.execution.tasks import Workers
+
+    if not isinstance(client, Client | None):
+        raise InputTypeError(f"client must be a Dask Client, not {type(client).__name__}")
     settings = plan.settings.cluster
-    # The caller's own cluster may be waiting in a queue, and `sweep` has no timeout to raise.
     seconds = QUEUE_SECONDS if getattr(client, "cluster", None) else settings.timeout
+    shipments = [*(case.model for case in plan.cases), *plan.methods]
+    pickled = any(shipment.kind == "pickle" for shipment in shipments)
     with connected(settings) if client is None else nullcontext(client) as client:
-        parcels = [*(case.model for case in plan.cases), *plan.methods]
-        cluster = Remote(client, same_python=any(parcel.kind == "pickle" for parcel in parcels))
-        cluster.wait_for_workers(seconds, check)
-        cluster.check_workers()
-        try:
-            yield cluster, 4 * seconds
-        finally:
-            cluster.end()
+        workers = Workers(client, same_python=pickled)
+        workers.wait_for_one(seconds, check_interrupt)
+        workers.check_versions()
+        with closing(workers):
+            yield workers, PATIENCE_FACTOR * seconds
 
 
 def _run(
-    agreed: Outset,
+    state: ResumeState,
     folder: Folder,
-    cluster: Any,
+    workers: "Workers",
     patience: float,
-    progress: Progress,
-    check: Callable[[], None],
+    quiet: bool,
+    check_interrupt: Callable[[], None],
 ) -> None:
     from runner.execution.dispatch import Dispatcher, merge_on_workers
 
-    plan = agreed.plan
-    destination = Destination(
-        pickle.dumps(folder), pickle.dumps(agreed.manifest), folder.draft(b"")
-    )
-    contents = [c for case in plan.cases for c in (case.model.content, case.sent, case.probed)]
-    cluster.stock([destination.manifest, *contents, *(method.content for method in plan.methods)])
-    for method in plan.methods:
-        if method.name in plan.outside:
-            cluster.check_method(method, check)
-    with Writer(folder, agreed.manifest) as out, progress:
-        Dispatcher(cluster, plan, agreed.finished, out, progress, destination, patience).run(check)
-    writer.harmonise(Reader(folder))
-    merge_on_workers(cluster, folder, destination, check)
+    plan = state.plan
+    destination = Destination(pickle.dumps(folder), pickle.dumps(state.manifest), folder.draft(b""))
+    workers.inputs = {**plan.shared_inputs(), DESTINATION: destination}
+    for name in plan.outside_methods:
+        workers.check_method(name, check_interrupt)
+    progress = SweepProgress(plan.runs_left(state.finished), quiet)
+    with Writer(folder, state.manifest) as writer, progress:
+        dispatcher = Dispatcher(workers, plan, state.finished, writer, progress.add, patience)
+        dispatcher.run(check_interrupt)
+    complete_columns(Reader(folder))
+    merge_on_workers(workers, folder, check_interrupt)
 
 
 @contextmanager
-def _interrupts() -> Iterator[Callable[[], None]]:
-    """Put off Ctrl-C and SIGTERM until the function that this yields is called, which raises.
+def _deferred_interrupts() -> Iterator[Callable[[], None]]:
+    """Put off Ctrl-C and SIGTERM, so that neither lands in the middle of a commit.
 
-    So none lands in the middle of a commit. A second Ctrl-C raises at once.
+    Yields a function that raises KeyboardInterrupt if one has come. A second raises at once.
     """
     received: list[int] = []
 
@@ -154,3 +173,54 @@ def _interrupts() -> Iterator[Callable[[], None]]:
     finally:
         for number, handler in zip(numbers, before, strict=True):
             signal.signal(number, handler)
+
+
+class SweepProgress:
+    """Shows on standard error how many of `total` runs are done: as a bar, or as lines in a log."""
+
+    def __init__(self, total: int, quiet: bool) -> None:
+        self.total = total
+        self.quiet = quiet
+        self.solved = self.failed = 0
+        self.began = self.logged_at = time.monotonic()
+        self.bar = Progress(
+            BarColumn(bar_width=None),
+            TextColumn("{task.description}"),
+            console=Console(stderr=True),
+            disable=quiet or not sys.stderr.isatty(),
+        )
+        self.task = self.bar.add_task(self._line(), total=total)
+
+    def __enter__(self) -> Self:
+        if not self.bar.disable:
+            self.bar.start()
+        self._log()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._log()
+        if not self.bar.disable:
+            self.bar.stop()
+
+    def add(self, solved: int, failed: int) -> None:
+        """Count these runs, and refresh the display."""
+        self.solved += solved
+        self.failed += failed
+        if not self.bar.disable:
+            done = self.solved + self.failed
+            self.bar.update(self.task, completed=done, description=self._line())
+        if time.monotonic() - self.logged_at > LOG_SECONDS:
+            self._log()
+
+    def _log(self) -> None:
+        self.logged_at = time.monotonic()
+        if self.bar.disable and not self.quiet:
+            print(self._line(), file=sys.stderr, flush=True)
+
+    def _line(self) -> str:
+        done = self.solved + self.failed
+        line = f"{done:,}/{self.total:,} runs, {self.solved:,} solved, {self.failed:,} failed"
+        if 0 < done < self.total:
+            seconds_left = (time.monotonic() - self.began) * (self.total - done) / done
+            line += f", {timedelta(seconds=round(seconds_left))} left"
+        return line

@@ -1,41 +1,72 @@
-"""A chunk's results as rows of the two datasets."""
+"""A chunk's results as tables for the two datasets, and their delivery to the results folder.
 
-from dataclasses import asdict
+A worker that can reach the folder writes the tables there as drafts, and sends the client only a
+receipt. Any other worker sends the tables themselves, so no shared disk is needed.
+"""
+
+import pickle
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from functools import lru_cache
 from typing import Any
 from zlib import crc32
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from problems.arrays import Array
+from problems.errors import InputError
 from problems.problem import Problem
 from runner.config.parameters import canonical
+from runner.errors import SweepError
 from runner.planning.plan import Chunk
-from runner.storage.columns import PARAMETER_TYPES, RUNS, Tables, declared, setting, table, vectors
+from runner.storage.columns import (
+    PARAMETER_TYPES,
+    RUNS,
+    Tables,
+    declared,
+    option_column,
+    table,
+    vectors,
+)
+from runner.storage.folder import Folder
 from runner.storage.keys import Range, Series, run_ids
+from runner.storage.manifest import Manifest
+from runner.storage.parts import Receipt, draft_part
 from solvers import Results
 from solvers.core.history import LABELLED
 from solvers.parametric.results import ScenarioResults
 
-BITS = 22  # of a stored location: well within the least blur, and few enough to repeat
+# A solution's location is stored to this many bits: far finer than solutions can be told apart,
+# and coarse enough that runs which found the same one mostly store the same numbers.
+LOCATION_BITS = 22
 CAUSES = {"crashed": "crash", "time_limit": "limit", "model_error": "error"}  # by status
+DESTINATION = "destination"  # its name among the inputs that tasks share
+MIN_DRAFT_BYTES = 2**16  # smaller tables cost the client no more than a receipt does
 
 
 def tabulate(
-    chunk: Chunk, results: Results, located: dict[str, Array], like: Problem, busy: float
+    chunk: Chunk,
+    results: Results,
+    located: dict[str, Array],
+    case_problem: Problem,
+    cpu_share: float,
 ) -> Tables:
-    """In a study, a run has names and bounds of its own where they are not `like` the case's.
+    """Return a row for each run, and one for each iterate of its history.
 
-    `busy` is the chunk's CPU time over its wall time.
+    `located` tells the solutions apart, and `cpu_share` is the chunk's CPU time over its wall time.
+    Scenarios may differ in size, so each run's vectors are cut to its own number of variables.
     """
     solved, history = results.solved, results.history
-    sizes, own = np.full(len(chunk), results.x.shape[1]), dict[str, Any]()
+    sizes = np.full(len(chunk), results.x.shape[1])
+    own: dict[str, Any] = {}
     if isinstance(results, ScenarioResults):
         sizes = np.fromiter(map(len, results.names), int)
-        own = _own(results, sizes, like)
+        own = _own_names_and_bounds(results, sizes, case_problem)
     fraction, exponent = np.frexp(located["x"])
-    location = np.ldexp(np.round(fraction * 2**BITS), exponent - BITS) + 0.0
-    identity, steps = _identity(chunk, results.x0, sizes), np.diff(history.offsets)
+    location = np.ldexp(np.round(fraction * 2**LOCATION_BITS), exponent - LOCATION_BITS) + 0.0
+    identity = _identifying_columns(chunk, results.x0, sizes)
     runs = vars(results) | own | identity
     runs |= {name: vectors(runs[name], sizes) for name in ("x0", "x", "f")}
     runs |= {
@@ -43,34 +74,41 @@ def tabulate(
         "pinned": vectors(located["pinned"] == 1, sizes, ~solved),
         "blur": np.where(solved, located["blur"], np.nan),
         "singular": located["singular"],
-        "cpu_seconds": results.seconds * busy,
+        "cpu_seconds": results.seconds * cpu_share,
     }
+    for name, values in results.outputs.items():
+        if values.ndim == 1:
+            runs[f"output_{name}"] = pa.array(values, mask=np.isnan(values))
+        else:
+            runs[f"output_{name}"] = vectors(values.reshape(len(values), -1), None, ~solved)
+
+    steps = np.diff(history.offsets)
     labels = pa.array([label or None for label in history.labels], pa.string())
     iterates = history.columns | {"run_id": np.repeat(identity["run_id"], steps)}
     iterates |= {name: labels.take(iterates[name]) for name in LABELLED}
     if chunk.history == "full":
         iterates["x"] = vectors(iterates["x"], np.repeat(sizes, steps))
-    for name, values in results.outputs.items():
-        flat, title = values.reshape(len(values), -1), f"output_{name}"
-        scalar = values.ndim == 1
-        runs[title] = (
-            pa.array(values, mask=np.isnan(values)) if scalar else vectors(flat, None, ~solved)
-        )
-    return Tables(_runs(runs), table(declared("history", chunk.history), iterates, steps.sum()))
+    return Tables(
+        _runs_table(runs), table(declared("history", chunk.history), iterates, steps.sum())
+    )
 
 
-def failed(chunk: Chunk, x0: Array, status: str, message: str) -> Tables:
-    """The row of one run that took its process with it. All that we know of it is its start."""
-    known = _identity(chunk, x0, np.array([x0.size])) | {"status": [status], "message": [message]}
+def tabulate_failure(chunk: Chunk, x0: Array, status: str, message: str) -> Tables:
+    """Return the row of one run that took its process with it. All that we know is its start."""
+    known = _identifying_columns(chunk, x0, np.array([x0.size])) | {
+        "status": [status],
+        "message": [message],
+    }
     known |= {"cause": [CAUSES[status]]}
     known |= {"x0": x0, "x": x0, "f": np.full_like(x0, np.nan)}
-    if chunk.part is not None:
+    if chunk.scenarios is not None:
         known["own_names"] = pa.array([[]])
     history = table(declared("history", chunk.history), known, 1)
-    return Tables(_runs(known), history[: int(chunk.history != "none")])
+    return Tables(_runs_table(known), history[: int(chunk.history != "none")])
 
 
-def _runs(values: dict[str, Any]) -> pa.Table:
+def _runs_table(values: dict[str, Any]) -> pa.Table:
+    """Return the declared columns, and those of the parameters, outputs and options."""
     rows = table(RUNS, values, len(values["run_id"]))
     for name in values:
         if name.startswith(("param_", "output_", "solver_")):
@@ -78,37 +116,93 @@ def _runs(values: dict[str, Any]) -> pa.Table:
     return rows
 
 
-def _own(results: ScenarioResults, sizes: Array, like: Problem) -> dict[str, Any]:
-    alike = np.fromiter((names == like.names for names in results.names), bool)
+def _own_names_and_bounds(
+    results: ScenarioResults, sizes: Array, case_problem: Problem
+) -> dict[str, Any]:
+    """Return each scenario's names and bounds, or null where they are those of its case."""
+    alike = np.fromiter((names == case_problem.names for names in results.names), bool)
     names = [None if same else own for same, own in zip(alike, results.names, strict=True)]
     found = {"own_names": pa.array(names, RUNS["own_names"].type)}
     for key in ("lower", "upper"):
         bounds, same = getattr(results, key), alike
         if alike.any():
-            same = alike & (bounds[:, : like.n] == getattr(like, key)).all(axis=1)
+            same = alike & (bounds[:, : case_problem.n] == getattr(case_problem, key)).all(axis=1)
         found[f"own_{key}"] = vectors(bounds, sizes, same)
     return found
 
 
-def _identity(chunk: Chunk, x0: Array, sizes: Array) -> dict[str, Any]:
-    count, numbers, found = len(chunk), np.arange(chunk.first, chunk.stop), {}
-    if (part := chunk.part) is not None:
-        scenario, numbers = np.divmod(numbers, part.each)
-        stored = part.stored()
-        kinds = [pa.string(), *(PARAMETER_TYPES[kind] for kind in part.kinds.values())]
+def _identifying_columns(chunk: Chunk, x0: Array, sizes: Array) -> dict[str, Any]:
+    """Return the columns that say which run each row is. `sizes` are the numbers of variables."""
+    count = len(chunk)
+    numbers = np.arange(chunk.first, chunk.stop)
+    found = {}
+    scenarios = chunk.scenarios
+    if scenarios is not None:
+        scenario, numbers = np.divmod(numbers, scenarios.starts_each)
+        stored = scenarios.stored_columns()
+        kinds = [pa.string(), *(PARAMETER_TYPES[kind] for kind in scenarios.kinds.values())]
         for (name, values), kind in zip(stored.items(), kinds, strict=True):
-            found[name] = pa.array(values, kind).take(scenario - part.first)
+            found[name] = pa.array(values, kind).take(scenario - scenarios.first)
         found["scenario_number"] = scenario + 1
-        # Its values stand in for its start, which may be a solution with last bits of its own.
+        # The run id hashes a scenario's values in place of its start. That start may be the base
+        # solution, whose last bits differ between machines.
         texts = map(repr, zip(*map(canonical, stored.values()), strict=True))
-        x0 = np.array([[crc32(text.encode())] for text in texts], float)[scenario - part.first]
-    found |= {f"solver_{name}": setting(name, value, count) for name, value in chunk.shown.items()}
-    plain = Range(Series(chunk.case, chunk.method.name), chunk.first, chunk.stop)
+        x0 = np.array([[crc32(text.encode())] for text in texts], float)[scenario - scenarios.first]
+    found |= {
+        f"solver_{name}": option_column(name, value, count)
+        for name, value in chunk.varied_options.items()
+    }
+    plain = Range(Series(chunk.case, chunk.method), chunk.first, chunk.stop)
     return found | {
         "run_id": run_ids(plain, asdict(chunk.solver), chunk.seed, x0),
-        "problem": pa.repeat(chunk.model.name, count),
-        "method": pa.repeat(chunk.method.name, count),
+        "problem": pa.repeat(chunk.model, count),
+        "method": pa.repeat(chunk.method, count),
         "start": numbers + 1,
         "n": sizes,
         "case_id": pa.repeat(chunk.case, count),
     }
+
+
+@dataclass(frozen=True)
+class Destination:
+    """The results folder, as a worker is told of it."""
+
+    folder: bytes  # pickled, since opening it may fail on a worker
+    manifest: bytes  # pickled
+    marker: str  # a new file of the client's, which tells its folder from another at that path
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What the client gets back for a chunk."""
+
+    content: Tables | Receipt
+    solved: int  # runs
+    nbytes: int  # of the tables
+    seconds: float
+
+
+@lru_cache(maxsize=1)
+def open_destination(destination: Destination) -> tuple[Folder, Manifest] | None:
+    """Return the client's folder and its manifest, if this process can write there."""
+    with suppress(InputError, SweepError, OSError):
+        folder = pickle.loads(destination.folder)
+        if folder.is_file(destination.marker):
+            folder.delete(folder.draft(b""))
+            return folder, pickle.loads(destination.manifest)
+    return None
+
+
+def deliver(
+    runs: Range, tables: Tables, seconds: float, destination: Destination | None
+) -> Delivery:
+    """Write the tables as drafts if that is possible and worthwhile, or else enclose them."""
+    content: Tables | Receipt = tables
+    if (
+        destination
+        and tables.nbytes > MIN_DRAFT_BYTES
+        and (opened := open_destination(destination))
+    ):
+        with suppress(SweepError):  # the client will try, and say what is wrong
+            content = draft_part(*opened, {runs: tables})
+    return Delivery(content, pc.sum(tables.runs["solved"]).as_py(), tables.nbytes, seconds)

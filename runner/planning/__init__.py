@@ -1,1 +1,5 @@
-"""From settings to cases and chunks, and whether they fit a stored sweep."""
+"""Deciding what a sweep will run.
+
+`inspection` turns settings into a `plan`, and looks at the user's code through `sandboxed`.
+`resume` compares a plan with what a folder holds, and `rerun` rebuilds a plan from a folder.
+"""

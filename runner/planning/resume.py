@@ -1,11 +1,19 @@
-"""A plan as a manifest, and whether it may add to the sweep that a folder holds."""
+"""Comparing a plan with the sweep that a folder holds already.
+
+A plan may add cases, methods, starts and scenarios to a folder. It may not change anything on
+which a stored run depends: the shared settings, the models, the methods, or the starts and
+scenarios that are there. Otherwise one folder would mix the results of different sweeps.
+"""
 
 import hashlib
 import json
+import math
 import platform
 from collections.abc import Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -17,44 +25,53 @@ from problems.problem import Problem
 from runner import __version__
 from runner.config import parameters
 from runner.config.hashes import digest
-from runner.planning.contenders import parsed
-from runner.planning.plan import Case, Plan
+from runner.locations import Location
+from runner.planning.inspection import PROBE_SECONDS, inspection_sandbox
+from runner.planning.plan import Case, Plan, parse_label
+from runner.shipping.sandbox import SandboxError
+from runner.shipping.shipment import pickle_parameters
 from runner.storage import fingerprint, manifest
+from runner.storage.bucket import folder_at
 from runner.storage.keys import Range
-from runner.storage.manifest import CaseEntry, Manifest, MethodEntry, StudyEntry, Variables
-from runner.storage.reader import Reader
+from runner.storage.manifest import CaseEntry, Manifest, MethodEntry, ScenariosEntry, Variables
+from runner.storage.reader import Reader, existing_sweep
 from solvers.options import Options
 
-EXAMPLES = {"bool": True, "int": 1, "float": 0.5, "text": ""}
-PACKAGES = ("numpy", "scipy", "casadi", "pyarrow", "dask", "distributed", "hydra-core")
+VALUE_OF_KIND = {"bool": True, "int": 1, "float": 0.5, "text": ""}
+RECORDED_PACKAGES = ("numpy", "scipy", "casadi", "pyarrow", "dask", "distributed", "hydra-core")
+CHECKED_PARTS, CHECKED_RUNS = 4, 8  # the stored parts whose solutions are checked, and runs of each
+SCANNED_RUNS = 256  # of a part, among which those are chosen
+F_RTOL = 1e-6  # a relative change in F that is too large to be round-off
+
+ASSUMED_ITERATIONS = 30  # of a run, in the estimate of a dry run
+# Compressed sizes, as measured on the library.
+BYTES_PER_RUN, BYTES_PER_ITERATE, BYTES_PER_NUMBER = 30, 18, 6
 
 
 @dataclass(frozen=True)
-class Outset:
-    """What a folder holds as a sweep sets out."""
+class ResumeState:
+    """What a folder holds as a sweep begins, and what the sweep will make of it."""
 
-    plan: Plan  # with the stored sweep's names for what both have
+    plan: Plan  # with the folder's own keys for the cases and options that it has already
     manifest: Manifest  # of the stored sweep and the plan together
-    files: dict[str, bytes]  # of the plan's variable names and bounds
+    files: dict[str, bytes]  # the names and bounds of the plan's variables, by file name
     finished: list[Range]
 
 
-def outset(plan: Plan, stored: Reader | None) -> Outset:
-    """Raises InputError, naming each difference, if the plan does not fit the stored sweep."""
-    plan = plan if stored is None else _adopting(plan, stored.manifest)
-    new, files = _described(plan)
+def resume_state(plan: Plan, stored: Reader | None) -> ResumeState:
+    """Join the plan to the stored sweep, if any. Raises InputError, naming each difference."""
+    plan = plan if stored is None else _with_stored_names(plan, stored.manifest)
+    new, files = _manifest_of(plan)
     if stored is None:
-        return Outset(plan, new, files, [])
+        return ResumeState(plan, new, files, [])
     old, finished = stored.manifest, stored.finished()
     # A method with no stored run may change: the user may be mending one that would not load.
-    used = {parsed(series.method)[0] for series, _, _ in finished}
+    used = {parse_label(series.method)[0] for series, _, _ in finished}
     methods = {name: entry for name, entry in old["methods"].items() if name in used}
-    # So may a case.
+    # So may a case with no stored run.
     begun = {series.case for series, _, _ in finished}
-    old = {
-        **old,
-        "cases": {k: c if k in begun else new["cases"].get(k, c) for k, c in old["cases"].items()},
-    }
+    replaced = (old["cases"].keys() & new["cases"].keys()) - begun
+    old = {**old, "cases": old["cases"] | {key: new["cases"][key] for key in replaced}}
     differences = [
         *_changed_settings(old["settings"], new["settings"], plan.axes),
         *_changed_cases(old, plan),
@@ -67,24 +84,26 @@ def outset(plan: Plan, stored: Reader | None) -> Outset:
     merged = old.copy()
     merged["axes"] = plan.axes
     merged["cases"] = old["cases"] | {
-        key: _extended(old["cases"].get(key, case), case) for key, case in new["cases"].items()
+        key: _extended_entry(old["cases"].get(key, case), case)
+        for key, case in new["cases"].items()
     }
     merged["methods"] = old["methods"] | {
         name: {**entry, "files": methods.get(name, entry)["files"] | entry["files"]}
         for name, entry in new["methods"].items()
     }
-    merged["parameters"] = _kinds(merged["cases"], old["parameters"])
+    merged["parameters"] = _parameter_kinds(merged["cases"], old["parameters"])
     merged["outputs"] = old["outputs"] | {
         name: "list" if old["outputs"].get(name) == "list" else kind
         for name, kind in new["outputs"].items()
     }
-    return Outset(plan, merged, files, finished)
+    return ResumeState(plan, merged, files, finished)
 
 
-def _adopting(plan: Plan, old: Manifest) -> Plan:
-    """With the folder's options and axes, and its key for each case.
+def _with_stored_names(plan: Plan, old: Manifest) -> Plan:
+    """Return the plan with the folder's options and axes, and the folder's key for each case.
 
-    Format 1 knew a function or an object by its name alone.
+    Format 1 knew a parameter that is a function or an object by its name alone, without a hash.
+    A case takes such a key if the stored case has the same fingerprint.
     """
     cases, taken = [], set()
     for case in plan.cases:
@@ -93,25 +112,28 @@ def _adopting(plan: Plan, old: Manifest) -> Plan:
         same = entry and not fingerprint.difference(entry["fingerprint"], case.fingerprint)
         cases.append(named if entry and same and entry["set"] == list(case.params) else case)
         taken.add(cases[-1].key)
-    shared = {k: v for k, v in manifest.solver_options(old).items() if k in vars(plan.shared)}
+    shared = {
+        k: v for k, v in manifest.solver_options(old).items() if k in vars(plan.shared_options)
+    }
     axes = list(dict.fromkeys([*old["axes"], *plan.axes]))
-    return replace(plan, cases=cases, shared=Options(**shared), axes=axes)
+    return replace(plan, cases=cases, shared_options=Options(**shared), axes=axes)
 
 
-def _described(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
+def _manifest_of(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
+    """Return the manifest of a folder that holds only this plan, and the files that it names."""
     files, cases = {}, {}
     for case in plan.cases:
         variables = _variables(case.problem)
         name = f"variables/{digest(variables)}.json"
         files[name] = json.dumps(variables).encode()
-        cases[case.key] = _entry(case, name, plan.planned(case))
+        cases[case.key] = _case_entry(case, name, plan.planned(case))
     versions = {"equisweep": __version__, "python": platform.python_version()}
     described = Manifest(
         format=manifest.FORMAT,
         format_version=manifest.FORMAT_VERSION,
-        versions=versions | {package: version(package) for package in PACKAGES},
+        versions=versions | {package: version(package) for package in RECORDED_PACKAGES},
         settings=manifest.shared_settings(plan.settings),
-        parameters=_kinds(cases, {}),
+        parameters=_parameter_kinds(cases, {}),
         outputs={
             name: "list" if np.ndim(value) else "float"
             for case in plan.cases
@@ -119,12 +141,12 @@ def _described(plan: Plan) -> tuple[Manifest, dict[str, bytes]]:
         },
         axes=plan.axes,
         cases=cases,
-        methods=plan.outside,
+        methods=plan.outside_methods,
     )
     return described, files
 
 
-def _entry(case: Case, variables: str, planned: dict[str, int]) -> CaseEntry:
+def _case_entry(case: Case, variables: str, planned: dict[str, int]) -> CaseEntry:
     entry = CaseEntry(
         problem=case.model.name,
         params=case.values,
@@ -136,18 +158,23 @@ def _entry(case: Case, variables: str, planned: dict[str, int]) -> CaseEntry:
         fingerprint=case.fingerprint,
         planned=planned,
     )
-    if case.given is not None:
-        entry["starts"] = len(case.given), _hash(case.given)
-    if (study := case.study) is not None:
+    if case.given_starts is not None:
+        entry["starts"] = len(case.given_starts), _hash_of_starts(case.given_starts)
+    if case.scenarios is not None:
         base = {k: float(v) for k, v in case.outputs.items() if not np.ndim(v) and np.isfinite(v)}
-        count = len(study.table)
-        entry["scenarios"] = StudyEntry(
-            columns=study.kinds, count=count, each=study.each, hash=study.hash(count), base=base
+        count = len(case.scenarios.table)
+        entry["scenarios"] = ScenariosEntry(
+            columns=case.scenarios.kinds,
+            count=count,
+            each=case.scenarios.starts_each,
+            hash=case.scenarios.hash(count),
+            base=base,
         )
     return entry
 
 
-def _extended(before: CaseEntry, after: CaseEntry) -> CaseEntry:
+def _extended_entry(before: CaseEntry, after: CaseEntry) -> CaseEntry:
+    """Return a stored case's entry, with the runs that a new plan adds."""
     entry = before.copy()
     entry["source"] = after["source"]
     entry["planned"] = before["planned"] | {
@@ -171,15 +198,16 @@ def _changed_cases(old: Manifest, plan: Plan) -> Iterator[str]:
     for case in plan.cases:
         if (before := old["cases"].get(case.key)) is None:
             continue
-        if case.given is not None and "starts" in before:  # a file of starts may only grow
+        if case.given_starts is not None and "starts" in before:  # a file of starts may only grow
             count, stored = before["starts"]
-            if _hash(case.given[:count]) != stored:
+            if _hash_of_starts(case.given_starts[:count]) != stored:
                 yield "the starts in the file have changed"
-        if case.study is not None:  # and so may a table of scenarios
+        if case.scenarios is not None:  # and so may a table of scenarios
             known = before["scenarios"]
-            if case.study.each != known["each"]:
-                yield f"each scenario had {known['each']} starts and now has {case.study.each}"
-            if case.study.hash(known["count"]) != known["hash"]:
+            each = case.scenarios.starts_each
+            if each != known["each"]:
+                yield f"each scenario had {known['each']} starts and now has {each}"
+            if case.scenarios.hash(known["count"]) != known["hash"]:
                 yield "the scenarios in the table have changed"
         if aspect := fingerprint.difference(before["fingerprint"], case.fingerprint):
             yield f"the model {case.model.name} has changed in its {aspect}"
@@ -196,18 +224,20 @@ def _changed_methods(old: dict[str, MethodEntry], new: dict[str, MethodEntry]) -
                 yield f"the method {name} has changed in {file}, which {plugin} uses"
 
 
-def _kinds(cases: dict[str, CaseEntry], before: dict[str, Any]) -> dict[str, Any]:
-    """New names come last, so that no column is renamed."""
+def _parameter_kinds(cases: dict[str, CaseEntry], before: dict[str, Any]) -> dict[str, Any]:
+    """Return the type of each parameter's column. New names come last, so no column is renamed."""
     values: dict[str, list[Any]] = {name: [] for name in before}
     for case in cases.values():
         varied = case["scenarios"]["columns"] if "scenarios" in case else {}
         for name, value in case["params"].items():
-            values.setdefault(name, []).append(EXAMPLES[varied[name]] if name in varied else value)
+            values.setdefault(name, []).append(
+                VALUE_OF_KIND[varied[name]] if name in varied else value
+            )
     names = [*before, *sorted(values.keys() - before.keys())]
     return {name: parameters.kind_of(values[name]) for name in names}
 
 
-def _hash(starts: Array) -> str:
+def _hash_of_starts(starts: Array) -> str:
     return hashlib.sha256((starts + 0.0).astype("<f8").tobytes()).hexdigest()[:16]
 
 
@@ -216,3 +246,74 @@ def _variables(problem: Problem) -> Variables:
         np.where(np.isfinite(b), b, np.array(None)) for b in (problem.lower, problem.upper)
     )
     return Variables(names=list(problem.names), lower=lower.tolist(), upper=upper.tolist())
+
+
+def check_stored_solutions(plan: Plan, stored: Reader) -> None:
+    """Raise InputError unless each model still gives the F that is stored with its solutions.
+
+    A fingerprint looks only near the model's start, and only at the new plan's parameters. This
+    check also notices an edit that matters far from the start, or at an earlier plan's parameters.
+    """
+    models = {case.model.name: case.model for case in plan.cases if case.model.kind != "library"}
+    cases = {case.key: case for case in plan.cases}
+    with closing(inspection_sandbox()) as sandbox:
+        for run in _some_solved_runs(stored, list(models)):
+            key, model = run["case_id"], models[run["problem"]]
+            params = _params_of(run, stored.manifest["cases"][key], cases.get(key))
+            if params is None:
+                continue
+            with suppress(SandboxError):
+                f = sandbox.call("f_at", model, pickle_parameters(params), run["x"], PROBE_SECONDS)
+                if not np.allclose(f, run["f"], rtol=F_RTOL, atol=plan.settings.solver.tol):
+                    raise InputError(
+                        f"{stored.folder} holds a different sweep: the model {model.name} has "
+                        f"changed in its F at a stored solution. Choose another out="
+                    )
+
+
+def _some_solved_runs(stored: Reader, problems: list[str]) -> Iterator[dict[str, Any]]:
+    if not problems:
+        return
+    columns = ["problem", "case_id", "scenario_number", "solved", "x", "f"]
+    for part in islice((part for part in stored.parts if part.ranges), CHECKED_PARTS):
+        first = next(stored.runs(part.name, columns, SCANNED_RUNS))
+        runs = [run for run in first.to_pylist() if run["solved"] and run["problem"] in problems]
+        yield from runs[:: len(runs) // CHECKED_RUNS + 1]
+
+
+def _params_of(run: dict[str, Any], entry: CaseEntry, case: Case | None) -> dict[str, Any] | None:
+    """Return a stored run's parameters, or None if neither the plan nor the manifest has them."""
+    number = run["scenario_number"]
+    if case is not None:
+        if case.scenarios is None:
+            return case.params
+        if number <= len(case.scenarios.table):
+            return case.params | case.scenarios.table.part(number - 1, number).row(0)
+    params = {  # a default that is no number may not have survived JSON, so leave it to the model
+        name: value
+        for name, value in entry["params"].items()
+        if name in entry["set"] or isinstance(value, int | float)
+    }
+    return None if number or parameters.HASHED.search(str(params)) else params
+
+
+def dry_run(plan: Plan, folder: Location) -> str:
+    """Say what the sweep would do, and about how much disk it would take.
+
+    Writes nothing. Raises InputError if the sweep would be refused.
+    """
+    state = resume_state(plan, existing_sweep(folder_at(folder)))
+    runs = chunks = size = 0
+    for case, gap in state.plan.gaps(state.finished):
+        vector = BYTES_PER_NUMBER * case.problem.n
+        iterate = {"none": 0, "scalars": BYTES_PER_ITERATE, "full": BYTES_PER_ITERATE + vector}
+        run = BYTES_PER_RUN + 3 * vector + ASSUMED_ITERATIONS * iterate[gap.history]
+        runs += len(gap)
+        chunks += math.ceil(len(gap) / plan.chunk_size(case))
+        size += len(gap) * run
+    disk = f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):.1f} MB"
+    stored = f"{plan.runs - runs:,} runs are stored already; " if runs < plan.runs else ""
+    return (
+        f"{stored}{runs:,} runs in {chunks:,} chunks, about {disk} on disk "
+        f"if a run takes {ASSUMED_ITERATIONS} iterations"
+    )

@@ -18,13 +18,15 @@ from pyarrow import fs
 
 from problems.errors import InputError
 from runner.errors import SweepError
-from runner.places import Place
-from runner.storage.folder import LOCK, SCRATCH, Folder, reason
+from runner.locations import Location
+from runner.storage.folder import LOCK, SCRATCH, Folder, describe_os_error
 
-RENEWAL, EXPIRY = 2.0, 8.0  # seconds
+RENEWAL = 2.0  # seconds between two writes of a lease
+EXPIRY = 8.0  # seconds for which a dead sweep's lease stays the same before we remove it
 
 
-def folder_at(path: Place) -> Folder:
+def folder_at(path: Location) -> Folder:
+    """Return the folder at a Path, or at an s3:// address."""
     if not isinstance(path, str):
         return Folder(path)
     endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
@@ -33,15 +35,18 @@ def folder_at(path: Place) -> Folder:
 
 
 class Bucket(Folder):
-    """Its address travels to the workers. Keys do not: each process finds its own."""
+    """A folder in an object store. Its pickle holds no keys: each process finds its own."""
 
     def __init__(self, path: str, endpoint: str | None, region: str | None) -> None:
-        self.path, self.root, self.endpoint = path, path.removeprefix("s3://"), endpoint
-        self.bucket, self.lease = self.root.partition("/")[0], ""
+        self.path = path
+        self.root = path.removeprefix("s3://")
+        self.bucket = self.root.partition("/")[0]
+        self.endpoint = endpoint
+        self.lease = ""  # its name, while we hold the lock
         try:
             self.region = region or (None if endpoint else fs.resolve_s3_region(self.bucket))
         except OSError as error:
-            raise InputError(f"cannot reach {path}: {reason(error)}") from None
+            raise InputError(f"cannot reach {path}: {describe_os_error(error)}") from None
         self.system = fs.S3FileSystem(
             endpoint_override=endpoint, region=self.region, allow_delayed_open=True
         )
@@ -51,7 +56,7 @@ class Bucket(Folder):
 
     def rename(self, files: Mapping[str, str]) -> None:
         with self._writing():
-            if self.lease and not self._holds():
+            if self.lease and not self._holds_lease():
                 raise SweepError(f"another sweep has taken over {self}")
         super().rename(files)
 
@@ -59,20 +64,21 @@ class Bucket(Folder):
     def locked(self) -> Iterator[None]:
         if self._info(self.bucket).type == fs.FileType.NotFound:
             raise InputError(f"the bucket {self.bucket} does not exist")
-        self.lease, done = f"{LOCK}/{uuid.uuid4().hex}", threading.Event()
+        self.lease = f"{LOCK}/{uuid.uuid4().hex}"
+        done = threading.Event()
         try:
             self._renew(0)
         except OSError as error:
-            raise InputError(f"cannot write to {self}: {reason(error)}") from None
-        keeper = threading.Thread(target=self._keep, args=(done,), daemon=True)
+            raise InputError(f"cannot write to {self}: {describe_os_error(error)}") from None
+        keeper = threading.Thread(target=self._keep_renewing, args=(done,), daemon=True)
         keeper.start()
         try:
-            self._outlast_others()
+            self._wait_for_other_leases()
             try:
                 yield
             finally:
                 with suppress(OSError):
-                    if self._holds():
+                    if self._holds_lease():
                         self.system.delete_dir(self.address(SCRATCH))
         finally:
             done.set()
@@ -81,33 +87,38 @@ class Bucket(Folder):
                 self.delete(self.lease)
             self.lease = ""
 
-    def _outlast_others(self) -> None:
-        """Our own lease is written first, so of two sweeps at least one sees the other."""
-        first = others = self._others()
+    def _wait_for_other_leases(self) -> None:
+        """Remove the leases of dead sweeps, or raise InputError if one is still being renewed.
+
+        Our own lease is written first, so of two sweeps at least one sees the other.
+        """
+        first = others = self._other_leases()
         deadline = time.monotonic() + EXPIRY
         while others and time.monotonic() < deadline:
             time.sleep(RENEWAL / 4)
-            if (others := self._others()).items() - first.items():
+            others = self._other_leases()
+            if others.items() - first.items():
                 raise InputError(f"{self} is in use by another sweep")
         for name in others:
             self.delete(name)
 
-    def _others(self) -> dict[str, bytes]:
+    def _other_leases(self) -> dict[str, bytes]:
+        """Return the content of each lease but ours, by its name."""
         found = {}
         for name in {f"{LOCK}/{name}" for name in self.sizes(LOCK)} - {self.lease}:
             with suppress(InputError):  # it has just been given up
                 found[name] = self.read(name)
         return found
 
-    def _holds(self) -> bool:
+    def _holds_lease(self) -> bool:
         return bool(self.system.get_file_info(self.address(self.lease)).is_file)
 
-    def _keep(self, done: threading.Event) -> None:
+    def _keep_renewing(self, done: threading.Event) -> None:
         for beat in count(1):
             if done.wait(RENEWAL):
                 return
             with suppress(OSError):
-                if self._holds():
+                if self._holds_lease():
                     self._renew(beat)
 
     def _renew(self, beat: int) -> None:

@@ -1,4 +1,8 @@
-"""The columns of the two datasets. A new column is one line here."""
+"""The columns of the two datasets, runs/ and history/, and how to build tables that have them.
+
+To add a column, add a line to RUNS or HISTORY, with the value that older parts should show. The
+columns param_*, solver_* and output_* differ between folders, and follow from the manifest.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -15,58 +19,58 @@ from solvers.options import Options
 
 
 @dataclass(frozen=True)
-class Column:
+class StoredColumn:
     type: pa.DataType
     missing: Any = None  # its value in a part that predates it, and for a run that crashed
 
 
-Columns = dict[str, Column]
+Columns = dict[str, StoredColumn]
 
 VECTOR = pa.list_(pa.float64())
 RUNS: Columns = {
-    "run_id": Column(pa.int64()),
-    "problem": Column(pa.string()),
-    "method": Column(pa.string()),
-    "start": Column(pa.int64()),
-    "n": Column(pa.int64()),
-    "status": Column(pa.string()),
-    "solved": Column(pa.bool_(), False),
-    "cause": Column(pa.string()),
-    "message": Column(pa.string()),
-    "residual": Column(pa.float64()),
-    "merit": Column(pa.float64()),
-    "k_semi": Column(pa.int64(), 0),
-    "k_total": Column(pa.int64(), 0),
-    "j_global": Column(pa.int64(), 0),
-    "f_evals": Column(pa.int64(), 0),
-    "jac_evals": Column(pa.int64(), 0),
-    "seconds": Column(pa.float64()),
-    "rung": Column(pa.string()),
-    "kept_start": Column(pa.bool_(), True),
-    "singular": Column(pa.bool_(), False),
-    "x0": Column(VECTOR),
-    "x": Column(VECTOR),
-    "f": Column(VECTOR),
-    "case_id": Column(pa.string()),
-    "location": Column(VECTOR),
-    "blur": Column(pa.float64()),
-    "pinned": Column(pa.list_(pa.bool_())),
-    "scenario": Column(pa.string()),
-    "scenario_number": Column(pa.int64(), 0),
-    "own_names": Column(pa.list_(pa.string())),
-    "own_lower": Column(VECTOR),
-    "own_upper": Column(VECTOR),
-    "cpu_seconds": Column(pa.float64()),
+    "run_id": StoredColumn(pa.int64()),
+    "problem": StoredColumn(pa.string()),
+    "method": StoredColumn(pa.string()),
+    "start": StoredColumn(pa.int64()),
+    "n": StoredColumn(pa.int64()),
+    "status": StoredColumn(pa.string()),
+    "solved": StoredColumn(pa.bool_(), False),
+    "cause": StoredColumn(pa.string()),
+    "message": StoredColumn(pa.string()),
+    "residual": StoredColumn(pa.float64()),
+    "merit": StoredColumn(pa.float64()),
+    "k_semi": StoredColumn(pa.int64(), 0),
+    "k_total": StoredColumn(pa.int64(), 0),
+    "j_global": StoredColumn(pa.int64(), 0),
+    "f_evals": StoredColumn(pa.int64(), 0),
+    "jac_evals": StoredColumn(pa.int64(), 0),
+    "seconds": StoredColumn(pa.float64()),
+    "rung": StoredColumn(pa.string()),
+    "kept_start": StoredColumn(pa.bool_(), True),
+    "singular": StoredColumn(pa.bool_(), False),
+    "x0": StoredColumn(VECTOR),
+    "x": StoredColumn(VECTOR),
+    "f": StoredColumn(VECTOR),
+    "case_id": StoredColumn(pa.string()),
+    "location": StoredColumn(VECTOR),
+    "blur": StoredColumn(pa.float64()),
+    "pinned": StoredColumn(pa.list_(pa.bool_())),
+    "scenario": StoredColumn(pa.string()),
+    "scenario_number": StoredColumn(pa.int64(), 0),
+    "own_names": StoredColumn(pa.list_(pa.string())),
+    "own_lower": StoredColumn(VECTOR),
+    "own_upper": StoredColumn(VECTOR),
+    "cpu_seconds": StoredColumn(pa.float64()),
 }
 HISTORY: Columns = {
-    "run_id": Column(pa.int64()),
-    "iteration": Column(pa.int32(), 0),
-    "phase": Column(pa.string(), "newton"),
-    "rung": Column(pa.string()),
-    "merit": Column(pa.float64()),
-    "residual": Column(pa.float64()),
-    "step": Column(pa.float64()),
-    "reason": Column(pa.string()),
+    "run_id": StoredColumn(pa.int64()),
+    "iteration": StoredColumn(pa.int32(), 0),
+    "phase": StoredColumn(pa.string(), "newton"),
+    "rung": StoredColumn(pa.string()),
+    "merit": StoredColumn(pa.float64()),
+    "residual": StoredColumn(pa.float64()),
+    "step": StoredColumn(pa.float64()),
+    "reason": StoredColumn(pa.string()),
 }
 PARAMETER_TYPES = {
     "bool": pa.bool_(),
@@ -78,6 +82,8 @@ PARAMETER_TYPES = {
 
 @dataclass(frozen=True)
 class Tables:
+    """Some finished runs, as a table for each dataset."""
+
     runs: pa.Table
     history: pa.Table
 
@@ -87,14 +93,14 @@ class Tables:
 
 
 def declared(dataset: str, history: str = "scalars") -> Columns:
-    """The columns of "runs" or "history", given the setting `history`."""
+    """Return the fixed columns of "runs" or "history", given the setting `history`."""
     if dataset == "runs":
         return RUNS
-    return HISTORY | ({"x": Column(VECTOR)} if history == "full" else {})
+    return HISTORY | ({"x": StoredColumn(VECTOR)} if history == "full" else {})
 
 
 def table(columns: Columns, values: Mapping[str, Any], size: int) -> pa.Table:
-    """`size` rows of these columns, from the arrays in `values` or else the missing values."""
+    """Build `size` rows from the arrays in `values`. An absent column gets its missing value."""
     return pa.table(
         {
             name: _array(values[name], column.type)
@@ -106,9 +112,14 @@ def table(columns: Columns, values: Mapping[str, Any], size: int) -> pa.Table:
 
 
 def titles(prefix: str, names: Iterable[str]) -> dict[str, str]:
-    """The column of each. SQL ignores letter case, so a later name that clashes gets a number."""
+    """Return the column title of each parameter or output, by its name.
+
+    SQL ignores letter case, so a name that clashes with an earlier one gets a number: A, a_1.
+    """
     names = list(names)
-    reserved, taken, found = {name.lower() for name in names}, set(), {}
+    reserved = {name.lower() for name in names}
+    taken = set()
+    found = {}
     for name in names:
         numbered = (f"{name}_{k}" for k in count(1) if f"{name}_{k}".lower() not in reserved)
         title = next(t for t in chain([name], numbered) if t.lower() not in taken)
@@ -118,29 +129,37 @@ def titles(prefix: str, names: Iterable[str]) -> dict[str, str]:
 
 
 def completed(rows: pa.Table, dataset: str, manifest: Manifest) -> pa.Table:
-    """With every column that this folder's dataset has. Any that we do not know are kept."""
+    """Return the rows with every column that this folder's dataset has.
+
+    Columns that we do not know are kept, since a newer release may have written them.
+    """
     given = dict(zip(rows.column_names, rows.columns, strict=True))
     columns = declared(dataset, manifest["settings"]["history"])
     whole = table(columns, given, len(rows))
     arrays = dict(zip(whole.column_names, whole.columns, strict=True))
     if dataset == "runs":
-        arrays |= _parameters(whole["case_id"], given, manifest)
+        arrays |= _parameter_columns(whole["case_id"], given, manifest)
         for name in sorted(manifest["axes"]):
-            shared = setting(name, solver_options(manifest).get(name), len(rows))
+            shared = option_column(name, solver_options(manifest).get(name), len(rows))
             arrays[f"solver_{name}"] = given.get(f"solver_{name}", shared)
         for name, title in sorted(titles("output_", manifest["outputs"]).items()):
             values = given.pop(title, given.pop(f"output_{name}", pa.nulls(len(rows))))
-            arrays[title] = _output(values, manifest["outputs"][name])
+            arrays[title] = _output_column(values, manifest["outputs"][name])
     return pa.table(arrays | {name: given[name] for name in given if name not in arrays})
 
 
-def _parameters(case_ids: Any, given: dict[str, Any], manifest: Manifest) -> dict[str, Any]:
-    """A scenario's values are in its row, and taken from `given`. All others are its case's."""
+def _parameter_columns(case_ids: Any, given: dict[str, Any], manifest: Manifest) -> dict[str, Any]:
+    """Return the param_* columns, and remove them from `given`.
+
+    A parameter that scenarios vary keeps the values in `given`. Any other has its case's value.
+    """
     keys = pc.unique(case_ids)
-    position, arrays = pc.index_in(case_ids, keys), {}
+    position = pc.index_in(case_ids, keys)
+    arrays = {}
     cases = [manifest["cases"][key] for key in keys.to_pylist()]
     for name, title in sorted(titles("param_", manifest["parameters"]).items()):
-        kind, own = manifest["parameters"][name], given.pop(title, given.pop(f"param_{name}", None))
+        kind = manifest["parameters"][name]
+        own = given.pop(title, given.pop(f"param_{name}", None))
         varied = ["scenarios" in case and name in case["scenarios"]["columns"] for case in cases]
         stored = [
             None if varies else parameters.stored(case["params"].get(name), kind)
@@ -153,15 +172,15 @@ def _parameters(case_ids: Any, given: dict[str, Any], manifest: Manifest) -> dic
     return arrays
 
 
-def setting(name: str, value: Any, size: int) -> pa.Array:
-    """The column of an option that has this value throughout."""
+def option_column(name: str, value: Any, size: int) -> pa.Array:
+    """Return the column of a solver option that has one value in all `size` rows."""
     examples = vars(Options()) | {"max_iterations": 1, "time_limit": 1.0}
     kind = PARAMETER_TYPES[parameters.kind_of([examples.get(name, "")])]
     return pa.repeat(pa.scalar(value, pa.string() if name == "theta" else kind), size)
 
 
-def joined(several: list[pa.Table], dataset: str, manifest: Manifest) -> pa.Table:
-    """Completed, as one table. Their parameters and outputs may differ in kind."""
+def concatenated(several: list[pa.Table], dataset: str, manifest: Manifest) -> pa.Table:
+    """Complete these tables and join them, though their columns may differ in type."""
     groups: dict[pa.Schema, list[pa.Table]] = {}
     for rows in several:
         groups.setdefault(rows.schema, []).append(rows)
@@ -171,7 +190,10 @@ def joined(several: list[pa.Table], dataset: str, manifest: Manifest) -> pa.Tabl
 
 
 def with_outputs(manifest: Manifest, schemas: Iterable[pa.Schema]) -> Manifest:
-    """With those that only some scenarios have, and that planning has not seen."""
+    """Return the manifest with any further outputs that these tables have.
+
+    Planning cannot see an output that only some scenarios return.
+    """
     outputs = dict(manifest["outputs"])
     known = {title: name for name, title in titles("output_", outputs).items()}
     for field in (f for schema in schemas for f in schema if f.name.startswith("output_")):
@@ -180,7 +202,8 @@ def with_outputs(manifest: Manifest, schemas: Iterable[pa.Schema]) -> Manifest:
     return {**manifest, "outputs": outputs}
 
 
-def _output(values: Any, kind: str) -> Any:
+def _output_column(values: Any, kind: str) -> Any:
+    """Cast an output's values. One that is an array in any run is a list in all."""
     if kind == "list" and values.type == pa.float64():
         return pa.array([None if v is None else [v] for v in values.to_pylist()], VECTOR)
     listed = kind == "list" or pa.types.is_list(values.type)
@@ -188,7 +211,7 @@ def _output(values: Any, kind: str) -> Any:
 
 
 def vectors(values: Any, lengths: Any = None, absent: Any = None) -> pa.Array:
-    """The rows of a matrix as lists: each cut to its length, and null where `absent`."""
+    """Turn a (rows, n) array into lists, each cut to its length, or null where `absent`."""
     lengths = np.full(len(values), values.shape[1]) if lengths is None else lengths
     if absent is not None:
         lengths, absent = np.where(absent, 0, lengths), pa.array(absent)

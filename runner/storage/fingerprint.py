@@ -14,10 +14,16 @@ from problems.problem import Problem
 from problems.sampling import probes, scatter
 
 Fingerprint = dict[str, list[float] | None]  # None for a probe at which the model died
+TOLERANCE = 1e-7  # between two summaries of the same values
 
 
 def summary(values: Array) -> list[float]:
-    """Sums that show a relative change in any entry, unless it is mere rounding."""
+    """Return the count, the log of the largest size, and two weighted sums of these values.
+
+    The sums are of arcsinh, which acts as a logarithm down to a millionth of the largest entry. So
+    they show a relative change in any entry, but not round-off near 0. NaN and the infinities get
+    values that arcsinh cannot reach here. Stored folders depend on every constant below.
+    """
     flat = np.ravel(values)
     size = np.abs(flat[np.isfinite(flat)]).max(initial=1e-290)
     squeezed = np.nan_to_num(np.arcsinh(flat / size * 1e6), nan=20.0, posinf=21.0, neginf=-21.0)
@@ -26,19 +32,23 @@ def summary(values: Array) -> list[float]:
 
 
 def of(problem: Problem, values: list[list[float] | None]) -> Fingerprint:
-    """The fingerprint, given the summary of F at each probe."""
+    """Return a problem's fingerprint, given the summary of its F at each probe point."""
     fixed: Fingerprint = {"names": [zlib.crc32("\n".join(problem.names).encode(errors="replace"))]}
     fixed |= {"bounds": summary(np.append(problem.lower, problem.upper))}
     return fixed | {"starts": summary(problem.starts)} | {f"F {i}": v for i, v in enumerate(values)}
 
 
 def at_probe(problem: Problem, x: Array) -> list[float]:
+    """Return the summary of F(x)."""
     with np.errstate(all="ignore"), problem.surroundings():
         return summary(problem.values(x[None], {}))
 
 
 def deviation(problem: Problem, known: Fingerprint) -> str | None:
-    """How this copy of a model differs from the known one. An F that is noisy does not count."""
+    """Return the aspect in which this copy of a model differs from the known one, if any.
+
+    F is compared only at the last known probe point, and not at all if it is noisy there.
+    """
     points = probes(problem)
     values: list[list[float] | None] = [None] * len(points)
     for i in [i for i in range(len(points)) if known.get(f"F {i}")][-1:]:
@@ -48,7 +58,7 @@ def deviation(problem: Problem, known: Fingerprint) -> str | None:
     return difference(known, of(problem, values))
 
 
-def unsteady(name: str, aspect: str) -> InputError:
+def not_reproducible(name: str, aspect: str) -> InputError:
     return InputError(
         f"the model {name} differs in its {aspect} each time it is loaded, so workers would solve "
         f"different problems; seed any random data, as in np.random.default_rng(0), and sort sets"
@@ -56,11 +66,11 @@ def unsteady(name: str, aspect: str) -> InputError:
 
 
 def difference(old: Fingerprint, new: Fingerprint) -> str | None:
-    """Which aspect differs: "names", "bounds", "starts" or "F"."""
+    """Return the first aspect that differs: "names", "bounds", "starts" or "F"; or else None."""
     for aspect, before in old.items():
         after = new.get(aspect)
         if before is None or after is None:
             continue
-        if len(before) != len(after) or not np.allclose(before, after, 0, 1e-7):
+        if len(before) != len(after) or not np.allclose(before, after, 0, TOLERANCE):
             return aspect.split()[0]
     return None

@@ -1,6 +1,7 @@
 """The files of a results folder, through PyArrow's file systems.
 
-A file is written in full as a draft, by anyone, and then given its name by whoever holds the lock.
+A file is first written in full as a *draft*, under a random name in a scratch folder. Anyone may
+write drafts, but only the holder of the lock renames them. So a reader never sees half a file.
 """
 
 import os
@@ -16,17 +17,18 @@ from pyarrow import fs
 
 from problems.errors import InputError
 from runner.errors import SweepError
-from runner.places import Place, redacted
+from runner.locations import Location, redacted
 
 SCRATCH, LOCK = ".equisweep-tmp", ".equisweep-lock"
 
 
 class Folder:
-    """On a disk. Names are relative to the folder, with forward slashes."""
+    """A folder on a disk. File names are relative to it, with forward slashes."""
 
-    def __init__(self, path: Place) -> None:
+    def __init__(self, path: Location) -> None:
         self.path = path  # as the user wrote it
-        self.system, self.root = fs.LocalFileSystem(), Path(path).absolute().as_posix()
+        self.system = fs.LocalFileSystem()
+        self.root = Path(path).absolute().as_posix()
         if self.root.encode(errors="replace").decode() != self.root or "\0" in self.root:
             raise InputError(f"the name of the folder {self.root!r} is not valid text")
 
@@ -37,6 +39,7 @@ class Folder:
         return Folder, (Path(self.root),)
 
     def address(self, name: str) -> str:
+        """Return a file's full name in the file system."""
         return f"{self.root}/{name}" if name else self.root
 
     def is_file(self, name: str = "") -> bool:
@@ -46,11 +49,11 @@ class Folder:
         return bool(self._info(self.address(name)).type == fs.FileType.Directory)
 
     def names(self, inside: str = "") -> list[str]:
-        """What this folder, or one inside it, holds; nothing if it does not exist."""
+        """List this folder, or one inside it. One that does not exist is empty."""
         return sorted(info.base_name for info in self._listed(inside))
 
     def sizes(self, inside: str) -> dict[str, int]:
-        """The bytes of each file."""
+        """Return the size in bytes of each file in a subfolder, by name."""
         return dict(sorted((i.base_name, i.size) for i in self._listed(inside) if i.is_file))
 
     def open(self, name: str) -> pa.NativeFile:
@@ -61,7 +64,7 @@ class Folder:
             with self.open(name) as file:
                 return bytes(file.read())
         except OSError as error:
-            raise InputError(f"cannot read {self}/{name}: {reason(error)}") from None
+            raise InputError(f"cannot read {self}/{name}: {describe_os_error(error)}") from None
 
     def delete(self, name: str) -> None:
         with self._writing(), suppress(FileNotFoundError):
@@ -69,7 +72,7 @@ class Folder:
 
     @contextmanager
     def drafting(self) -> Iterator[tuple[str, pa.NativeFile]]:
-        """A new draft's name, and its stream."""
+        """Yield the name of a new draft, and a stream that writes it."""
         name = f"{SCRATCH}/{uuid.uuid4().hex}"
         with self._writing():
             with self.system.open_output_stream(self.address(name), compression=None) as file:
@@ -77,22 +80,24 @@ class Folder:
             self._sync(name, os.O_RDWR)
 
     def draft(self, content: bytes | pa.Buffer) -> str:
+        """Write a draft, and return its name."""
         with self.drafting() as (name, file):
             file.write(content)
         return name
 
     def rename(self, files: Mapping[str, str]) -> None:
-        """Give each name to its draft, or other file, in order."""
-        homes = {name.rpartition("/")[0] for name in files}
+        """Rename files, in the order given. `files` maps each new name to the present one."""
+        parents = {name.rpartition("/")[0] for name in files}
         with self._writing():
-            for home in homes:
-                self._make(home)
+            for parent in parents:
+                self._make(parent)
             for name, draft in files.items():
                 self.system.move(self.address(draft), self.address(name))
-            for home in homes if os.name == "posix" else ():
-                self._sync(home, os.O_RDONLY)
+            for parent in parents if os.name == "posix" else ():
+                self._sync(parent, os.O_RDONLY)
 
     def publish(self, files: Mapping[str, bytes | pa.Buffer]) -> None:
+        """Write files, each of which appears whole or not at all."""
         self.rename({name: self.draft(content) for name, content in files.items()})
 
     @contextmanager
@@ -106,7 +111,7 @@ class Folder:
         except Timeout:
             raise InputError(f"{self} is in use by another sweep") from None
         except OSError as error:
-            raise InputError(f"cannot write to {self}: {reason(error)}") from None
+            raise InputError(f"cannot write to {self}: {describe_os_error(error)}") from None
         try:
             yield
         finally:
@@ -119,13 +124,13 @@ class Folder:
         try:
             yield
         except OSError as error:
-            raise SweepError(f"cannot write to {self}: {reason(error)}") from None
+            raise SweepError(f"cannot write to {self}: {describe_os_error(error)}") from None
 
     def _make(self, name: str) -> None:
         self.system.create_dir(self.address(name))
 
     def _sync(self, name: str, flags: int) -> None:
-        """Arrow closes a file without waiting for the disk."""
+        """Wait until a file or a folder is on the disk, which Arrow does not do."""
         descriptor = os.open(self.address(name), flags)
         try:
             os.fsync(descriptor)
@@ -141,8 +146,8 @@ class Folder:
         try:
             return self.system.get_file_info(target)
         except OSError as error:
-            raise InputError(f"cannot read {self}: {reason(error)}") from None
+            raise InputError(f"cannot read {self}: {describe_os_error(error)}") from None
 
 
-def reason(error: OSError) -> str:
+def describe_os_error(error: OSError) -> str:
     return os.strerror(error.errno) if error.errno else redacted(str(error))

@@ -70,11 +70,12 @@ class Range(NamedTuple):
 
 
 def case_id(problem: str, values: dict[str, Any]) -> str:
+    """Return the key of a case: a hash of its model's name and the values of its parameters."""
     return digest([problem, parameters.canonical(values)])
 
 
 def run_ids(runs: Range, options: Mapping[str, Any], seed: int, x0: Array) -> Array:
-    """A 63-bit hash of the problem, parameters, method, options, seed and start.
+    """Return for each run a 63-bit hash of its case, method, options, seed, number and start.
 
     An option counts only away from its first default, so a new option leaves old ids alone.
     """

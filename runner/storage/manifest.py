@@ -1,10 +1,26 @@
-"""manifest.json: what a results folder holds, and how older formats become today's."""
+"""The file manifest.json, which says what a results folder holds.
+
+The types below define its format. A stored manifest is upgraded to today's format as it is read,
+and then checked against these types, so that damage is named here and not met later.
+"""
 
 import json
 import math
 from collections.abc import Callable
 from dataclasses import asdict, fields
-from typing import Any, Literal, NotRequired, TypedDict, cast
+from functools import cache
+from types import UnionType
+from typing import (
+    Any,
+    Literal,
+    NotRequired,
+    TypedDict,
+    cast,
+    get_args,
+    get_origin,
+    get_type_hints,
+    is_typeddict,
+)
 
 from problems.errors import InputError
 from runner import __version__
@@ -13,7 +29,6 @@ from runner.config.parameters import Kind
 from runner.config.settings import Settings
 from runner.storage.fingerprint import Fingerprint
 from runner.storage.keys import FIRST_DEFAULTS
-from runner.storage.shapes import misfit
 from solvers import options
 
 FORMAT = "equisweep-results"
@@ -21,7 +36,7 @@ FORMAT_VERSION = 2
 NAME = "manifest.json"
 
 
-class StudyEntry(TypedDict):
+class ScenariosEntry(TypedDict):
     columns: dict[str, Kind]  # the parameters, or their entries, that vary
     count: int  # of scenarios
     each: int  # starts for each
@@ -40,7 +55,7 @@ class CaseEntry(TypedDict):
     fingerprint: Fingerprint
     planned: dict[str, int]  # runs, by the method of their series
     starts: NotRequired[tuple[int, str]]  # the number and hash of those from a file
-    scenarios: NotRequired[StudyEntry]
+    scenarios: NotRequired[ScenariosEntry]
 
 
 class MethodEntry(TypedDict):
@@ -62,7 +77,7 @@ class Manifest(TypedDict):
 
 
 class Variables(TypedDict):
-    """Null is an infinite bound, which JSON cannot spell."""
+    """The names and bounds of a case. Null is an infinite bound, which JSON cannot spell."""
 
     names: list[str]
     lower: list[float | None]
@@ -70,7 +85,7 @@ class Variables(TypedDict):
 
 
 class _Required(TypedDict):
-    """What readers look up in the manifest's open-ended entries."""
+    """The keys that readers look up in the manifest's `settings` and `versions`."""
 
     equisweep: str
     starts: str
@@ -82,12 +97,12 @@ def _upgrade_format_1(found: dict[str, Any]) -> dict[str, Any]:
     return found | {"methods": found.get("methods", {}), "outputs": {}, "axes": []}
 
 
-# Each gives a manifest of its format the shape of the next.
+# Each function turns a manifest of that format into one of the next.
 UPGRADES: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _upgrade_format_1}
 
 
 def parse(content: bytes, folder: str) -> Manifest:
-    """The manifest in today's shape, with every option. Raises InputError if it is not one."""
+    """Return the manifest in today's format, with every option. Raises InputError."""
     try:
         found = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -102,14 +117,14 @@ def parse(content: bytes, folder: str) -> Manifest:
         )
     for step in range(version, FORMAT_VERSION):
         found = UPGRADES[step](found) | {"format_version": step + 1}
-    if where := misfit(found, Manifest) or _inconsistency(cast(Manifest, found)):
+    if where := first_mismatch(found, Manifest) or _inconsistency(cast(Manifest, found)):
         raise InputError(f"{NAME} in {folder} is damaged: {where} is missing or wrong")
     lacking = {f"solver.{name}": value for name, value in FIRST_DEFAULTS.items()}
     return cast(Manifest, found | {"settings": lacking | found["settings"]})
 
 
 def shared_settings(settings: Settings) -> dict[str, Any]:
-    """What every run of a folder has in common, as the manifest holds it."""
+    """Return the settings that all runs of a folder share, as the manifest holds them."""
     shared = {f"solver.{name}": value for name, value in asdict(settings.solver).items()}
     shared |= {"starts": settings.starts.kind, "starts.spread": settings.starts.spread}
     shared |= {"seed": settings.seed, "history": settings.history}
@@ -117,7 +132,7 @@ def shared_settings(settings: Settings) -> dict[str, Any]:
 
 
 def solver_options(manifest: Manifest) -> dict[str, Any]:
-    """The stored options by name."""
+    """Return the stored solver options, by name."""
     return {
         key.removeprefix("solver."): math.inf if value == "inf" else value
         for key, value in manifest["settings"].items()
@@ -126,8 +141,8 @@ def solver_options(manifest: Manifest) -> dict[str, Any]:
 
 
 def _inconsistency(manifest: Manifest) -> str | None:
-    """The first entry that has the right type and still cannot be."""
-    if where := misfit(manifest["settings"] | manifest["versions"], _Required):
+    """Return the path of the first entry that has the right type but an impossible value."""
+    if where := first_mismatch(manifest["settings"] | manifest["versions"], _Required):
         return where
     known = {field.name for field in fields(options.Options)}
     for name, value in solver_options(manifest).items():
@@ -140,3 +155,39 @@ def _inconsistency(manifest: Manifest) -> str | None:
         if not set(case["set"]) <= case["params"].keys() <= manifest["parameters"].keys():
             return f"/cases/{key}/params"
     return None if manifest["cases"] else "/cases"
+
+
+_field_types = cache(get_type_hints)
+
+
+def first_mismatch(value: Any, shape: Any, where: str = "") -> str | None:
+    """Check parsed JSON against a type annotation. Extra keys are allowed.
+
+    Returns the path of the first entry that is absent or of the wrong type, or else None.
+    """
+    origin, arguments = get_origin(shape), get_args(shape)
+    entries: list[tuple[Any, Any, Any]] = []
+    if is_typeddict(shape) and isinstance(value, dict):
+        if absent := shape.__required_keys__ - value.keys():
+            return f"{where}/{min(absent)}"
+        entries = [
+            (key, value[key], kind) for key, kind in _field_types(shape).items() if key in value
+        ]
+    elif origin is dict and isinstance(value, dict):
+        entries = [(key, entry, arguments[1]) for key, entry in value.items()]
+    elif origin is list and isinstance(value, list):
+        entries = [(i, entry, arguments[0]) for i, entry in enumerate(value)]
+    elif origin is tuple and isinstance(value, list) and len(value) == len(arguments):
+        entries = list(zip(range(len(value)), value, arguments, strict=True))
+    elif not _fits(value, shape):
+        return where or "/"
+    found = (first_mismatch(entry, kind, f"{where}/{key}") for key, entry, kind in entries)
+    return next(filter(None, found), None)
+
+
+def _fits(value: Any, shape: Any) -> bool:
+    if isinstance(shape, UnionType):
+        return any(first_mismatch(value, kind) is None for kind in get_args(shape))
+    if get_origin(shape) is Literal:
+        return value in get_args(shape)
+    return shape is Any or type(value) is shape or (shape is float and type(value) is int)

@@ -1,13 +1,15 @@
-"""A part: some finished runs, as a file in runs/ and, if they have any history, one in history/.
+"""The Parquet files of a results folder.
 
-The runs file is published last, so it is the commit mark. Its footer lists the ranges that it
-holds, and the version of equisweep that made them. A part's rows never change.
+A *part* is some finished runs: a file in runs/ and, if they have any history, a file of the same
+name in history/. The runs file is put in place last, so a part counts once that file exists. Its
+footer lists the ranges of runs that it holds, and the version of equisweep that solved them. The
+values in a part never change.
 """
 
 import json
 import re
 from bisect import bisect, insort
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 
@@ -16,13 +18,18 @@ import pyarrow.parquet as pq
 
 from runner import __version__
 from runner.config.hashes import digest
+from runner.storage import columns
+from runner.storage.columns import Tables
+from runner.storage.folder import Folder
 from runner.storage.keys import Range, Series
+from runner.storage.manifest import Manifest
 
 DATASETS = ("history", "runs")  # in the order of publishing
 EMPTY = "empty.parquet"  # some readers refuse a dataset with no file
-NAMED = re.compile(r"(part-[0-9a-f-]+|empty)\.parquet")
-GROUP_BYTES = 2**23
-RANGES, VERSION = b"equisweep.ranges", b"equisweep.version"
+PART_NAME = re.compile(r"(part-[0-9a-f-]+|empty)\.parquet")
+GROUP_BYTES = 2**23  # of a Parquet row group, unless it reaches
+GROUP_ROWS = 2**17
+RANGES, VERSION = b"equisweep.ranges", b"equisweep.version"  # keys in the footer
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,7 @@ class Part:
 
     @staticmethod
     def of(ranges: Iterable[Range]) -> "Part":
-        """Named by its first range and a hash of all, so the same runs get the same name."""
+        """Return the part that holds these ranges. The same runs always get the same name."""
         ordered: list[Range] = []
         for new in sorted(ranges):
             if ordered and (ordered[-1].series, ordered[-1].stop) == (new.series, new.first):
@@ -51,7 +58,7 @@ class Part:
 
     @staticmethod
     def from_footer(name: str, footer: dict[bytes, bytes], first_version: str) -> "Part":
-        """A part that names no version was made by the one that began its folder."""
+        """Describe a stored part. One without a version has that of the folder's first sweep."""
         ranges = [
             Range(Series(*str(series).split("/", 1)), int(first), int(stop))
             for series, first, stop in json.loads(footer[RANGES])
@@ -59,10 +66,11 @@ class Part:
         return Part(name, ranges, footer.get(VERSION, b"").decode() or first_version)
 
     def write(self, file: pa.NativeFile, pieces: Iterable[pa.Table]) -> None:
-        """One of its files, from tables with the same columns."""
+        """Write one of its two files, from tables that have the same columns."""
         ranges = json.dumps([(str(series), first, stop) for series, first, stop in self.ranges])
-        groups = _gathered(pieces)
-        schema = (first := next(groups)).schema
+        groups = _row_groups(pieces)
+        first = next(groups)
+        schema = first.schema
         floats = [field.name for field in schema if field.type == pa.float64()]
         vectors = [field.name for field in schema if field.type == pa.list_(pa.float64())]
         with pq.ParquetWriter(
@@ -74,14 +82,15 @@ class Part:
             use_byte_stream_split=floats + [f"{name}.list.element" for name in vectors],
         ) as writer:
             for rows in chain([first], groups):
-                writer.write_table(rows, row_group_size=2**17)
+                writer.write_table(rows, row_group_size=GROUP_ROWS)
 
 
-def _gathered(pieces: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Small tables together, since each would be a row group."""
+def _row_groups(pieces: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Join small tables, since each would otherwise be a row group of its own."""
     held, size = list[pa.Table](), 0
     for rows in pieces:
-        held, size = [*held, rows], size + rows.nbytes
+        held.append(rows)
+        size += rows.nbytes
         if size > GROUP_BYTES:
             yield pa.concat_tables(held)
             held, size = [], 0
@@ -89,10 +98,41 @@ def _gathered(pieces: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(held)
 
 
-def disjoint(parts: Iterable[Part]) -> tuple[list[Part], list[Part], list[Part]]:
-    """Those that count, those whose runs are all in these, and those that only overlap them.
+@dataclass(frozen=True)
+class Receipt:
+    """The files of a part that are written as drafts, and wait to be renamed."""
 
-    The largest come first, so a merged part stands in for what is left of its sources.
+    drafts: dict[str, str]  # by their final names, in the order of renaming
+
+    @staticmethod
+    def of(folder: Folder, part: Part, pieces: Mapping[str, Iterable[pa.Table]]) -> "Receipt":
+        """Write a draft for each dataset that has tables in `pieces`."""
+        drafts = {}
+        for dataset in DATASETS:
+            if dataset in pieces:
+                with folder.drafting() as (name, file):
+                    part.write(file, pieces[dataset])
+                drafts[f"{dataset}/{part.name}"] = name
+        return Receipt(drafts)
+
+
+def draft_part(folder: Folder, manifest: Manifest, finished: Mapping[Range, Tables]) -> Receipt:
+    """Write these runs as the drafts of one part. With no runs, that is the empty part."""
+    part = Part.of(finished)
+    contents = list(finished.values()) or [Tables(pa.table({}), pa.table({}))]
+    pieces = {}
+    for dataset in DATASETS:
+        rows = columns.concatenated([getattr(c, dataset) for c in contents], dataset, manifest)
+        if len(rows) or part.name == EMPTY:
+            pieces[dataset] = [rows]
+    return Receipt.of(folder, part, pieces)
+
+
+def disjoint(parts: Iterable[Part]) -> tuple[list[Part], list[Part], list[Part]]:
+    """Choose parts that share no run.
+
+    Returns those, the parts whose runs are all among them, and the parts that only overlap them.
+    The largest are chosen first, so a merged part stands in for what is left of its sources.
     """
     taken: dict[Series, list[tuple[int, int]]] = {}
     kept, covered, overlapping = list[Part](), list[Part](), list[Part]()
@@ -102,7 +142,12 @@ def disjoint(parts: Iterable[Part]) -> tuple[list[Part], list[Part], list[Part]]
             spans = taken.setdefault(series, [])
             near = spans[max(bisect(spans, (first,)) - 1, 0) : bisect(spans, (stop,))]
             shared += sum(max(min(stop, b) - max(first, a), 0) for a, b in near)
-        (kept if not shared else covered if shared == part.runs else overlapping).append(part)
-        for series, first, stop in () if shared else part.ranges:
-            insort(taken[series], (first, stop))
+        if not shared:
+            kept.append(part)
+            for series, first, stop in part.ranges:
+                insort(taken[series], (first, stop))
+        elif shared == part.runs:
+            covered.append(part)
+        else:
+            overlapping.append(part)
     return sorted(kept, key=lambda part: part.ranges), covered, overlapping

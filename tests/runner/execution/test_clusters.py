@@ -2,16 +2,19 @@
 
 import os
 import signal
+import sys
+from multiprocessing import spawn
+from types import ModuleType
 
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
-from helpers import ENVIRONMENT, rows
+from helpers import ENVIRONMENT, rows, wait_until
 
 import equisweep as eq
-from runner.execution import dispatch, execute, remote
-from runner.execution.cluster import LOOPBACK
-from runner.storage.drafts import Receipt
+from runner.execution import dispatch, execute, tasks
+from runner.execution.cluster import LOOPBACK, main_script_hidden
+from runner.storage.parts import Receipt
 from runner.storage.writer import Writer
 
 JOB = {"problem": "kojshin", "starts": 1500, "quiet": True}
@@ -28,9 +31,9 @@ def kinds(monkeypatch):
 def test_workers_write_if_they_reach_the_folder_and_a_task_may_run_twice(
     client, tmp_path, kinds, monkeypatch
 ):
-    submit, extra = remote.Remote.submit, []
+    submit, extra = tasks.Workers.submit, []
     with monkeypatch.context() as patch:
-        patch.setattr(remote.Remote, "submit", lambda *a: extra.append(submit(*a)) or submit(*a))
+        patch.setattr(tasks.Workers, "submit", lambda *a: extra.append(submit(*a)) or submit(*a))
         written = eq.sweep(**JOB, out=tmp_path / "a", client=client)
     assert Receipt in kinds and len(rows(written)) == 1500
 
@@ -43,13 +46,13 @@ def test_workers_write_if_they_reach_the_folder_and_a_task_may_run_twice(
 
 
 def test_an_adaptive_cluster_scales_up_and_gets_a_large_model_once(tmp_path, monkeypatch):
-    data, sizes, dumps = np.random.default_rng(0).random(200_000), [], remote.Cargo.dumps
+    data, sizes, submit = np.random.default_rng(0).random(200_000), [], Client.submit
 
-    def measured(*arguments):
-        sizes.append(len((packed := dumps(*arguments))[0]))
-        return packed
+    def measured(client, function, *arguments, **keywords):
+        sizes.append(len(repr(arguments)))
+        return submit(client, function, *arguments, **keywords)
 
-    monkeypatch.setattr(remote.Cargo, "dumps", measured)
+    monkeypatch.setattr(Client, "submit", measured)
     with (
         LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as cluster,
         Client(cluster) as client,
@@ -57,8 +60,18 @@ def test_an_adaptive_cluster_scales_up_and_gets_a_large_model_once(tmp_path, mon
         cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=50)
         problem = eq.Problem(lambda x: x - data.mean(), [1.0])
         assert len(rows(eq.sweep(problem, starts=100, out=tmp_path, client=client))) == 100
-        assert len(str(cluster.scheduler.task_metadata)) < 1000
-    assert len(sizes) > 2 and max(sizes) < data.nbytes / 100
+        wait_until(lambda: not cluster.scheduler.tasks)
+    *others, model = sorted(sizes)
+    assert len(others) > 2 and max(others) < data.nbytes / 100 and model > data.nbytes
+
+
+def test_workers_are_not_told_to_run_the_users_script(monkeypatch, tmp_path):
+    script = ModuleType("__main__")
+    script.__file__ = str(tmp_path / "script.py")
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    with main_script_hidden():
+        assert "init_main_from_path" not in spawn.get_preparation_data("worker")
+    assert spawn.get_preparation_data("worker")["init_main_from_path"] == script.__file__
 
 
 def test_a_rejected_job_ends_the_sweep_with_the_queues_words(equisweep, tmp_path):

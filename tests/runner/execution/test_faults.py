@@ -6,13 +6,19 @@ import shlex
 import shutil
 import signal
 import subprocess
+from contextlib import closing
 
+import numpy as np
 import psutil
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 from distributed import Client
 from helpers import ENVIRONMENT, ROOT, rows, wait_until
+
+from runner.execution.tasks import Workers
+from runner.shipping.sandbox import Sandbox, SandboxError
+from runner.shipping.shipment import Shipment
 
 COUNT = 360
 MODEL = """
@@ -54,7 +60,8 @@ JOB = ["problem=user/model.py", "starts=user/starts.csv", "solver.time_limit=1",
 def write_model(folder, pause=0.0, poison=False, target=3):
     (folder / "user/parts").mkdir(parents=True, exist_ok=True)
     (folder / "user/model.py").write_text(MODEL.format(pause=pause, poison=poison))
-    (folder / "user/parts/costs.py").write_text("SCALE = 2.0\n")
+    padding = np.random.default_rng(0).bytes(2**13).hex()  # too large to travel in every task
+    (folder / "user/parts/costs.py").write_text(f"SCALE = 2.0  # {padding}\n")
     (folder / "user/target.csv").write_text(f"{target}\n")
     starts = [101 + i // 50 if i % 50 == 7 and i < 350 else i / 10 for i in range(COUNT)]
     (folder / "user/starts.csv").write_text("\n".join(map(str, starts)))
@@ -133,6 +140,40 @@ def test_a_poisoned_start_costs_only_its_own_run(processes, cluster, undisturbed
     assert all(not psutil.Process(worker.pid).children() for worker in cluster[1])
 
 
+def test_a_large_input_reaches_each_worker_once_and_goes_with_its_client(cluster):
+    def copies(dask_worker):
+        log = dask_worker.transfer_incoming_log
+        return sum(key.startswith("equisweep-input") for entry in log for key in entry["keys"])
+
+    content = np.random.default_rng(0).bytes(2**20)
+    with Client(cluster[0].address, set_as_default=False) as observer:
+        before = sum(observer.run(copies).values())
+        with Client(cluster[0].address, set_as_default=False) as client:
+            workers = Workers(client, same_python=False)
+            workers.inputs = {"method/auto": Shipment("auto", "library", content=content)}
+            workers.count_threads()
+            tasks = [
+                workers.submit("call", ["method/auto"], "auto", "load_method") for _ in range(6)
+            ]
+            assert [kind for kind, _ in client.gather(tasks)] == ["done"] * 6
+            assert all(len(keys) >= 3 for keys in client.has_what().values())
+            assert sum(observer.run(copies).values()) == before + 1
+        wait_until(lambda: not any(observer.has_what().values()))
+        Workers(observer, same_python=False)._on_every_worker(f"end_sweep({workers.sweep!r})", 10)
+
+
+def test_a_sandbox_is_sent_an_input_once_and_again_after_its_death():
+    inputs = {"model": b"large"}
+    with closing(Sandbox("builtins")) as sandbox:
+        assert sandbox.not_yet_sent(inputs) == inputs
+        assert sandbox.not_yet_sent(inputs) == {}
+        sandbox.process.kill()
+        sandbox.process.wait()
+        with pytest.raises(SandboxError, match="crashed"):
+            sandbox.call("int", restart=False)
+        assert sandbox.not_yet_sent(inputs) == inputs
+
+
 def test_killed_workers_cost_a_retry_and_a_late_one_gets_the_model(processes, undisturbed):
     scheduler, workers, address = cluster_of(processes)
     sweep = under_way(processes, address)
@@ -143,6 +184,16 @@ def test_killed_workers_cost_a_retry_and_a_late_one_gets_the_model(processes, un
     processes.worker(scheduler)
     finish(sweep)
     gone(sandboxes)
+    assert_same(processes.folder, undisturbed)
+
+
+def test_the_model_outlives_every_worker_that_held_it(processes, undisturbed):
+    scheduler, (worker,), address = cluster_of(processes, workers=1)
+    sweep = under_way(processes, address, "cluster.timeout=30")
+    shutil.rmtree(processes.folder / "user")
+    worker.kill()
+    processes.worker(scheduler)
+    finish(sweep)
     assert_same(processes.folder, undisturbed)
 
 

@@ -12,7 +12,7 @@ from pyarrow import fs
 
 import equisweep as eq
 from runner.errors import SweepError
-from runner.places import place
+from runner.locations import as_location
 from runner.storage import bucket
 
 SECRET = "a-dummy-secret-that-must-not-leak"
@@ -78,5 +78,5 @@ def test_a_missing_bucket_is_named(store):
 @pytest.mark.parametrize("name", ["s3://key:hush@lab/a", "s3://lab/a?secret=hush", "gs://lab/a"])
 def test_an_address_holds_no_keys(name):
     with pytest.raises(ValueError, match="s3://") as refusal:
-        place(name)
+        as_location(name)
     assert "hush" not in str(refusal.value)

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import equisweep as eq
-from runner.storage import merging, writer
+from runner.storage import writer
 from runner.storage.keys import Range, Series
 from runner.storage.parts import Part, disjoint
 
@@ -20,7 +20,7 @@ def original(client, tmp_path_factory):
     """A sweep of many parts."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(writer, "COMMIT_BYTES", 0)
-        patch.setattr(merging, "FEW", 1000)
+        patch.setattr(writer, "FEW_PARTS", 1000)
         return eq.sweep(**JOB, out=tmp_path_factory.mktemp("original"), client=client)
 
 

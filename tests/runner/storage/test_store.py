@@ -39,8 +39,8 @@ def edit_manifest(folder, change):
 
 
 def test_a_new_column_has_its_missing_value_in_an_old_folder(old, client, monkeypatch):
-    monkeypatch.setitem(columns.RUNS, "tries", columns.Column(pa.int64(), 1))
-    monkeypatch.setitem(columns.HISTORY, "remark", columns.Column(pa.string()))
+    monkeypatch.setitem(columns.RUNS, "tries", columns.StoredColumn(pa.int64(), 1))
+    monkeypatch.setitem(columns.HISTORY, "remark", columns.StoredColumn(pa.string()))
     assert query(old, "SELECT tries FROM runs")["tries"].to_pylist() == [1] * 8
     assert set(query(old, "SELECT remark FROM history")["remark"].to_pylist()) == {None}
 
@@ -59,7 +59,7 @@ def test_a_new_column_has_its_missing_value_in_an_old_folder(old, client, monkey
 
 def test_each_part_keeps_the_version_that_made_it(old, client, monkeypatch):
     monkeypatch.setattr(parts, "__version__", "7.0")
-    monkeypatch.setitem(columns.RUNS, "tries", columns.Column(pa.int64()))
+    monkeypatch.setitem(columns.RUNS, "tries", columns.StoredColumn(pa.int64()))
     extend(old, client)
     made = {(r.series.method, part.version) for part in Reader(old).parts for r in part.ranges}
     assert made == {("auto", "0.1.0"), ("semismooth", "0.1.0"), ("proximal", "7.0")}

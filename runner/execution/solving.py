@@ -1,0 +1,161 @@
+"""What a worker's sandbox does: it prepares a chunk, solves it, and delivers the results.
+
+Preparing and solving are separate calls, so that the worker knows in which the process died. A
+model that cannot be loaded stops the sweep, whereas a crash in a solve costs only one run.
+
+Arguments and answers are pickles, which the worker passes on unopened. `new_inputs` holds those of
+the sweep's shared inputs that this process has not been sent before.
+"""
+
+import pickle
+import time
+from dataclasses import asdict
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array
+from problems.calls import DOMAIN_ERRORS, Errors
+from problems.derivatives.evaluator import evaluator
+from problems.problem import Problem
+from problems.sampling import probes
+from problems.validation import checked_starts
+from runner.execution.rows import DESTINATION, deliver, open_destination, tabulate
+from runner.planning.plan import CaseInputs, Chunk
+from runner.shipping.child import time_limit
+from runner.shipping.shipment import Shipment, unpack_method, unpack_model, unpack_problem
+from runner.storage import fingerprint
+from solvers.algorithms.outside import Outside
+from solvers.core.method import Method
+from solvers.core.result import Results
+from solvers.nearby.location import of_runs
+from solvers.parametric.engine import Engine
+from solvers.parametric.study import solve_runs
+from solvers.running import run
+
+# The results; what tells their solutions apart, by column; and the problem of the case.
+SolvedChunk = tuple[Results, dict[str, Array], Problem]
+
+_inputs: dict[str, Any] = {}
+_prepared_chunk: Chunk
+_worked_at_first: dict[str, bool] = {}  # by model: whether F worked when it was first loaded
+_traces: dict[str, dict[Any, Any]] = {}  # of the last case with scenarios, by its key
+_cached_evaluator = lru_cache(maxsize=1)(evaluator)
+
+
+def load_method(new_inputs: dict[str, bytes], name: bytes) -> None:
+    _receive(new_inputs)
+    unpack_method(_inputs[f"method/{pickle.loads(name)}"])
+
+
+def merge_parts(new_inputs: dict[str, bytes], merge: bytes) -> bytes:
+    """Write a merged part. Return its receipt, or None if this process cannot reach the folder."""
+    _receive(new_inputs)
+    opened = open_destination(_inputs[DESTINATION])
+    return pickle.dumps(pickle.loads(merge).draft(opened[0]) if opened else None)
+
+
+def prepare(new_inputs: dict[str, bytes], chunk: bytes, seconds: float) -> str | None:
+    """Load the chunk's method and build its problem. What fails here is no fault of any one start.
+
+    Returns the aspect in which the model differs from the client's copy, if it does.
+    """
+    global _prepared_chunk
+    _receive(new_inputs)
+    _prepared_chunk = pickle.loads(chunk)
+    model, method, case = (_inputs[name] for name in _prepared_chunk.input_names)
+    unpack_method(method)
+    problem = unpack_problem(model, case.inspected_params)
+    if model.kind == "library" or model.name in _worked_at_first:
+        return None
+    with time_limit(seconds):
+        works = all(case.fingerprint.values()) and not _f_raises(_prepared_chunk, model, case)
+        _worked_at_first[model.name] = works
+        return fingerprint.deviation(problem, case.fingerprint) if works else None
+
+
+def solve(seconds: float, last_try: bool) -> bytes:
+    """Solve the prepared chunk, and return its Delivery.
+
+    Runs may fail only because a model has leaked memory or file handles. So unless this is the
+    `last_try`, we ask for a fresh process, by raising MemoryError, if a run has met that error or
+    if F now raises where it did not at first.
+    """
+    chunk = _prepared_chunk
+    model, packed_method, case = (_inputs[name] for name in chunk.input_names)
+    method = unpack_method(packed_method)
+    options = asdict(chunk.solver) | {"seed": chunk.seed, "history": chunk.history}
+    options["progress"] = False
+    solver = _solve_starts if chunk.scenarios is None else _solve_scenarios
+    with time_limit(seconds, calls_back=isinstance(method, Outside)):
+        wall_before, cpu_before = time.perf_counter(), time.process_time()
+        results, located, problem = solver(chunk, model, case, method, options)
+        wall, cpu = time.perf_counter() - wall_before, time.process_time() - cpu_before
+
+    errors = [message for message in set(results.message) if "Error" in message]
+    if not last_try and (errors or any(results.cause == "error")):
+        if "MemoryError" in str(errors):
+            raise MemoryError
+        with time_limit(seconds):
+            if _worked_at_first.get(model.name) and _f_raises(chunk, model, case):
+                raise MemoryError
+    tables = tabulate(chunk, results, located, problem, cpu / wall)
+    delivery = deliver(chunk.range, tables, wall, _inputs[DESTINATION])
+    return pickle.dumps(delivery, pickle.HIGHEST_PROTOCOL)
+
+
+def _receive(new_inputs: dict[str, bytes]) -> None:
+    _inputs.update({name: pickle.loads(content) for name, content in new_inputs.items()})
+
+
+def _solve_starts(
+    chunk: Chunk, model: Shipment, case: CaseInputs, method: Method, options: dict[str, Any]
+) -> SolvedChunk:
+    problem = unpack_problem(model, case.params)
+    prepared = _cached_evaluator(problem) if problem.n else None
+    starts = chunk.starting_points(problem)
+    results = run(problem, starts, method, "default", False, prepared, **options)
+    return results, of_runs(prepared, results), problem
+
+
+def _solve_scenarios(
+    chunk: Chunk, shipment: Shipment, case: CaseInputs, method: Method, options: dict[str, Any]
+) -> SolvedChunk:
+    scenarios = chunk.scenarios
+    assert scenarios is not None
+    params = pickle.loads(case.params)
+    varied = [column.parameter for column in scenarios.outline.columns]
+    model = unpack_model(shipment).knowing([*varied, *params], params)
+    if chunk.case not in _traces:
+        _traces.clear()
+    engine = Engine(model, params, method, "default", options, locating=True)
+    engine.traces = _traces.setdefault(chunk.case, {})
+
+    def starts_of(problem: Problem) -> Array:
+        if scenarios.base is None:
+            return checked_starts(chunk.starting_points(problem), problem.names, "each start")
+        # A variable that the base case lacks keeps the scenario's own start.
+        levels = dict(zip(*scenarios.base, strict=True))
+        return np.array([[*map(levels.get, problem.names, problem.starts[0])]])
+
+    runs = np.arange(chunk.first, chunk.stop) - scenarios.first * scenarios.starts_each
+    table = scenarios.table(model, params)
+    starts = None if chunk.starts.kind == "listed" else starts_of
+    from_base = scenarios.base is not None
+    results = solve_runs(engine, table, runs, scenarios.starts_each, starts, from_base)
+    return results, results.located, unpack_problem(shipment, case.inspected_params)
+
+
+def _f_raises(chunk: Chunk, model: Shipment, case: CaseInputs) -> bool:
+    """Whether F raises at the first probe point, other than for leaving its domain."""
+    errors: Errors = {}
+    try:
+        problem = unpack_problem(model, case.inspected_params)
+        if chunk.scenarios is not None:  # building other scenarios may have changed its data
+            problem = unpack_model(model).build(pickle.loads(case.inspected_params))
+        with np.errstate(all="ignore"), problem.surroundings():
+            problem.values(probes(problem)[:1], errors)
+    except Exception:
+        return True
+    return not all(isinstance(error, DOMAIN_ERRORS) for error in errors.values())

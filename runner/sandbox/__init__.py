@@ -1,1 +1,0 @@
-"""A child process for users' code, which may crash or hang."""

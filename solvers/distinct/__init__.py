@@ -1,1 +1,2 @@
-"""Finding the distinct solutions of a problem."""
+"""TEMPORARY FORWARD."""
+# ruff: noqa

@@ -1,1 +1,2 @@
-"""Close to a solution: its linearisation, its exact place, and when another is the same."""
+"""TEMPORARY FORWARD."""
+# ruff: noqa

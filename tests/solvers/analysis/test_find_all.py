@@ -4,7 +4,7 @@ from helpers import ROOT
 
 from problems import Problem, load
 from solvers import find_all, solve_many
-from solvers.nearby.sameness import groups
+from solvers.analysis.refinement import groups
 
 INF = np.inf
 

@@ -1,0 +1,270 @@
+"""`find_all`: many starts, and then rounds of cheap local runs until new solutions dry up.
+
+Random starts find the solutions that attract a method, and rarely the others. So each round adds
+
+1. runs from the roots on faces of the box (see `faces`);
+2. runs from points that the known solutions suggest: across a fold, mixed from two, or close by;
+3. runs with the known solutions deflated, which can converge only to new ones.
+
+The share of runs that reached a solution which no other run did estimates the chance that the next
+finds a new one. While there are such solutions, rounds are larger and we wait for longer.
+`catalogue` keeps count, and tells isolated solutions from continua.
+
+I. J. Good, "The population frequencies of species and the estimation of population parameters".
+P. E. Farrell, M. Croci and T. M. Surowiec, "Deflation for semismooth equations".
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array, dot, max_abs_per_run
+from problems.errors import InputError
+from problems.evaluation.evaluator import Evaluator, evaluator, linear_rows
+from problems.problem import Problem
+from problems.sampling import spread
+from problems.sources.loading import problem_of
+from solvers.algorithms.newton import Newton, newton
+from solvers.analysis.catalogue import Catalogue
+from solvers.analysis.faces import Faces
+from solvers.batch_problem import BatchProblem
+from solvers.core.method import Method
+from solvers.core.report import Report, Starts
+from solvers.linalg.reduced import ReducedSystem, held
+from solvers.methods.registry import DEFAULT, named
+from solvers.options import check
+from solvers.running import run
+from solvers.steps.system import NewtonOptions, Point, System
+
+MIN_STARTS, MAX_STARTS = 4, 256  # random starts by default
+START_ENTRIES = 1e6  # between those limits, as many as have Jacobians of so many entries in all
+RUNS_PER_START = 100  # the default budget of local runs, for each default start
+PATIENCE = 4  # rounds with nothing new, while some solution has been reached only once
+MAX_POLES = 32  # the solutions that are deflated: those that attract the most runs
+MAX_FOLDS = 8  # the solutions from which one round looks across folds
+NEARBY = np.array([1e-3, 1e-2, 0.1, 0.5, 2.0])  # relative distances of starts around a solution
+ALONG = np.geomspace(1e-2, 1e4, 42)  # relative distances at which we look for a fold
+UNDECIDED = ("stalled", "diverged", "iteration_limit")  # failures that leave hope of a solution
+LOCAL = Newton(budget=30)
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """Distinct solutions, one per row, the most often reached first."""
+
+    x: Array
+    f: Array
+    residual: Array
+    count: Array  # the runs that reached it
+    isolated: Array  # False for a continuum, of which x is one point
+    runs: int  # made in all, solved or not
+    dried_up: bool = True  # False if `max_runs` ended the search, so that more are likely
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+
+def find_all(
+    problem: Any,
+    starts: Any = None,
+    method: str = DEFAULT,
+    seed: int = 0,
+    *,
+    max_runs: int | None = None,
+    **options: Any,
+) -> Solutions:
+    """Search for distinct solutions until no new ones appear. There may still be others.
+
+    `starts` is a number of random starts to add to the problem's own, or the starts as rows. The
+    default is 256, and fewer above 60 variables. `method` solves from all of these. Local runs
+    follow, up to `max_runs` in all: by default 25,600 more, and fewer above 60 variables.
+    Other keywords are as for `solve_many`.
+    """
+    problem = problem_of(problem, options.pop("params", None))
+    check("seed", seed)
+    is_whole = isinstance(max_runs, Integral) and not isinstance(max_runs, bool)
+    if max_runs is not None and not (is_whole and max_runs > 0):
+        raise InputError(f"max_runs must be a whole number from 1, not {max_runs!r}")
+    preset = options.pop("preset", "default")
+    options |= {"seed": seed, "history": "none"}
+    rng, prepared = np.random.default_rng(seed), evaluator(problem)
+
+    usual = int(np.clip(START_ENTRIES / problem.n**2, MIN_STARTS, MAX_STARTS))
+    first = _first_starts(problem, usual if starts is None else starts, rng)
+    results = run(problem, first, named(method), preset, False, prepared, **options)
+    catalogue = Catalogue(prepared, options, rng)
+    promising = catalogue.add(results) or np.isin(results.status, UNDECIDED).all()
+
+    dried_up = True
+    if promising and options.get("max_iterations") != 0:
+        budget = len(first) + RUNS_PER_START * usual if max_runs is None else max_runs
+        with np.errstate(all="ignore"), problem.surroundings():
+            dried_up = _search_in_rounds(catalogue, options, len(first), budget)
+    x, count, isolated = catalogue.distinct()
+    f = problem.evaluate(x)
+    return Solutions(x, f, problem.box().residual(x, f), count, isolated, catalogue.runs, dried_up)
+
+
+def _search_in_rounds(
+    catalogue: Catalogue, options: dict[str, Any], size: int, budget: int
+) -> bool:
+    """Add to the catalogue, and return whether new solutions dried up within `budget` runs.
+
+    `size` is the usual number of starts of each kind in a round.
+    """
+    prepared, rng = catalogue.evaluator, catalogue.rng
+    problem, faces = prepared.problem, Faces(prepared, rng)
+
+    def attempt(starts: list[Array], method: Method) -> int:
+        """Solve from as many starts as the budget allows, and count the new solutions."""
+        x0 = np.vstack(starts)[: max(budget - catalogue.runs, 0)]
+        if not len(x0):
+            return 0
+        return catalogue.add(run(problem, x0, method, "default", False, prepared, **options))
+
+    idle_rounds = 0
+    while catalogue.runs < budget:
+        new = attempt([faces.candidates(catalogue.isolated()[0])], LOCAL)
+        if faces.exhausted and _is_proved_linear(problem):
+            break
+        known, count = catalogue.isolated()
+        if len(known):
+            # New solutions most likely lie near the rarely reached ones. But each linear face is
+            # tried only once, so there a count of 1 says nothing.
+            seen_once = 0 if faces.affine else np.sum(count == 1)
+            rarity = count**-2.0 / np.sum(count**-2.0)
+            rare = known[rng.choice(len(known), size + 4 * seen_once, p=rarity)]
+            unit = np.where(known.any(axis=0), np.abs(known).max(axis=0), problem.scale)
+
+            starts = [_across_folds(prepared, x, rng) for x in np.unique(rare[:MAX_FOLDS], axis=0)]
+            if len(known) > 2 and not faces.affine:
+                starts.append(_mixed(rare, known, rng))
+            if seen_once:
+                starts.append(_around(problem, rare, unit, rng))
+            new += attempt(starts, LOCAL)
+
+            starts = [_around(problem, rare[:size], unit, rng), _random(problem, size // 2, rng)]
+            new += attempt(starts, Deflation(poles=catalogue.isolated()[0][:MAX_POLES], unit=unit))
+        idle_rounds = 0 if new else idle_rounds + 1
+        if idle_rounds >= (PATIENCE if np.any(catalogue.isolated()[1] == 1) else 1):
+            break
+    return catalogue.runs < budget
+
+
+def _is_proved_linear(problem: Problem) -> bool:
+    proved = linear_rows(problem, problem.box().clip(problem.starts[:1]))
+    return proved is not None and bool(proved[0].all())
+
+
+# Where runs start. Each function returns an array of the shape (starts, n).
+
+
+def _first_starts(problem: Problem, starts: Any, rng: np.random.Generator) -> Array:
+    if not isinstance(starts, Integral):
+        return problem.checked_starts(starts, "starts")
+    if int(starts) < 0:
+        raise InputError(f"starts must be a count, or starts as rows, not {starts}")
+    return np.vstack([problem.starts, _random(problem, int(starts), rng)])
+
+
+def _random(problem: Problem, count: int, rng: np.random.Generator) -> Array:
+    """Draw half as a sweep does, a quarter further out, and a quarter mostly on the bounds."""
+    uniform = rng.random((count, problem.n))
+    near, far, corner = np.split(uniform, [count // 2, 3 * count // 4])
+    bound = np.where(rng.random(corner.shape) < 0.5, problem.lower, problem.upper)
+    on_bound = np.isfinite(bound) & (rng.random(corner.shape) < 0.8)
+    corner = np.where(on_bound, bound, spread(problem, corner))
+    further = spread(problem, far[::2], decades=2.5), spread(problem, far[1::2], decades=5)
+    return np.vstack([spread(problem, near), *further, corner])
+
+
+def _around(problem: Problem, x: Array, unit: Array, rng: np.random.Generator) -> Array:
+    """Draw a start close to each solution in x, to catch its neighbours."""
+    offsets = rng.choice(NEARBY, (len(x), 1)) * unit * rng.normal(size=x.shape)
+    return problem.box().reflect(x + offsets)
+
+
+def _mixed(x: Array, known: Array, rng: np.random.Generator) -> Array:
+    """Give each solution in x some variables of another, since loosely coupled parts combine.
+
+    A quarter of the starts lie on the segment between the two solutions instead.
+    """
+    other = known[rng.integers(len(known), size=len(x))]
+    share = rng.random((len(x), 1))
+    blend = np.where(rng.random((len(x), 1)) < 0.75, rng.random(x.shape) < share, share)
+    return x + blend * (other - x)
+
+
+def _across_folds(prepared: Evaluator, solution: Array, rng: np.random.Generator) -> Array:
+    """Find points where F turns back through 0, along the directions in which it changes least.
+
+    Inverse iteration gives such a direction v. On a grid it is smooth, as no random start is. The
+    direction of x itself serves too, since another branch often has much the same shape. We follow
+    the part of F(x + t v) along J v over many sizes of t, and keep its first two changes of sign.
+    """
+    x, one, box = solution[None], np.arange(1), prepared.box
+    model = BatchProblem(prepared, one)
+    f = model.probe(one, x)
+    free, jacobian = ~held(box, x, f), next(model.jacobians(one, x, f))[1]
+    solve = ReducedSystem(jacobian, free, keep_factors=True).solve
+    rough = solve(free * rng.normal(size=x.shape))
+    size = max_abs_per_run(free * x)[0] or box.scale.max()
+    found = [x[:0]]
+    for direction in (rough, solve(solve(rough)), free * x):
+        length = max_abs_per_run(direction)[0]
+        if not 0 < length < np.inf:
+            continue
+        v = direction * size / length
+        slope = (free * jacobian.times(v))[0]
+        for sign in (1, -1):
+            line = box.clip(x + sign * ALONG[:, None] * v)
+            signs = np.sign(prepared.values(np.zeros(len(line), dtype=int), line, {}) @ slope)
+            for k in np.flatnonzero(signs[1:] * signs[:-1] < 0)[:2]:
+                found.append(line[k : k + 2])
+    return np.vstack(found)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deflation(NewtonOptions, Method):
+    """Newton's method on a `DeflatedSystem`."""
+
+    poles: Array
+    unit: Array
+    budget: int = 60
+
+    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
+        system, point = System.start(model, starts, report, replace(self, patience=10))
+        deflated = DeflatedSystem(**vars(system), poles=self.poles, unit=self.unit)
+        newton(deflated, deflated.point(point.runs, point.x, point.f))
+
+
+@dataclass
+class DeflatedSystem(System):
+    """The equations m(x) Phi(x) = 0, which have every root of Phi but the known solutions s:
+
+    m(x) = the product over s of (1 / |x - s|^2 + 1).
+    """
+
+    poles: Array  # the known solutions, (count, n)
+    unit: Array  # of distance in each variable, (n,)
+
+    def point(self, runs: Array, x: Array, f: Array) -> Point:
+        point = super().point(runs, x, f)
+        for _, squared in self._offsets(x):
+            point.level += 2 * np.log1p(1 / squared)
+        return point
+
+    def pole_gradient(self, point: Point) -> Array:
+        gradient = np.zeros_like(point.x)
+        for offset, squared in self._offsets(point.x):
+            gradient -= 2 * offset / (self.unit * (squared * (1 + squared))[:, None])
+        return gradient
+
+    def _offsets(self, x: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield, for each pole s, x - s in `unit`, and its squared length."""
+        for pole in self.poles:
+            offset = (x - pole) / self.unit
+            yield offset, dot(offset, offset)

@@ -17,8 +17,8 @@ from problems.arrays import Array, max_abs_per_run
 from problems.evaluation.evaluator import Evaluator
 from solvers.analysis.refinement import SAME, Locations, groups, locate, polish, same
 from solvers.batch_problem import BatchProblem
-from solvers.core.result import Results
 from solvers.methods.registry import named
+from solvers.results import Results
 from solvers.running import run
 
 NUDGE = 3e-3  # the relative distance at which we look for more solutions of a continuum

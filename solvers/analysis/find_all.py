@@ -27,23 +27,23 @@ from problems.evaluation.evaluator import Evaluator, evaluator, linear_rows
 from problems.problem import Problem
 from problems.sampling import spread
 from problems.sources.loading import problem_of
-from solvers.algorithms.newton import Newton, newton
 from solvers.analysis.catalogue import Catalogue
 from solvers.analysis.faces import Faces
 from solvers.batch_problem import BatchProblem
-from solvers.core.method import Method
-from solvers.core.report import Report, Starts
 from solvers.linalg.reduced import ReducedSystem, held
+from solvers.methods.method import Method, Monitor, NewtonTypeMethod, Starts
+from solvers.methods.newton import Newton, newton
 from solvers.methods.registry import DEFAULT, named
+from solvers.methods.system import Point, System
 from solvers.options import check
 from solvers.running import run
-from solvers.steps.system import NewtonOptions, Point, System
 
 MIN_STARTS, MAX_STARTS = 4, 256  # random starts by default
 START_ENTRIES = 1e6  # between those limits, as many as have Jacobians of so many entries in all
 RUNS_PER_START = 100  # the default budget of local runs, for each default start
 PATIENCE = 4  # rounds with nothing new, while some solution has been reached only once
 MAX_POLES = 32  # the solutions that are deflated: those that attract the most runs
+DEFLATION_PATIENCE = 10  # iterations without progress; most deflated runs have nothing to find
 MAX_FOLDS = 8  # the solutions from which one round looks across folds
 NEARBY = np.array([1e-3, 1e-2, 0.1, 0.5, 2.0])  # relative distances of starts around a solution
 ALONG = np.geomspace(1e-2, 1e4, 42)  # relative distances at which we look for a fold
@@ -228,24 +228,25 @@ def _across_folds(prepared: Evaluator, solution: Array, rng: np.random.Generator
 
 
 @dataclass(frozen=True, kw_only=True)
-class Deflation(NewtonOptions, Method):
+class Deflation(NewtonTypeMethod):
     """Newton's method on a `DeflatedSystem`."""
 
     poles: Array
     unit: Array
     budget: int = 60
 
-    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
-        system, point = System.start(model, starts, report, replace(self, patience=10))
+    def run(self, model: BatchProblem, starts: Starts, monitor: Monitor) -> None:
+        options = replace(self.options, patience=DEFLATION_PATIENCE)
+        system, point = System.start(model, starts, monitor, options)
         deflated = DeflatedSystem(**vars(system), poles=self.poles, unit=self.unit)
         newton(deflated, deflated.point(point.runs, point.x, point.f))
 
 
 @dataclass
 class DeflatedSystem(System):
-    """The equations m(x) Phi(x) = 0, which have every root of Phi but the known solutions s:
+    """The equations m(x) Phi(x) = 0, which have every root of Phi but the known solutions.
 
-    m(x) = the product over s of (1 / |x - s|^2 + 1).
+    m(x) is the product of 1 / |x - s|^2 + 1 over the known solutions s.
     """
 
     poles: Array  # the known solutions, (count, n)
@@ -254,7 +255,7 @@ class DeflatedSystem(System):
     def point(self, runs: Array, x: Array, f: Array) -> Point:
         point = super().point(runs, x, f)
         for _, squared in self._offsets(x):
-            point.level += 2 * np.log1p(1 / squared)
+            point.log_merit += 2 * np.log1p(1 / squared)
         return point
 
     def pole_gradient(self, point: Point) -> Array:

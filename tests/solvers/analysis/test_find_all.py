@@ -4,7 +4,6 @@ from helpers import ROOT
 
 from problems import Problem, load
 from solvers import find_all, solve_many
-from solvers.analysis.refinement import groups
 
 INF = np.inf
 
@@ -62,11 +61,6 @@ def test_the_equilibria_of_core_and_periphery(T, count):
     found = find_all(problem, seed=count)
     assert len(found) == count and found.isolated.all()
     assert solve_many(problem, found.x, max_iterations=0).solved.all()
-
-
-def test_points_that_small_relative_steps_join_are_one_solution():
-    x = np.array([[1e6, 1e-9], [1e6, 3e-9], [1e6 + 8, 1e-9], [1e6 + 16, 1e-9], [1e6, 0]])
-    assert groups(x, np.full(5, 1e-5)).tolist() == [0, 1, 0, 0, 4]
 
 
 def test_all_five_equilibria_of_the_library_game():

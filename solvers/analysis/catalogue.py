@@ -100,7 +100,7 @@ class Projector:
 
     def __init__(self, evaluator: Evaluator, options: dict[str, Any]) -> None:
         self.evaluator, self.problem = evaluator, evaluator.problem
-        self.options = options | {"callback": None, "max_iterations": 0}
+        self.options: dict[str, Any] = options | {"callback": None, "max_iterations": 0}
 
     def project(self, x: Array, unit: Array) -> tuple[Array, Array]:
         """Return the solutions nearest to x, measured in `unit`, and a mask of the successes."""

@@ -14,10 +14,10 @@ from problems.parametric import scenarios as tables
 from problems.problem import Problem
 from problems.sources.loading import family, problem_of
 from problems.tables import is_labelled
-from solvers.results import Result, Results
 from solvers.methods import DEFAULT
 from solvers.parametric import study
 from solvers.parametric.engine import Engine
+from solvers.results import Result, Results
 from solvers.running import resolve_method, run
 
 BASE = "base"
@@ -82,7 +82,7 @@ def solve_many(
 
 
 def _checked(problem: Problem, starts: Any) -> Array:
-    """Return the starts as (runs, n). With one variable, a flat list holds a start in each entry."""
+    """Return the starts as (runs, n). With one variable, a flat list is a list of starts."""
     if (
         problem.n == 1
         and not is_named(starts)

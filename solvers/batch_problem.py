@@ -13,25 +13,25 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
+from math import isnan
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from problems.arrays import Array, max_abs_per_run
-from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors, LowRank
-from problems.derivatives.audit import wrong_entry
-from problems.derivatives.evaluator import Evaluator
+from problems.arrays import Array, dot, max_abs_per_run
 from problems.errors import InputError
-from problems.origins import describe
+from problems.evaluation.audit import wrong_entry
+from problems.evaluation.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors, LowRank
+from problems.evaluation.evaluator import Evaluator, linear_rows
 from problems.problem import Problem
 from problems.sampling import nearby, scatter
+from problems.tracebacks import describe
 from solvers.draws import Draws
-from solvers.linalg.dense import Dense
-from solvers.linalg.matrix import Matrix
-from solvers.linalg.memory import Memory
+from solvers.linalg.matrix import Dense, Matrix
 from solvers.timing import timed
 
 BLOCK_BYTES = 2**19  # of Jacobians at a time, so that they stay in the cache from assembly to LU
+CACHED_ENTRIES = 2**20  # of a batch's first Jacobians; those of a lone run are always kept
 TRACE_ERROR = 1e-7  # a relative gap between F and its trace that round-off cannot explain
 ROUNDING_MARGIN = 64  # a row's round-off is at most this many machine epsilons of its terms
 BORROW_DISTANCE = 1e-8  # relative: how far away we look for a slope that is not finite at x
@@ -123,10 +123,10 @@ class BatchProblem:
         self.rounding = ROUNDING_MARGIN * evaluator.precision
         self.traced = evaluator.traced  # `values` come from a trace, not from the user's own F
         self.batched = evaluator.batched  # several points cost little more than one
-        self.is_linear = evaluator.straight  # a hint, not a proof
+        self.is_linear = evaluator.is_linear  # a hint, not a proof
 
         self.f_evals, self.jac_evals = np.zeros((2, len(run_numbers)), dtype=np.int64)
-        self._memory = Memory(*self.shape)
+        self._cache = _JacobianCache(*self.shape)
         self.domain_errors: dict[int, str] = {}  # the first of each run
         self.start_errors: dict[int, str] = {}  # the domain errors at the start itself
         self.bugs: dict[int, str] = {}  # the first other exception of each run
@@ -158,7 +158,7 @@ class BatchProblem:
 
         A slope that is not finite, like that of sqrt(x) at 0, is borrowed from a point close by.
         """
-        self.jac_evals[runs] += self._memory.is_new(runs, x)
+        self.jac_evals[runs] += self._cache.is_new(runs, x)
         return self._blocks(runs, x, f, self.note_errors, self.values if borrow else None)
 
     def own_values(self, runs: Array, x: Array) -> Array:
@@ -247,8 +247,6 @@ class BatchProblem:
 
     def linear_rows(self, run: int, x: Array) -> tuple[Array, Any] | None:
         """Return a mask of this run's provably linear rows and the exact Jacobian at x, or None."""
-        from problems.derivatives.linear import linear_rows
-
         try:
             problem = self.problem_of(run)
         except InputError:
@@ -310,8 +308,8 @@ class BatchProblem:
         note: Callable[[Errors], None],
         values: Callable[[Array, Array], Array] | None,
     ) -> Iterator[tuple[slice, Matrix]]:
-        """`note` is told of exceptions. `values` gives F where a slope is borrowed, if it may be."""
-        kept = self._memory.matrices(runs, x)
+        """`note` is told of exceptions. `values` gives F where a slope may be borrowed."""
+        kept = self._cache.blocks(runs, x)
         size = max(1, BLOCK_BYTES // (8 * self.n**2))  # 1 from SPARSE_FROM variables on
         for k, first in enumerate(range(0, len(runs), size)):
             part = slice(first, first + size)
@@ -323,16 +321,17 @@ class BatchProblem:
                 if kept is not None:
                     kept.append((matrix, bad, errors))
             note(errors)
-            if len(bad) and values is None:
-                matrix = matrix.mended(bad, None)
-            elif len(bad) and values is not None:
+            if not len(bad):
+                yield part, matrix
+            elif values is None:
+                yield part, matrix.mended(bad, None)
+            else:
                 again, near = runs[part][bad], x[part][bad]
                 box = self.box(again)
                 near = box.reflect(near + BORROW_DISTANCE * np.maximum(np.abs(near), box.scale))
                 borrowed, errors = self._matrix(again, near, values(again, near))
                 note(errors)
-                matrix = matrix.mended(bad, borrowed)
-            yield part, matrix
+                yield part, matrix.mended(bad, borrowed)
 
     def _matrix(self, runs: Array, x: Array, f: Array) -> tuple[Any, Errors]:
         """Return the Jacobians as one `Matrix`, and the exceptions that they raised, by run."""
@@ -344,9 +343,56 @@ class BatchProblem:
         if self.n < SPARSE_FROM or isinstance(matrices[0], np.ndarray):
             return Dense.of(matrices, self.n), by_run
 
-        from solvers.linalg.bordered import Bordered  # SciPy is slow to import
-        from solvers.linalg.sparse import Sparse
+        from solvers.linalg.sparse import Bordered, Sparse  # SciPy is slow to import
 
         if isinstance(matrices[0], LowRank):
             return Bordered.of(matrices, self.linear_solver), by_run
         return Sparse.of(matrices, self.n, self.linear_solver), by_run
+
+
+class _JacobianCache:
+    """Keeps the Jacobians at the two points to which methods come back.
+
+    These are the start, from which each rung begins again, and the latest iterate. Whether a
+    matrix is kept depends on the size of the batch. What a run is charged must not, so `is_new`
+    counts as if both were always kept.
+    """
+
+    def __init__(self, count: int, n: int) -> None:
+        self._weights, self._most_runs = scatter(n), max(1, CACHED_ENTRIES // n**2)
+        self._first, self._last = np.full((2, count), np.nan)  # a checksum of each run's point
+        self._kept: list[tuple[int, bytes, list[Any]]] = []  # of the first call, and of the last
+
+    def is_new(self, runs: Array, x: Array) -> Array | bool:
+        """Return which runs are neither at their first point nor at their last, and note x."""
+        sums = dot(x, self._weights)
+        if len(runs) == 1:  # the same as below, but several times as fast
+            run, checksum = runs.item(), sums.item()
+            first = self._first.item(run)
+            if checksum in (first, self._last.item(run)):
+                return False
+            self._last[run], self._first[run] = checksum, checksum if isnan(first) else first
+            return True
+        first, last = self._first.take(runs), self._last.take(runs)
+        self._last[runs] = np.where(sums == first, last, sums)
+        if np.isnan(first.sum()):
+            self._first[runs] = np.where(np.isnan(first), sums, first)
+        return (sums != first) & (sums != last)
+
+    def blocks(self, runs: Array, x: Array) -> list[Any] | None:
+        """Return the list that keeps this call's blocks: empty if it is new, None if none is kept.
+
+        Of several runs, only the first call is kept.
+        """
+        several = len(runs) != 1
+        unlike_first = bool(self._kept) and self._kept[0][0] != len(runs)
+        if several and (len(runs) > self._most_runs or unlike_first):
+            return None
+        key = runs.tobytes() + x.tobytes()
+        for _, known, blocks in self._kept:
+            if known == key:
+                return blocks
+        if several and self._kept:
+            return None
+        self._kept[1:] = [(len(runs), key, [])]
+        return self._kept[-1][2]

@@ -1,9 +1,9 @@
 """The ledger of a batch: each run's counters, best point, history and status.
 
-Methods record their iterates here, and see the ledger only as a `Monitor` or a `Supervisor`. It alone
-ends runs: when the verdict accepts a point, when iterations or time run out, when the callback says
-so, or when the user's code has a bug. Once the method has returned, `finalise` explains the runs
-that failed, and makes the results.
+Methods record their iterates here, and see the ledger only as a `Monitor` or a `Supervisor`. It
+alone ends runs: when the verdict accepts a point, when iterations or time run out, when the
+callback says so, or when the user's code has a bug. Once the method has returned, `finalise`
+explains the runs that failed, and makes the results.
 """
 
 from collections.abc import Callable
@@ -56,7 +56,9 @@ class Limits:
     history: str = "scalars"
     callback: Callable[[Iterate], Any] | None = None
     progress: ProgressLine = field(default_factory=lambda: ProgressLine(0, wanted=False))
-    labels: dict[str, int] = field(default_factory=dict)  # the histories' codes for phases and rungs
+    labels: dict[str, int] = field(
+        default_factory=dict
+    )  # the histories' codes for phases and rungs
 
 
 class Ledger:

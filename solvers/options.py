@@ -95,7 +95,8 @@ class Options:
     # The escapes' constants, which the paper leaves open.
     filled_r: float = _option(1.0, _POSITIVE, "filled")
     filled_rho: float = _option(10.0, _POSITIVE, "filled")
-    theta: Any = _option(None, _THETA, "filled")  # None is the method's own
+    # None is the method's own theta.
+    theta: Any = _option(None, _THETA, "filled")  # noqa: RUF009
     filled_steps: int = _option(3, _STEPS, "filled")
     # The longest step, as a share of the distance from the trap.
     filled_stride: float = _option(0.25, _POSITIVE, "filled")

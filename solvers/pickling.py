@@ -54,7 +54,7 @@ _packed: WeakValueDictionary[int, _PackedProblem] = WeakValueDictionary()
 
 
 def _unpacked(python: str, whole: bytes | None, outline: dict[str, Any]) -> Any:
-    """Return the whole problem if it loads here, or else its outline. Pickles name this function."""
+    """Return the whole problem if it loads here, or else its outline. Pickles call this."""
     if whole is not None and python == PYTHON:
         with suppress(Exception):
             return pickle.loads(whole)

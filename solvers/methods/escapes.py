@@ -5,7 +5,7 @@ is no solution, and an escape must find a point with Psi(x) <= gamma Psi(x*).
 
 It makes attempts. Each starts near the trap, in a random direction, and descends the escape's own
 function, which leads away from the trap. It then runs plain Newton from where it got to. It ends as
-soon as Psi is low enough. If that never happens, the next attempt tries another direction and radius.
+soon as Psi is low enough. Otherwise the next attempt tries another direction and radius.
 
 *Tunneling* puts a pole at the trap, and solves m(x) Phi(x) = 0 by the same Newton method, with
 

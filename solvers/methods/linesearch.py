@@ -148,8 +148,8 @@ class Patience:
     """Lets a run go on until its error has not fallen by 10% for `limit` iterations.
 
     A `limit` of 0 is no limit. With `fades`, patience also ends where F only fades towards 0. The
-    first iteration always counts as progress, unless `log_errors` gives the logarithms of the errors
-    at the start; `lasts` then takes logarithms too.
+    first iteration always counts as progress, unless `log_errors` gives the logarithms of the
+    errors at the start; `lasts` then takes logarithms too.
     """
 
     def __init__(

@@ -31,7 +31,7 @@ class Starts(Batch):
 
 
 class Monitor(Protocol):
-    """The ledger, as a method sees it. Each mask that it returns has an entry for each of `runs`."""
+    """The ledger, as a method sees it. It answers with masks over the `runs` it is given."""
 
     def start(self, starts: Starts, merit: Array | None = None) -> Array:
         """Record a method's first points, as iteration 0 or a restart. Return which are live."""
@@ -153,7 +153,7 @@ def first_points(model: BatchProblem, x0: Array, monitor: Monitor) -> Starts:
 
 
 def _seek_domain(model: BatchProblem, monitor: Monitor, runs: Array, starts: Starts) -> None:
-    """Overwrite the `starts` of these runs with nearby points where F is finite, if any is found."""
+    """Overwrite the `starts` of these runs with nearby points where F is finite, if found."""
     bounds = model.bounds
     origin = bounds.clip(starts.x)
     size = np.maximum(np.abs(origin), bounds.scale)

@@ -1,6 +1,6 @@
 """Running a method on a problem whose rows are reordered and signed.
 
-The rows of free variables are plain equations, so their order and signs do not change the solutions.
+The rows of free variables are plain equations, so their order and signs change no solution.
 They do matter to methods that want a monotone F. The method here sees F[order] * signs, while the
 ledger, and with it the verdict, goes on seeing the user's own rows.
 """

@@ -5,8 +5,8 @@
     H = diag(by_x) + diag(by_f) W F'(x),
 
 where W holds the weights of the rows. Tunneling, deflation and the proximal method solve variations
-of these equations, as subclasses of `System`. They keep their data in arrays with an entry for every
-run of the batch, so that a `Point` only has to carry its `runs`.
+of these equations, as subclasses of `System`. They keep their data in arrays with an entry for
+every run of the batch, so that a `Point` only has to carry its `runs`.
 """
 
 from collections.abc import Iterator

@@ -5,7 +5,7 @@ import pytest
 
 from problems import Problem, load
 from solvers import solve, solve_many
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 FIELDS = [
     "status",
@@ -132,7 +132,7 @@ def test_the_result_says_where_the_time_went():
 
 @pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
 def test_a_long_solve_shows_its_progress_on_a_terminal(monkeypatch, capsys, terminal, wanted):
-    monkeypatch.setattr("solvers.core.progress.DELAY", 0)
+    monkeypatch.setattr("solvers.timing.DELAY", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     solve(Problem(lambda x: x**3 - 8, [1.0]), progress=wanted)
     shown = capsys.readouterr().err

@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from problems.bounds import Box
-from solvers.equations.reformulation import Reformulation, fischer_burmeister
-from solvers.linalg.dense import Dense
+from solvers.linalg.matrix import Dense
+from solvers.reformulation import Reformulation, fischer_burmeister
 
 INF = np.inf
 BOX = Box(np.array([0, -INF, -1, -INF, 2.0]), np.array([INF, 3, 1, INF, 2.0]))

@@ -8,8 +8,8 @@ import pytest
 
 import equisweep as eq
 from solvers import methods
-from solvers.escapes import attempts, filled, tunneling
-from solvers.options import Options
+from solvers.methods import escapes
+from solvers.options import Options, read_by
 
 
 @pytest.fixture(autouse=True)
@@ -26,17 +26,17 @@ def path(method, **options):
     return results.history.columns["merit"].tolist()
 
 
-@pytest.mark.parametrize("name", methods.ESCAPES)
+@pytest.mark.parametrize("name", read_by("attempts", "tunneling", "filled"))
 def test_each_changes_the_methods_that_use_it_and_warns_for_the_others(name):
     default = getattr(Options, name)
     value = {"theta": "rational", "wolfe_decrease": 0.49}.get(name)
     value = value or (1 if isinstance(default, int) else default / 20)
-    own = "tunneling_classical" if name in tunneling.OPTIONS else "filled_exponential"
+    own = "tunneling_classical" if name in read_by("tunneling") else "filled_exponential"
     base = (
         {"filled_stride": 2.0, "filled_rho": 1e3, "theta": lambda t: 1.0} if "wolfe" in name else {}
     )
     assert path(own, **base) != path(own, **base | {name: value})
-    other = "semismooth" if name in attempts.OPTIONS else "restart"
+    other = "semismooth" if name in read_by("attempts") else "restart"
     with pytest.warns(UserWarning, match=f"{name} has no effect on {other}"):
         assert path(other, **{name: value}) == path(other)
     assert name in {field.name for field in fields(Options)}
@@ -47,8 +47,10 @@ def test_a_variant_fixes_its_options_and_differences_its_theta():
     assert path("mine") == path("filled_rational", filled_r=0.1)
     with pytest.warns(UserWarning, match="filled_r has no effect on mine"):
         assert path("mine", filled_r=5.0) == path("mine")
-    t, theta = np.linspace(0.01, 3, 9), filled.Theta.of(lambda t: math.exp(-t * t))
-    np.testing.assert_allclose(theta.derivative(t), filled.EXPONENTIAL.derivative(t), rtol=1e-6)
+    t, theta = np.linspace(0.01, 3, 9), escapes.Theta.of(lambda t: math.exp(-t * t))
+    np.testing.assert_allclose(
+        theta.derivative(t), escapes.EXPONENTIAL_THETA.derivative(t), rtol=1e-6
+    )
     with pytest.raises(eq.InputError, match=r"theta\(0\) = 1"):
         eq.variant("bad", "filled_exponential", theta=lambda t: 1 + t)
     with pytest.raises(eq.InputError, match="did you mean 'filled_r'"):

@@ -42,7 +42,7 @@ def test_results_of_files_are_read_where_the_files_are_gone(tmp_path):
         "import costs\nfrom problems import Problem\n"
         "def F(x): return x - costs.cost()\nproblem = Problem(F, [0], names=['p'])"
     )
-    shutil.copy(ROOT / "tests/problems/modelling/nl_files/market.nl", folder)
+    shutil.copy(ROOT / "tests/problems/importers/nl_files/market.nl", folder)
     results = [solve(load(folder / name)) for name in ("m.py", "market.nl")]
     content = pickle.dumps(results)
     shutil.rmtree(folder)

@@ -10,18 +10,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from problems import Problem, load
-from problems.derivatives.evaluator import evaluator
+from problems.evaluation.evaluator import evaluator
 from problems.library import ENTRIES
 from solvers import solve, solve_many
-from solvers.algorithms.newton import Newton, newton
 from solvers.batch_problem import BatchProblem
-from solvers.core.ledger import Ledger, Limits
-from solvers.draws import Draws
-from solvers.escapes import filled, tunneling
+from solvers.ledger import Ledger, Limits
+from solvers.methods import conjugate_gradients as cg
+from solvers.methods import escapes
+from solvers.methods.newton import Newton, newton, newton_direction
+from solvers.methods.system import System
 from solvers.options import resolve
-from solvers.steps import cg
-from solvers.steps.directions import newton_direction
-from solvers.steps.system import System
 from solvers.verdict.tolerances import Tolerances
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -31,10 +29,10 @@ HARD = [name for name, entry in ENTRIES.items() if entry.suite == "hard"]
 
 def started(problem, starts, preset="printed", budget=500):
     starts, options = np.array(starts, dtype=float), resolve(preset, {})
-    model = BatchProblem(evaluator(problem), np.arange(len(starts)), Draws(starts, 0))
-    terms = Limits(Tolerances(options.tol, options.strict), budget, None, "scalars", None, True, {})
-    method, ledger = Newton().configured(options), Ledger(model, terms, starts)
-    return System.start(model, method.begin(model, starts, ledger), ledger, method)
+    model = BatchProblem(evaluator(problem), np.arange(len(starts)), starts=starts, raise_bugs=True)
+    limits = Limits(Tolerances(options.tol, options.strict), budget)
+    method, ledger = Newton().configured(options), Ledger(model, limits, starts)
+    return System.start(model, method.begin(model, starts, ledger), ledger, options)
 
 
 def random_problem(seed):
@@ -60,9 +58,9 @@ def slopes(function, x, h=1e-6):
 def test_the_gradient_of_psi_is_h_transposed_phi(preset, seed):
     problem = random_problem(seed)
     system, _ = started(problem, problem.starts, preset)
-    x, row = np.append(problem.starts[:, :4], [[0.5]], axis=1), np.arange(1)
-    expected = slopes(lambda x: system.evaluate(row, x).merit, x)
-    gradient = system.gradient(system.evaluate(row, x))
+    x, run = np.append(problem.starts[:, :4], [[0.5]], axis=1), np.arange(1)
+    expected = slopes(lambda x: system.evaluate(run, x).merit, x)
+    gradient = system.gradient(system.evaluate(run, x))
     np.testing.assert_allclose(gradient[0, :4], expected, rtol=1e-5, atol=1e-6)
 
 
@@ -76,18 +74,21 @@ def test_lemma_3_2_the_newton_direction_has_slope_minus_two_psi(seed):
 
 @pytest.mark.parametrize(
     ("pole", "factor"),
-    [(tunneling.CLASSICAL, lambda r: 1 / r), (tunneling.EXPONENTIAL, lambda r: np.exp(1 / r**2))],
+    [
+        (escapes.CLASSICAL_POLE, lambda r: 1 / r),
+        (escapes.EXPONENTIAL_POLE, lambda r: np.exp(1 / r**2)),
+    ],
 )
 @given(seed=seeds)
 def test_the_tunneling_step_is_the_newton_step_of_m_phi(pole, factor, seed):
     problem = random_problem(seed)
     system, point = started(problem, problem.starts)
     centre = point.x + np.array([0.7, -0.4, 0.2, 0.5, 0])
-    poled = tunneling.Tunnel(**vars(system), pole=pole, centres=centre)
-    d, _ = newton_direction(poled, poled.evaluate(point.rows, point.x))
+    poled = escapes.Tunnel(**vars(system), pole=pole, centres=centre)
+    d, _ = newton_direction(poled, poled.evaluate(point.runs, point.x))
 
     def equations(x):
-        return factor(np.linalg.norm(x - centre)) * system.evaluate(point.rows, x).phi[0]
+        return factor(np.linalg.norm(x - centre)) * system.evaluate(point.runs, x).phi[0]
 
     h = 1e-6 / np.linalg.norm(d)
     change = (equations(point.x + h * d) - equations(point.x - h * d)) / (2 * h)
@@ -116,8 +117,8 @@ def test_theorem_3_6_psi_goes_to_zero_or_the_switching_test_ends_the_run():
         (rootless, [[0], [0.3], [-7], [100]], [0, 1, 2, 3]),
     ]:
         system, point = started(problem, starts)
-        assert sorted(newton(system, point).rows) == trapped
-        history = system.report.recorder.finish(4)
+        assert sorted(newton(system, point).runs) == trapped
+        history = system.monitor.recorder.finish(4)
         assert [i for i in range(4) if history[i].merit[-1] > 1e-10] == trapped
 
 
@@ -125,24 +126,24 @@ def test_theorem_3_6_psi_falls_by_its_share_until_the_switching_test_holds():
     """The step of its proof. Some of these runs creep for thousands of iterations."""
     system, point = started(load("games_like"), np.eye(16)[:8], budget=200)
     newton(system, point)
-    history, options = system.report.recorder.finish(8), system.options
+    history, options = system.monitor.recorder.finish(8), system.options
     for run in (history[i] for i in range(8)):
         share = 1 - options.sigma * options.delta * run.step[1:]
         assert len(run) > 1 and (run.merit[1:] <= share * run.merit[:-1] * (1 + 1e-14)).all()
 
 
-CUSP = filled.Theta(lambda t: 1 / (1 + t), lambda t: -1 / (1 + t) ** 2)
+CUSP = escapes.Theta(lambda t: 1 / (1 + t), lambda t: -1 / (1 + t) ** 2)
 
 
-@pytest.mark.parametrize("theta", [filled.EXPONENTIAL, filled.RATIONAL, CUSP])
+@pytest.mark.parametrize("theta", [escapes.EXPONENTIAL_THETA, escapes.RATIONAL_THETA, CUSP])
 def test_proposition_5_2_a_minimum_of_psi_is_a_maximum_of_the_filled_function(theta):
     problem = Problem(lambda x: x**3 - 3 * x + 18, [1.0], jacobian=lambda x: 3 * x**2 - 3)
     x = 1 + np.linspace(-0.5, 0.5, 21)[:, None]  # Psi has a strict local minimum at 1
     system, point = started(problem, x)
-    sample = filled.log_filled(system, theta, np.ones_like(x), point.rows, x)
+    sample = escapes.log_filled(system, theta, np.ones_like(x), point.runs, x)
     assert sample.value.argmax() == 10
     assert np.isclose(np.exp(sample.value[10]), 1 / (16**2 / 2 + system.options.filled_r))
-    ahead = filled.log_filled(system, theta, np.ones_like(x), point.rows, x + 1e-7)
+    ahead = escapes.log_filled(system, theta, np.ones_like(x), point.runs, x + 1e-7)
     np.testing.assert_allclose(
         np.delete((ahead.value - sample.value) / 1e-7, 10),
         np.delete(sample.gradient, 10),
@@ -156,18 +157,18 @@ def test_every_accepted_escape_lowers_psi_by_the_factor_gamma(method):
     accepted = 0
     for problem in (load("billups"), bumpy):
         for result in solve_many(problem, method=method, preset="printed"):
-            newton_rows = np.flatnonzero(result.history.phase == "newton")
-            for before, after in itertools.pairwise(newton_rows):
+            iterates = np.flatnonzero(result.history.phase == "newton")
+            for before, after in itertools.pairwise(iterates):
                 if after > before + 1:
                     assert result.history.merit[after - 1] <= 0.9 * result.history.merit[before]
                     accepted += 1
     assert accepted >= 5
 
 
-def rosenbrock(rows, x):
+def rosenbrock(runs, x):
     a, b = x[:, 0], x[:, 1]
     gradient = np.stack([-2 * (1 - a) - 40 * a * (b - a * a), 20 * (b - a * a)], axis=1)
-    return cg.Sample(rows, x, (1 - a) ** 2 + 10 * (b - a * a) ** 2, gradient)
+    return cg.Sample(runs, x, (1 - a) ** 2 + 10 * (b - a * a) ** 2, gradient)
 
 
 @given(seeds)

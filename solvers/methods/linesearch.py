@@ -59,12 +59,13 @@ def backtrack(
         else:
             lengths, lookahead = chain(group, lengths), None
             continue
-        step[pending] = accepted * taken
         if new is None and len(pending) == len(start):  # the usual case, which needs no copy
-            new = tried
+            new, step = tried, accepted * taken
         else:
             new = start.copy() if new is None else new
-            new.put(pending[accepted], tried.take(accepted))  # type: ignore[arg-type]
+            if len(hits := accepted.nonzero()[0]):
+                step[pending] = accepted * taken
+                new.put(pending[hits], tried.take(hits))  # type: ignore[arg-type]
         pending = pending[~accepted]
     if new is None:
         return start.copy(), step
@@ -178,11 +179,13 @@ class Patience:
         if not self.limit:
             return going
         if self._logarithmic:
-            gained, goal = error <= self._goal[runs], error + LOG_GAIN
+            gained = (error <= self._goal[runs]).nonzero()[0]
+            goal = error[gained] + LOG_GAIN
         else:
-            gained, goal = error < self._goal[runs], GAIN * error
+            gained = (error < self._goal[runs]).nonzero()[0]
+            goal = GAIN * error[gained]
         gainers = runs[gained]
-        self._goal[gainers], self._last_gain[gainers] = goal[gained], self.iterations
+        self._goal[gainers], self._last_gain[gainers] = goal, self.iterations
         if self.iterations >= self.limit:
             going &= self._last_gain[runs] > self.iterations - self.limit
         return going

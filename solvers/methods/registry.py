@@ -1,4 +1,4 @@
-"""The methods by name: the built-in ones, and those that `method` adds."""
+"""The methods by name: the built-in ones, and those that `method` and `variant` add."""
 
 import re
 import warnings
@@ -7,50 +7,50 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
-from problems.errors import InputError, InputTypeError
-from problems.validation import nearest
-from solvers.algorithms.interior import Interior
-from solvers.algorithms.newton import Escape, Newton
-from solvers.algorithms.outside import Outside
-from solvers.algorithms.pivoting import Pivoting
-from solvers.algorithms.presolved import presolved
-from solvers.auto import Auto
-from solvers.core.method import Method
-from solvers.escapes import attempts, filled, proximal, tunneling
-from solvers.options import PRESETS, resolve
+from problems.errors import InputError, InputTypeError, nearest
+from solvers.methods import escapes, proximal
+from solvers.methods.auto import Auto
+from solvers.methods.interior import Interior
+from solvers.methods.method import Method
+from solvers.methods.newton import Escape, Newton
+from solvers.methods.outside import Outside
+from solvers.methods.pivoting import Pivoting
+from solvers.methods.presolved import presolved
+from solvers.options import PRESETS, read_by, resolve
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-ESCAPES = (*attempts.OPTIONS, *tunneling.OPTIONS, *filled.OPTIONS)
+ESCAPES = read_by("attempts", "tunneling", "filled")  # the options that an escape may read
 
 
 def escaping(escape: Escape, about: str, options: tuple[str, ...] = ESCAPES) -> Method:
-    """`options` are those of ESCAPES that it reads."""
-    ignores = tuple(name for name in ESCAPES if name not in options)
-    return Newton(escape=escape, about=f"Newton, escaping by {about}", ignores=ignores)
+    """Return Newton's method with this escape from its traps.
+
+    `options` names those of ESCAPES that the escape reads. A user who sets another is warned.
+    """
+    return Newton(escape=escape, about=f"Newton, escaping by {about}", escape_options=options)
 
 
-def _tunneling(pole: tunneling.Pole, kind: str) -> Method:
-    options = attempts.OPTIONS + tunneling.OPTIONS
-    return escaping(partial(tunneling.tunnel, pole), f"{kind} tunneling", options)
+def _tunneling(pole: escapes.Pole, kind: str) -> Method:
+    options = read_by("attempts", "tunneling")
+    return escaping(partial(escapes.tunnel, pole), f"{kind} tunneling", options)
 
 
-def _filled(theta: filled.Theta, kind: str) -> Method:
-    options = attempts.OPTIONS + filled.OPTIONS
-    return escaping(partial(filled.fill, theta), f"the {kind} filled function", options)
+def _filled(theta: escapes.Theta, kind: str) -> Method:
+    options = read_by("attempts", "filled")
+    return escaping(partial(escapes.fill, theta), f"the {kind} filled function", options)
 
 
 METHODS: dict[str, Method] = {
-    "semismooth": Newton(about="semismooth Newton with no escape", ignores=ESCAPES),
-    "tunneling_classical": _tunneling(tunneling.CLASSICAL, "classical"),
-    "tunneling_exponential": _tunneling(tunneling.EXPONENTIAL, "exponential"),
-    "filled_exponential": _filled(filled.EXPONENTIAL, "exponential"),
-    "filled_rational": _filled(filled.RATIONAL, "rational"),
+    "semismooth": Newton(about="semismooth Newton with no escape"),
+    "tunneling_classical": _tunneling(escapes.CLASSICAL_POLE, "classical"),
+    "tunneling_exponential": _tunneling(escapes.EXPONENTIAL_POLE, "exponential"),
+    "filled_exponential": _filled(escapes.EXPONENTIAL_THETA, "exponential"),
+    "filled_rational": _filled(escapes.RATIONAL_THETA, "rational"),
     "proximal": presolved(escaping(proximal.escape, "proximal-point regularisation", ())),
     "interior": presolved(Interior(about="a primal-dual interior-point method")),
     "pivoting": presolved(Pivoting(about="Lemke's method, and Newton's on linearised problems")),
-    "restart": escaping(attempts.jump, "a random jump alone", attempts.OPTIONS),
+    "restart": escaping(escapes.jump, "a random jump alone", read_by("attempts")),
     "auto": Auto(about="a ladder of strategies"),
 }
 BUILT_IN = tuple(METHODS)
@@ -59,6 +59,7 @@ GROUPS = ("all", "paper")  # names that stand for several methods in a sweep
 
 
 def named(name: str) -> Method:
+    """Return the method of this name, or raise an InputError that suggests the nearest."""
     if not isinstance(name, str) or name not in METHODS:
         raise InputError(f"unknown method {name!r}; {nearest(str(name), METHODS)}")
     return METHODS[name]
@@ -68,7 +69,7 @@ def method(name: str) -> Callable[[Function], Function]:
     """Make `function(problem, x0)`, which returns a point, known as the method `name`.
 
     `problem` has `F`, `jacobian`, `lower` and `upper`. Its functions take one point, are counted,
-    and obey the time limit. Our judge decides whether the point is solved, and an exception fails
+    and obey the time limit. The verdict says whether the point is solved, and an exception fails
     only that run. Using a name again replaces the earlier function.
     """
     _check_name(name)

@@ -4,7 +4,7 @@ from helpers import natural_residual
 from scipy import sparse
 
 import equisweep as eq
-from solvers.algorithms.pivoting import Pivoting
+from solvers.methods.pivoting import Pivoting
 from solvers.running import run
 
 INF = np.inf

@@ -1,4 +1,8 @@
-"""A basis for pivoting: n of the columns of [M, -I, r], numbered in that order, for each row."""
+"""The basis of a complementary path, and its update after a pivot.
+
+For each run it is n of the columns of [M, -I, r], which are numbered in that order. A dense problem
+keeps the inverse of its basis. A sparse one keeps LU factors, and the pivots since they were made.
+"""
 
 from functools import cache
 from typing import Any, Protocol
@@ -6,8 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from problems.arrays import Array
-from solvers.linalg.dense import Dense
-from solvers.linalg.matrix import Matrix
+from solvers.linalg.matrix import Dense, Matrix
 
 UPDATES = 40  # of sparse factors, before they are made afresh
 BLAS_FROM = 48  # variables; from here on, updating each inverse in place beats updating the stack
@@ -15,20 +18,23 @@ BLAS_FROM = 48  # variables; from here on, updating each inverse in place beats 
 
 class Basis(Protocol):
     def column(self, entering: Array) -> Array:
-        """One of the columns for each row, in terms of the basis."""
+        """Return the column that each run names, in terms of its basis: (runs, n)."""
 
     def replace(self, position: Array, entering: Array, column: Array) -> None:
         """Put that column at `position`; or, where that is n, change nothing."""
 
     def keep(self, which: Array) -> None:
-        """Drop the other rows."""
+        """Keep only the runs in this mask."""
 
 
 def basis_of(matrix: Matrix, inside: Array, cover: Array) -> Basis:
-    """With M's column where `inside`, and otherwise that of -I. A singular one gives NaN."""
+    """Return the basis with M's columns where `inside`, and otherwise those of -I.
+
+    `cover` is the column r. If a run's basis is singular, its `column` is NaN.
+    """
     if isinstance(matrix, Dense):
-        return _Inverse(matrix.entries, inside, cover)
-    return _Factors(matrix.extended(0), inside[0], cover[0])
+        return _DenseBasis(matrix.entries, inside, cover)
+    return _SparseBasis(matrix.extended(0), inside[0], cover[0])
 
 
 @cache
@@ -38,21 +44,26 @@ def _rank_one() -> Any:
     return dger
 
 
-class _Inverse:
+class _DenseBasis:
+    """The explicit inverses of all the runs, to each of which a pivot adds a rank-one term."""
+
     def __init__(self, M: Array, inside: Array, cover: Array) -> None:
         count, n = inside.shape
         self.columns = np.zeros((count, 2 * n + 1, n))
-        self.columns[:, :n], self.columns[:, -1] = M.transpose(0, 2, 1), cover
+        self.columns[:, :n] = M.transpose(0, 2, 1)
         self.columns[:, n:-1] = -np.eye(n)
+        self.columns[:, -1] = cover
         self.inverse = self.columns[:, n:-1].copy()
-        self.rows = self.all = np.arange(count)
+        self.runs = np.arange(count)  # the entries of `columns` that are still in use
+        self.each = np.arange(count)  # and those of `inverse`
         if len(i := np.flatnonzero(inside.any(axis=1))):
             B = np.where(inside[i, None], M[i], self.inverse[i])
             regular = np.isfinite(np.linalg.slogdet(B).logabsdet)
-            self.inverse[i[regular]], self.inverse[i[~regular]] = np.linalg.inv(B[regular]), np.nan
+            self.inverse[i[regular]] = np.linalg.inv(B[regular])
+            self.inverse[i[~regular]] = np.nan
 
     def column(self, entering: Array) -> Array:
-        return np.matvec(self.inverse, self.columns[self.rows, entering])
+        return np.matvec(self.inverse, self.columns[self.runs, entering])
 
     def replace(self, position: Array, entering: Array, column: Array) -> None:
         n = column.shape[1]
@@ -65,18 +76,18 @@ class _Inverse:
                     _rank_one()(-1.0, row, change, a=inverse.T, overwrite_a=True)
             return
         real = position < n
-        here = self.all, position * real
+        here = self.each, position * real
         row = self.inverse[here] * np.where(real, 1 / column[here], 0.0)[:, None]
         column[here] -= 1.0
         self.inverse -= np.einsum("bi,bj->bij", column, row)
 
     def keep(self, which: Array) -> None:
-        self.inverse, self.rows = self.inverse[which], self.rows[which]
-        self.all = self.all[: len(self.rows)]
+        self.inverse, self.runs = self.inverse[which], self.runs[which]
+        self.each = self.each[: len(self.runs)]
 
 
-class _Factors:
-    """Of one sparse matrix: LU factors, and the product form of the pivots since."""
+class _SparseBasis:
+    """The LU factors of one run's basis, and the later pivots in product form."""
 
     def __init__(self, M: Any, inside: Array, cover: Array) -> None:
         from scipy import sparse
@@ -96,7 +107,8 @@ class _Factors:
         self.updates: list[tuple[int, Array]] = []
 
     def column(self, entering: Array) -> Array:
-        entries, a = slice(*self.columns.indptr[entering[0] : entering[0] + 2]), np.zeros(self.size)
+        entries = slice(*self.columns.indptr[entering[0] : entering[0] + 2])
+        a = np.zeros(self.size)
         a[self.columns.indices[entries]] = self.columns.data[entries]
         a = self.solve(a)[: self.n]
         for position, update in self.updates:
@@ -107,11 +119,12 @@ class _Factors:
     def replace(self, position: Array, entering: Array, column: Array) -> None:
         if (at := int(position[0])) == self.n:
             return
-        self.chosen[at], update = entering[0], column[0] / column[0, at]
+        self.chosen[at] = entering[0]
+        update = column[0] / column[0, at]
         update[at] -= 1 / column[0, at]
         self.updates.append((at, update))
         if len(self.updates) >= UPDATES:
             self._factorise()
 
     def keep(self, which: Array) -> None:
-        """There is only one row."""
+        """There is only one run, so there is nothing to drop."""

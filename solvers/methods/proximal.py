@@ -13,18 +13,15 @@ complementarity problems".
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array
-from solvers.algorithms.newton import newton
 from solvers.batch_problem import BatchProblem
-from solvers.core.method import Method
-from solvers.core.report import Report, Starts
-from solvers.equations.scaling import Scaling
-from solvers.escapes.attempts import Traps
-from solvers.steps.system import NewtonOptions, Point, System
+from solvers.methods.escapes import Traps
+from solvers.methods.method import Monitor, NewtonTypeMethod, Starts
+from solvers.methods.newton import newton
+from solvers.methods.system import Point, Scaling, System
 
 ITERATIONS = 5  # of Newton's method for one centre
 LOOSELY = 0.01  # the share of its first merit at which a regularised problem counts as solved
@@ -33,16 +30,19 @@ AFTER_EASY, AFTER_HARD, AFTER_FAILURE = 0.5, 0.8, 5.0  # factors on lambda
 EASY = 2  # iterations
 # A subproblem that needs short or uphill steps is too ambitious: its solution may lie far off the
 # flow, where F saturates and nothing pulls x back. Better to fail it, and raise lambda.
-CAUTIOUS: dict[str, Any] = {"bounds": "project", "memory": 1, "min_step": 0.4}
+MIN_STEP = 0.4
 
 
 @dataclass
-class Proximal(System):
+class ProximalSystem(System):
+    """The equations of the problem with F(x) + lambda (x - c) in place of F."""
+
     original: System
-    centres: Array  # one row for every run of the batch
+    centres: Array  # c, with an entry for every run of the batch
     strength: Array  # lambda, likewise
 
     def stiffness(self, runs: Array) -> Array:
+        """Return lambda per unit of each variable."""
         units = self.scaling.units(runs)
         return self.strength[runs, None] / (1.0 if units is None else units)
 
@@ -58,43 +58,54 @@ class Proximal(System):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Flow(NewtonOptions, Method):
-    """The chain of regularised problems from the start itself, with no trap to escape."""
+class Flow(NewtonTypeMethod):
+    """Follows the chain of regularised problems from the start itself, with no trap to escape."""
 
-    def run(self, model: BatchProblem, starts: Starts, report: Report) -> None:
-        follow(*System.start(model, starts, report, self))
+    def run(self, model: BatchProblem, starts: Starts, monitor: Monitor) -> None:
+        follow_flow(*System.start(model, starts, monitor, self.options))
 
 
 def escape(system: System, trapped: Point) -> Point:
-    return follow(system, trapped, Traps.at(system, trapped).escaped)
+    """Follow the flow from each trap, and return the points at which it has left the trap."""
+    return follow_flow(system, trapped, until=Traps.at(system, trapped).escaped)
 
 
-def follow(system: System, point: Point, until: Callable[[Point], Array] | None = None) -> Point:
-    """Move the centres until each run ends, or meets `until`; return the points that met it."""
-    model, arrived = system.model, [point.take(slice(0))]
-    options = replace(system.options, **CAUTIOUS)
-    centres, values = np.empty((2, *model.shape))
-    strength, goal = np.full(len(centres), FIRST), np.zeros(len(centres))
+def follow_flow(
+    system: System, point: Point, until: Callable[[Point], Array] | None = None
+) -> Point:
+    """Move the centres until each run ends or meets `until`, and return the points that met it."""
+    model = system.model
+    options = replace(system.options, bounds="project", memory=1, min_step=MIN_STEP)
+    centres, values = np.empty((2, *model.shape))  # values are F at the centres
+    strength = np.full(len(centres), FIRST)
+    goal = np.zeros(len(centres))  # the merit at which a subproblem counts as solved
     runs = point.runs
-    centres[runs], values[runs] = system.inside(runs, point.x), point.f
+    centres[runs] = system.inside(runs, point.x)
+    values[runs] = point.f
+    arrived = [point.take(slice(0))]
     while len(runs):
         x, f = centres[runs], values[runs]
         scaling = Scaling.at(model, options.scaling, runs, x, f)
-        inner = Proximal(
-            model, system.report, options, scaling, system.reformulation, system, centres, strength
+        regularised = ProximalSystem(
+            model, system.monitor, options, scaling, system.reformulation, system, centres, strength
         )
-        start = inner.point(runs, x, f)
+        start = regularised.point(runs, x, f)
         goal[runs] = LOOSELY * start.merit
-        left = newton(
-            inner, start, "proximal", limit=ITERATIONS, target=lambda p: p.merit <= goal[p.runs]
+        ends = newton(
+            regularised,
+            start,
+            "proximal",
+            limit=ITERATIONS,
+            target=lambda new: new.merit <= goal[new.runs],
         )
-        reached, easy = left.reached > 0, left.reached <= EASY
-        strength[left.runs] *= np.where(
-            reached, np.where(easy, AFTER_EASY, AFTER_HARD), AFTER_FAILURE
-        )
-        moved = system.evaluate(left.runs[reached], left.x[reached])
-        centres[moved.runs], values[moved.runs] = moved.x, moved.f
-        runs = left.runs[strength[left.runs] < LARGEST]
+        solved = ends.reached > 0
+        after_success = np.where(ends.reached <= EASY, AFTER_EASY, AFTER_HARD)
+        strength[ends.runs] *= np.where(solved, after_success, AFTER_FAILURE)
+
+        moved = system.evaluate(ends.runs[solved], ends.x[solved])
+        centres[moved.runs] = moved.x
+        values[moved.runs] = moved.f
+        runs = ends.runs[strength[ends.runs] < LARGEST]
         if until is not None:
             arrived.append(moved.take(until(moved)))
             runs = np.setdiff1d(runs, arrived[-1].runs)

@@ -15,94 +15,110 @@ import numpy as np
 
 from problems.arrays import Array, all_true, any_true, max_per_run
 from problems.sampling import scatter
-from solvers.batch import Batch
-from solvers.linalg.basis import Basis
+from solvers.methods.basis import Basis
 from solvers.timing import timed
 
 SMALL_PIVOT = 1e-9  # of the largest in its column: rounding, and no reason to block
 SLACK = 1e-8  # by which a variable of the scaled problem may cross its bound, to make a tie
-LOOK = 50  # pivots between looks at the clock
+CLOCK_INTERVAL = 50  # pivots between looks at the clock
 
-# What is known of a variable in its slot. SHIFT is the infinitesimal part of its value. RANK is
-# -inf for a goal, which so wins every tie, and otherwise 0.
+# Each basic variable has a slot, and so has the one that enters. These are the fields of a slot.
+# SHIFT is the infinitesimal part of the value. RANK is -inf for a goal, which so wins every tie,
+# and otherwise 0.
 FIELDS = 7
 VALUE, SHIFT, LOW, HIGH, VARIABLE, RANK, HEADING = range(FIELDS)
 
+InTime = Callable[[Array], Array]  # from positions of runs to a mask of those with time left
+
 
 @dataclass
-class Vertex(Batch):
-    """The n basic variables, and then the one that enters, as (B, n + 1)."""
+class Vertex:
+    """The n basic variables, and then the one that enters, as (runs, n + 1)."""
 
     variable: Array  # z_j is j, w_j is n + j, and t is 2 n
     value: Array
     low: Array
     high: Array
-    heading: Array  # (B,): 1 if the entering variable rises, and -1 if it falls
-    goal: Array  # (B, 2): the variables whose leaving ends the path
-    lower: Array  # (B, n): the bounds of z
+    heading: Array  # (runs,): 1 if the entering variable rises, and -1 if it falls
+    goal: Array  # (runs, 2): the variables whose leaving ends the path
+    lower: Array  # (runs, n): the bounds of z
     upper: Array
 
 
 @dataclass
-class Ends:
+class PathEnds:
+    """Where the paths ended. `z` and `inside` mean nothing for a run that is not solved."""
+
     solved: Array
     z: Array
-    inside: Array  # the entries of z that are basic
-    pivots: Array
+    inside: Array  # a mask of the entries of z that are basic
+
+    @staticmethod
+    def unsolved(count: int, n: int) -> "PathEnds":
+        return PathEnds(np.zeros(count, bool), np.zeros((count, n)), np.zeros((count, n), bool))
 
 
 @timed("linear_algebra")
-def follow(at: Vertex, basis: Basis, limit: int, alive: Callable[[Array], Array]) -> Ends:
-    """From each vertex, for at most `limit` pivots. Its `rows` number the vertices from 0."""
+def follow(at: Vertex, basis: Basis, limit: int, in_time: InTime) -> PathEnds:
+    """Follow the path from each vertex, for at most `limit` pivots, and return where they end."""
     count, n = at.lower.shape
-    z, inside = np.zeros((count, n)), np.zeros((count, n), bool)
-    ends = Ends(np.zeros(count, bool), z, inside, np.full(count, limit))
-    slots, partners, rows, k = _slots(at), _partners(at), at.rows, 0
+    ends = PathEnds.unsolved(count, n)
+    slots, partners = _slots(at), _partners(at)
+    runs = np.arange(count)  # those that are still on their path
+    k = 0
     while k < limit:
         # Views and flat indices, made once for all the pivots until a path ends.
         value, shift, low, high, variable, rank, headings = slots
-        flat, last, heading = slots.reshape(len(slots), -1), slots[:, :, n], headings[:, n:]
-        first, known = np.arange(len(rows)) * (n + 1), rows * (4 * n + 2)
+        flat = slots.reshape(len(slots), -1)
+        last, heading = slots[:, :, n], headings[:, n:]  # of the entering variable
+        first_slot = np.arange(len(runs)) * (n + 1)
+        first_partner = runs * (4 * n + 2)
         rate = np.empty_like(value)
         while k < limit:
             k += 1
+            # How fast each variable changes as the entering one moves.
             entering = last[VARIABLE].astype(int)
             column = basis.column(entering)
             np.multiply(column, -heading, out=rate[:, :n])
             rate[:, n:] = heading
             speed, rising = np.abs(rate), rate > 0.0
             speed *= speed > SMALL_PIVOT * max_per_run(speed)[:, None]
+
+            # The ratio test: which variable meets a bound first. Infinitesimal parts break ties.
             room = np.maximum(np.where(rising, high - value, value - low), 0.0)
             reach = np.minimum.reduce((room + SLACK) / speed, axis=1, keepdims=True)
-            ratio, second = room / speed, shift / rate
-            position = np.where(ratio <= reach, rank - second, np.inf).argmin(axis=1)
-            here = first + position
+            ratio, tie_break = room / speed, shift / rate
+            position = np.where(ratio <= reach, rank - tie_break, np.inf).argmin(axis=1)
+            here = first_slot + position
             value += ratio.take(here)[:, None] * rate
-            shift -= second.take(here)[:, None] * rate
+            shift -= tie_break.take(here)[:, None] * rate
 
-            blocked, onward = reach[:, 0] < np.inf, rank.take(here) == 0.0
+            # That variable leaves its slot to the entering one, and its partner enters next.
+            blocked = reach[:, 0] < np.inf  # otherwise the path leaves on a ray
+            onward = rank.take(here) == 0.0  # otherwise the goal has left
             leaving = 2 * variable.take(here).astype(int) + rising.take(here)
             flat[:, here] = last
-            last[:] = partners.take(known + leaving, axis=1)
-            going = blocked & onward if k % LOOK else blocked & onward & alive(rows)
+            last[:] = partners.take(first_partner + leaving, axis=1)
+            going = blocked & onward
+            if k % CLOCK_INTERVAL == 0:
+                going &= in_time(runs)
             if not all_true(going):
                 break
             basis.replace(position, entering, column)
         else:
             break
-        ends.pivots[rows[~going]] = k
         if any_true(done := blocked & ~onward):
-            _arrive(slots[:, done, :n], rows[done], at, ends)
+            _arrive(slots[:, done, :n], runs[done], at, ends)
         if not any_true(going):
             break
-        slots, rows = slots.compress(going, axis=1), rows[going]
+        slots, runs = slots.compress(going, axis=1), runs[going]
         basis.keep(going)
         basis.replace(position[going], entering[going], column[going])
     return ends
 
 
 def _slots(at: Vertex) -> Array:
-    """The vertices as one array, (FIELDS, B, n + 1), so that a pivot moves a variable at once."""
+    """Return the vertices as one array, (FIELDS, runs, n + 1), so that one copy moves a slot."""
     slots = np.empty((FIELDS, *at.value.shape))
     slots[VALUE], slots[LOW], slots[HIGH], slots[VARIABLE] = at.value, at.low, at.high, at.variable
     inward = np.where(at.value - at.low <= at.high - at.value, 1.0, -1.0)
@@ -112,7 +128,7 @@ def _slots(at: Vertex) -> Array:
 
 
 def _partners(at: Vertex) -> Array:
-    """The slot of what enters next: by vertex, variable that leaves, and whether that rose."""
+    """Return the slot that enters next, by run, leaving variable, and whether that one rose."""
     count, n = at.lower.shape
     partners = np.zeros((FIELDS, count, 2 * n + 1, 2))
     w, z = partners[:, :, :n], partners[:, :, n:-1]
@@ -129,10 +145,13 @@ def _rank(variable: Array, goal: Array) -> Array:
     return np.where((variable == goal[:, :1]) | (variable == goal[:, 1:]), -np.inf, 0.0)
 
 
-def _arrive(basic: Array, rows: Array, at: Vertex, ends: Ends) -> None:
-    """Each pair now has one basic variable. If that is w_j, its sign says where z_j is."""
+def _arrive(basic: Array, runs: Array, at: Vertex, ends: PathEnds) -> None:
+    """Write the solutions of these runs into `ends`.
+
+    Each pair now has one basic variable. If that is w_j, its sign says on which bound z_j lies.
+    """
     n, variable = basic.shape[2], basic[VARIABLE].astype(int)
-    pair, inside = (rows[:, None], variable % n), variable < n
+    pair, inside = (runs[:, None], variable % n), variable < n
     bound = np.where(basic[HIGH] > 0, at.lower[pair], at.upper[pair])
     ends.z[pair], ends.inside[pair] = np.where(inside, basic[VALUE], bound), inside
-    ends.solved[rows] = True
+    ends.solved[runs] = True

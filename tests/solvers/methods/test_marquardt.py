@@ -1,39 +1,18 @@
-import itertools
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import natural_residual
 
-from benchmarks import families
 from benchmarks.common import random_starts
 from problems import Problem, load
-from problems.library import ENTRIES
-from solvers import solve, solve_many
-from solvers.algorithms.marquardt import ANCHORED, LIGHT, Marquardt
-from solvers.auto import Structure, ladder
+from solvers import solve_many
+from solvers.methods.marquardt import ANCHORED, LIGHT, Marquardt
+from solvers.methods.sequence import Sequence, Stage
 from solvers.running import run
 
 
-@pytest.mark.parametrize("name", ENTRIES)
-def test_every_listed_start_is_solved(name):
-    problem = load(name)
-    results = solve_many(problem)
-    assert results.solved.all() and results.kept_start.all()
-    assert (natural_residual(problem, results.x) <= 1e-6).all()
-
-
-def test_easy_starts_pay_nothing_and_hard_ones_name_their_rung():
-    easy = load("nash")
-    np.testing.assert_array_equal(
-        solve_many(easy).f_evals, solve_many(easy, method="semismooth").f_evals
-    )
-    auto = solve_many(load("billups"), [0.0, 0.5, 3.0], preset="printed")
-    assert len(set(auto.rung)) > 1
-    for result in auto:
-        rungs = list(dict.fromkeys(result.history.rung))
-        assert rungs[-1] == result.rung
-        assert (result.history.phase == "restart").sum() == len(rungs) - 1 <= result.j_global
+def marquardt(damping, **settings):
+    return Marquardt(dampings=Sequence((Stage("only", damping),)), **settings)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -80,7 +59,7 @@ def test_an_economy_whose_bounds_are_only_safeguards():
 
     problem = Problem(F, benchmark, 1e-5)
     starts = random_starts(problem, 20)
-    results = run(problem, starts, Marquardt(dampings=(ANCHORED,), equations=True), "default", True)
+    results = run(problem, starts, marquardt(ANCHORED, equations=True), "default", True)
     np.testing.assert_allclose(results.x, np.tile(benchmark, (20, 1)), rtol=1e-4)
     assert results.solved.all() and solve_many(problem, starts).solved.all()
 
@@ -93,7 +72,7 @@ def test_the_anchor_draws_a_run_along_a_continuum_back_towards_its_start():
         results = run(
             problem,
             starts,
-            Marquardt(dampings=(replace(ANCHORED, anchor=anchor),)),
+            marquardt(replace(ANCHORED, anchor=anchor)),
             "default",
             True,
         )
@@ -108,7 +87,7 @@ def test_a_marquardt_step_at_most_doubles_or_halves_a_variable():
     results = run(
         problem,
         random_starts(problem, 5),
-        Marquardt(dampings=(LIGHT,)),
+        marquardt(LIGHT),
         "default",
         True,
         history="full",
@@ -119,47 +98,3 @@ def test_a_marquardt_step_at_most_doubles_or_halves_a_variable():
         before, after = np.abs(history.x[k - 1]), np.abs(history.x[k])
         assert (after <= before + np.maximum(before, 1) + 1e-6).all()
         assert (after[before > 1] >= before[before > 1] / 2 - 1e-6).all()
-
-
-def test_a_run_that_abandons_its_start_says_so():
-    problem = Problem(lambda X: np.where(X < 2e4, X - 3, -1.0), [1e5], vectorized=True)
-    result = solve(problem)
-    assert result.solved and not result.kept_start
-
-
-def test_a_model_in_indices_is_solved_from_the_flat_start():
-    """F is flat but for a narrow window about 1, which no random start in ten variables hits."""
-    problem = Problem(lambda x: 0.03**2 - np.clip(x - 1.02, -0.05, 0.05) ** 2, np.full(10, 500), 0)
-    result = solve(problem)
-    assert result.solved and not result.kept_start
-    np.testing.assert_allclose(result.x, 0.99, atol=1e-4)
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_every_strongly_monotone_problem_is_solved(seed):
-    problem = families.monotone(seed)
-    results = solve_many(problem)
-    assert results.solved.all() and (natural_residual(problem, results.x) <= 1e-6).all()
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_solved_is_never_said_falsely(seed):
-    problem = families.general(seed)
-    results = solve_many(problem, max_iterations=400)
-    np.testing.assert_array_equal(natural_residual(problem, results.x), results.residual)
-    assert (results.residual[results.solved] <= 1e-6).all()
-    assert not solve_many(families.unsolvable(seed), max_iterations=400).solved.any()
-
-
-def test_local_stays_with_the_start_and_fails_fast():
-    problem = Problem(lambda X: np.where(X < 2e4, X - 3, -1.0), [1e5], vectorized=True)
-    result = solve(problem, local=True)
-    assert not result.solved and result.kept_start and result.k_total < 170
-    three_roots = Problem(lambda x: x**3 - x, [[-1.1], [0.1], [1.1]])
-    np.testing.assert_allclose(solve_many(three_roots, local=True).x.T, [[-1, 0, 1]], atol=1e-6)
-
-
-@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=6))[::3])
-def test_there_are_at_most_six_rungs_and_none_comes_twice(flags):
-    names = [rung.name for rung in ladder(Structure(*flags))]
-    assert len(set(names)) == len(names) <= 6

@@ -1,9 +1,9 @@
-"""Proof that there is no solution.
+"""Proof that a problem has no solution.
 
 Every solution has F_i >= 0 where x_i has no upper bound, and F_i <= 0 where it has no lower one.
-For the linear rows, M x + q, Farkas's lemma says that no x within the bounds meets these exactly
-when some weights y, of those signs, make y'(M x + q) negative all over the box. HiGHS looks for the
-smallest such y, which names few rows. We trust only our own check of it.
+Take the rows that are linear, M x + q. By Farkas's lemma, no x within the bounds meets these
+conditions exactly when some weights y, of the same signs, make y'(M x + q) negative all over the
+box. HiGHS looks for the smallest such y, which names few rows. We trust only our own check of it.
 """
 
 from dataclasses import dataclass
@@ -13,151 +13,208 @@ import numpy as np
 
 from problems.arrays import Array, finite_per_run
 from problems.bounds import Box
-from problems.errors import InputError
-from problems.sampling import nearby, scatter
+from problems.problem import Problem
+from problems.sampling import scatter
 from solvers.batch_problem import BatchProblem
-from solvers.draws import Draws
-from solvers.verdict.tolerances import Tolerances
+from solvers.verdict.backward_error import FLOAT, ROUNDOFF, UNDERFLOW, Tolerances
+from solvers.verdict.diagnosis import EXPLANATIONS, Cause, describe_refusal, describe_row
+from solvers.verdict.roundoff import MARGIN
+from solvers.verdict.special_cases import RESIDUE
 
-DISTANCES = 10.0 ** np.array([-3, -1, 0, 0.5, 1, 2, 3, 5, 7, 10, 13, 16])  # of the probes, per unit
-CANCELLED = 2e-14  # of its terms: a slope of y'F that is only rounding
-MOST_FULL = 3000  # variables, where a total that feeds every row fills the matrix
-SECONDS = 5.0  # for the search
+# We linearise F at this relative distance from the model's start, which may be a special point.
+START_DISTANCE = 0.1
+# A linear row is straight out to each of these multiples of the variables' units.
+LINEARITY_PROBES = (1e-3, 0.1, 1, 3, 10, 100, 1e3, 1e5, 1e7, 1e10, 1e13, 1e16)
+# HiGHS has fixed tolerances, so we equilibrate the matrix. Each pass halves its spread in decades.
+SCALING_PASSES = 4
+# Limits on the work. A total that feeds every row fills the matrix, so its variables are limited.
+MAX_DENSE_VARIABLES = 3000
+MAX_SECONDS = 5.0
+# A message names this many rows, and as many bounds.
+MAX_NAMED = 8
 
 Bound = tuple[int, str, float]  # a variable, "<=" or ">=", and a value
 
 
 @dataclass(frozen=True)
 class Conflict:
-    rows: tuple[int, ...]  # of F, the weightiest first
-    bounds: tuple[Bound, ...]  # that take part
+    """Rows and bounds that cannot all hold."""
+
+    rows: tuple[int, ...]  # of F, the one with the largest weight first
+    bounds: tuple[Bound, ...]
     constant: bool  # whether the rows depend on no variable
 
 
 def conflict(
-    model: BatchProblem, row: int, tolerances: Tolerances, seconds: float
+    model: BatchProblem, run: int, tolerances: Tolerances, seconds: float
 ) -> Conflict | None:
-    """For one run's problem. Nothing of the run is used, or counted."""
-    model = BatchProblem(
-        model.evaluator, model.run_numbers[[row]], Draws(np.zeros((1, model.shape[1])), 0)
-    )
-    first, box = np.zeros(1, dtype=int), model.bounds
-    x = box.clip(nearby(model.problem, model.problem.starts[0], 0.1)[0][None])
-    f, pins = model.probe(first, x), box.complementary
-    usable = ~(pins.has_lower & pins.has_upper)
-    if not finite_per_run(f)[0] or not (usable := usable & _straight(model, x, f)).any():
+    """Return a proof that this run's problem has no solution, or None if none is found in time.
+
+    The proof depends only on the problem, and not on the run's start or iterates.
+    """
+    runs = np.array([run])
+    box = model.box(runs)
+    x = box.clip(model.near_start(START_DISTANCE)[None])
+    f = model.probe(runs, x)
+    if not finite_per_run(f)[0]:
         return None
-    from scipy.sparse import csr_array  # SciPy and CasADi are slow to import
+    has_known_sign = ~(box.complementary.has_lower & box.complementary.has_upper)
+    usable = has_known_sign & _looks_linear(model, runs, x, f)
+    if not usable.any():
+        return None
+    from scipy.sparse import csr_array  # SciPy is slow to import
 
-    from problems.derivatives.linear import linear_rows
-
-    def search(M: Any, rows: Array) -> Conflict | None:
+    def search(slopes: Any, rows: Array) -> Conflict | None:
+        M = csr_array(slopes)
         q = f[0] - M @ x[0]
-        y = _weights(M, q, rows, box, min(seconds, SECONDS))
-        if y is None or (bounds := _checked(M, q, y, box, x[0], tolerances)) is None:
-            return None
-        weights = np.abs(y) * abs(M).max(axis=1).toarray()
-        order = np.argsort(-weights, kind="stable")
-        return Conflict(tuple(order[y[order] != 0].tolist()), bounds, not weights.any())
+        y = _farkas_weights(M, q, rows, box, min(seconds, MAX_SECONDS))
+        return None if y is None else _checked(M, q, y, box, x[0], tolerances)
 
-    # Probes and the model's own slopes only say whether symbols are worth their cost.
-    matrix, n = next(model.jacobians(first, x, f))[1], model.problem.n
-    if MOST_FULL < n < matrix.extended(0).shape[0]:
+    # A first search, with the model's own slopes, only shows whether a proof is worth its cost.
+    _, jacobian = next(model.probe_jacobians(runs, x, f))
+    if MAX_DENSE_VARIABLES < model.n < jacobian.extended(0).shape[0]:
         return None
-    if search(csr_array(matrix.plain(0)), usable) is None:
+    if search(jacobian.plain(0), usable) is None:
         return None
-    own = model.evaluator.problem_of
-    try:
-        problem = model.problem if own is None else own(int(model.run_numbers[0]))
-    except InputError:
+    proved = model.linear_rows(run, x)
+    if proved is None:
         return None
-    if (proved := linear_rows(problem, x)) is None:
-        return None
-    return search(csr_array(proved[1]), usable & proved[0])
+    is_linear, exact_slopes = proved
+    return search(exact_slopes, usable & is_linear)
 
 
-def _straight(model: BatchProblem, x: Array, f: Array) -> Array:
-    """The rows that run straight from x to points all over the box, wherever they are defined."""
-    box, n = model.bounds, x.shape[1]
-    signs = np.sign(scatter(2 * len(DISTANCES) * n).reshape(-1, n) - 0.5)
-    signs[::4], signs[1::4] = 1.0, -1.0
-    straight = np.ones(n, dtype=bool)
-    for distance, sign in zip(DISTANCES.repeat(2), signs, strict=True):
-        step = box.clip(x + distance * box.unit(x) * sign * (1 + scatter(n))) - x
-        points = box.clip(x + np.array([[1.0], [0.375], [0.8125]]) * step)
-        end, *between = model.probe(np.zeros(3, dtype=int), points)
-        size = np.abs(f[0]) + np.abs(end)
-        for share, values in zip((0.375, 0.8125), between, strict=True):
-            straight &= ~(np.abs(values - f[0] - share * (end - f[0])) > 1e-9 * size + 1e-300)
-        straight &= np.isfinite(end) | (distance > 1)
-        if not straight.any():
+def _looks_linear(model: BatchProblem, runs: Array, x: Array, f: Array) -> Array:
+    """Return an (n,) mask of the rows that are straight from x to points all over the box.
+
+    A row may be undefined far away, but not within the variables' own size.
+    """
+    box, n = model.box(runs), model.n
+    distances = np.repeat(LINEARITY_PROBES, 2)
+    signs = np.sign(scatter(len(distances) * n).reshape(-1, n) - 1 / 2)
+    signs[::4], signs[1::4] = 1.0, -1.0  # half of the directions move all variables the same way
+    is_linear = np.ones(n, dtype=bool)
+    for distance, sign in zip(distances, signs, strict=True):
+        far = box.clip(x + distance * box.unit(x) * sign * (1 + scatter(n)))
+        end, middle = model.probe(runs.repeat(2), np.vstack([far, (x + far) / 2]))
+        allowed = np.sqrt(FLOAT.eps) * (np.abs(f[0]) + np.abs(end)) + UNDERFLOW
+        is_linear &= ~(np.abs(middle - (f[0] + end) / 2) > allowed)
+        is_linear &= np.isfinite(end) | (distance > 1)
+        if not is_linear.any():
             break
-    return straight
+    return is_linear
 
 
-def _weights(M: Any, q: Array, usable: Array, box: Box, seconds: float) -> Array | None:
+def _farkas_weights(M: Any, q: Array, usable: Array, box: Box, seconds: float) -> Array | None:
+    """Return weights y on the `usable` rows that seem to prove a conflict, or None.
+
+    The unknowns of the linear program are all at least 0: weights on the rows that must be >= 0,
+    on those that must be <= 0, and on the upper and lower bounds. The weighted slopes must cancel,
+    and the weighted values must add up to less than 0.
+    """
     from scipy import optimize, sparse
 
-    pins, lower, upper = box.complementary, box.lower.ravel(), box.upper.ravel()
-    rows, units = np.ones(len(q)), np.ones(len(q))
-    for _ in range(4):  # equilibrate, since HiGHS has fixed tolerances
-        A = abs(sparse.diags_array(rows * usable) @ M @ sparse.diags_array(units))
-        for factors, size in ((rows, A.max(axis=1).toarray()), (units, A.max(axis=0).toarray())):
-            factors /= np.sqrt(np.where(size > 0, size, 1.0))
+    n, lower, upper = len(q), box.lower.ravel(), box.upper.ravel()
+    row_scales, units = np.ones(n), np.ones(n)
+    for _ in range(SCALING_PASSES):
+        sizes = abs(sparse.diags_array(row_scales * usable) @ M @ sparse.diags_array(units))
+        for factors, axis in ((row_scales, 1), (units, 0)):
+            largest = sizes.max(axis=axis).toarray()
+            factors /= np.sqrt(np.where(largest > 0, largest, 1.0))
+    gradients = (sparse.diags_array(row_scales) @ M @ sparse.diags_array(units)).T.tocsc()
     origin = np.clip(0.0, lower, upper)
-    value = rows * (q + M @ origin)
-    A = (sparse.diags_array(rows) @ M @ sparse.diags_array(units)).T.tocsc()
-    up, down = np.flatnonzero(usable & ~pins.has_upper), np.flatnonzero(usable & ~pins.has_lower)
-    top, bottom = np.flatnonzero(box.has_upper), np.flatnonzero(box.has_lower)
-    eye = sparse.eye_array(len(q), format="csc")
-    slopes = sparse.hstack([A[:, up], -A[:, down], -eye[:, top], eye[:, bottom]])
-    room = ((upper - origin) / units)[top], ((origin - lower) / units)[bottom]
-    gap = np.concatenate([value[up], -value[down], *room])
-    if not (gap < 0).any():
+    at_origin = row_scales * (q + M @ origin)
+
+    positive = np.flatnonzero(usable & ~box.complementary.has_upper)
+    negative = np.flatnonzero(usable & ~box.complementary.has_lower)
+    capped, floored = np.flatnonzero(box.has_upper), np.flatnonzero(box.has_lower)
+    eye = sparse.eye_array(n, format="csc")
+    slopes = [gradients[:, positive], -gradients[:, negative], -eye[:, capped], eye[:, floored]]
+    room_above, room_below = (upper - origin) / units, (origin - lower) / units
+    values = np.concatenate(
+        [at_origin[positive], -at_origin[negative], room_above[capped], room_below[floored]]
+    )
+    if not (values < 0).any():
         return None
+    row_count = len(positive) + len(negative)
     found = optimize.linprog(
-        np.arange(len(gap)) < len(up) + len(down),
-        A_eq=sparse.vstack([slopes, gap[None] / -gap.min()]),
-        b_eq=np.append(np.zeros(len(q)), -1.0),
+        np.arange(len(values)) < row_count,
+        A_eq=sparse.vstack([sparse.hstack(slopes), values[None] / -values.min()]),
+        b_eq=np.append(np.zeros(n), -1.0),
         options={"time_limit": seconds},
     )
     if found.status != 0:
         return None
-    y, weights = np.zeros(len(q)), np.maximum(found.x, 0.0)
-    y[up] += weights[: len(up)]
-    y[down] -= weights[len(up) : len(up) + len(down)]
-    return _refined(A, np.where(np.abs(y) > 1e-9 * np.abs(y).max(), y, 0.0)) * rows
+    y, weights = np.zeros(n), np.maximum(found.x, 0.0)
+    y[positive] += weights[: len(positive)]
+    y[negative] -= weights[len(positive) : row_count]
+    y[np.abs(y) <= RESIDUE * np.abs(y).max()] = 0.0
+    return _refined(gradients, y) * row_scales
 
 
-def _refined(A: Any, y: Array) -> Array:
-    """With the slopes that nearly cancel made to cancel to rounding, if the signs of y allow."""
-    used = np.flatnonzero(y)
-    size = abs(A) @ np.abs(y)
-    cancelling = np.flatnonzero((size > 0) & (np.abs(A @ y) < 1e-7 * size))
-    if len(used) * len(cancelling) in range(1, 10**6):
-        block, better = A[:, used].tocsr()[cancelling].toarray(), y.copy()
-        better[used] -= np.linalg.lstsq(block, block @ y[used], rcond=1e-11)[0]
-        return better if (better[used] * y[used] > 0).all() else y
-    return y
+def _refined(gradients: Any, y: Array) -> Array:
+    """Return y, corrected so that the slopes that nearly cancel do so to round-off.
+
+    HiGHS leaves more than `_checked` allows. The correction is dropped if it changes a sign of y.
+    """
+    from scipy.sparse.linalg import lsqr
+
+    half_the_digits = np.sqrt(FLOAT.eps)
+    slope, terms = np.abs(gradients @ y), abs(gradients) @ np.abs(y)
+    cancelling = np.flatnonzero(slope < half_the_digits * terms)
+    if (slope <= ROUNDOFF * terms)[cancelling].all():
+        return y
+    used, better = np.flatnonzero(y), y.copy()
+    block = gradients[:, used].tocsr()[cancelling]
+    better[used] -= lsqr(block, block @ y[used])[0]
+    return better if (better[used] * y[used] > 0).all() else y
 
 
 def _checked(
     M: Any, q: Array, y: Array, box: Box, x: Array, tolerances: Tolerances
-) -> tuple[Bound, ...] | None:
-    """The bounds that the proof needs; None if y is no proof."""
+) -> Conflict | None:
+    """Return the conflict that y proves, or None if y'(M x + q) can reach 0 within the bounds."""
     slope, terms = M.T @ y, abs(M).T @ np.abs(y)
-    needed = np.abs(slope) > CANCELLED * terms
-    best = np.where(
-        needed, np.where(slope > 0, box.upper, box.lower).ravel(), box.clip(0 * x).ravel()
-    )
+    needs_bound = np.abs(slope) > ROUNDOFF * terms
+    corner = np.where(slope > 0, box.upper, box.lower).ravel()
+    best = np.where(needs_bound, corner, box.clip(np.zeros_like(x)).ravel())
     if not np.isfinite(best).all():
         return None
-    gap, size = -(y @ q + slope @ best), np.abs(y) @ np.abs(q) + terms @ np.abs(best)
-    # Rows that miss by so little might pass the judge, and then the problem counts as solvable.
-    forgiven = min(tolerances.tol * np.abs(y).sum(), 10 * tolerances.backward * size)
-    rounding = 1e-12 * (size + terms @ np.abs(x))
+    gap = -(y @ q + slope @ best)
+    size = np.abs(y) @ np.abs(q) + terms @ np.abs(best)
+    # Rows that miss by so little might pass the verdict, and then the problem counts as solvable.
+    forgiven = min(tolerances.tol * np.abs(y).sum(), MARGIN * tolerances.backward * size)
+    rounding = RESIDUE * (size + terms @ np.abs(x))  # q was computed from F at x
     if not gap > forgiven + tolerances.rtol * size + rounding:
         return None
-    return tuple(
-        (j, "<=" if slope[j] > 0 else ">=", best[j]) for j in np.flatnonzero(needed).tolist()
-    )
+
+    importance = np.abs(y) * abs(M).max(axis=1).toarray()
+    order = np.argsort(-importance, kind="stable")
+    bounds = [
+        (j, "<=" if slope[j] > 0 else ">=", best[j]) for j in np.flatnonzero(needs_bound).tolist()
+    ]
+    return Conflict(tuple(order[y[order] != 0].tolist()), tuple(bounds), not importance.any())
+
+
+def describe_conflict(problem: Problem, conflict: Conflict, refused: bool = False) -> str:
+    """Name the rows and the bounds in one line. `refused` is as in the run's `Diagnosis`."""
+    rows = [describe_row(problem, row) for row in conflict.rows[:MAX_NAMED]]
+    verb = "cannot all hold" if len(conflict.rows) > 1 else "cannot hold"
+    text = f"there is no solution: {_joined(rows, len(conflict.rows))} {verb}"
+    if conflict.bounds:
+        bounds = [
+            f"{' '.join(problem.names[j].split())} {sign} {value:g}"
+            for j, sign, value in conflict.bounds[:MAX_NAMED]
+        ]
+        text += f" with {_joined(bounds, len(conflict.bounds))}"
+    if conflict.constant:
+        text += f"; {EXPLANATIONS[Cause.CONSTANT_ROW]}"
+    if refused:
+        text += describe_refusal("only because the units of these rows are tiny")
+    return text
+
+
+def _joined(names: list[str], count: int) -> str:
+    """Return "a, b and c"; or "a, b, c and 5 more" if these are only the first of `count`."""
+    if count > len(names):
+        names = [*names, f"{count - len(names)} more"]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]

@@ -292,8 +292,9 @@ class Results(HoldsProblem):
 
     def take(self, runs: Array) -> "Results":
         """Return these runs, without their outputs."""
+        columns: dict[str, Any] = {name: getattr(self, name)[runs] for name in _COLUMNS}
         return Results(
-            **{name: getattr(self, name)[runs] for name in _COLUMNS},
+            **columns,
             history=self.history.take(runs),
             derivatives=self.derivatives,
             problem=self.problem,
@@ -303,8 +304,11 @@ class Results(HoldsProblem):
     def join(parts: list["Results"]) -> "Results":
         if len(parts) == 1:
             return parts[0]
+        columns: dict[str, Any] = {
+            name: padded([getattr(part, name) for part in parts]) for name in _COLUMNS
+        }
         return Results(
-            **{name: padded([getattr(part, name) for part in parts]) for name in _COLUMNS},
+            **columns,
             history=History.join([part.history for part in parts]),
             derivatives=parts[0].derivatives,
             problem=parts[0].problem,

@@ -200,7 +200,11 @@ def without_search(problem: Problem, count: int, history: str, error: str | None
         history=recorder.finish(count),
         derivatives="none",
         problem=problem,
-        **dict.fromkeys(("k_semi", "k_total", "j_global", "f_evals", "jac_evals"), zero),  # type: ignore[arg-type]
+        k_semi=zero,
+        k_total=zero,
+        j_global=zero,
+        f_evals=zero,
+        jac_evals=zero,
     )
 
 

@@ -6,7 +6,7 @@ with the paper's test. `Patience` tells a method when it has gone too long witho
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def backtrack(
             taken: Array | float = group[0]
         elif outcome := lookahead.first_accepted(pending, group):
             tried, accepted, taken = outcome
-        else:
+        else:  # F raised at one of those points, so go through them one at a time
             lengths, lookahead = chain(group, lengths), None
             continue
         if new is None and len(pending) == len(start):  # the usual case, which needs no copy
@@ -65,7 +65,7 @@ def backtrack(
             new = start.copy() if new is None else new
             if len(hits := accepted.nonzero()[0]):
                 step[pending] = accepted * taken
-                new.put(pending[hits], tried.take(hits))  # type: ignore[arg-type]
+                new.put(pending[hits], tried.take(hits))
         pending = pending[~accepted]
     if new is None:
         return start.copy(), step
@@ -125,7 +125,7 @@ class Lookahead:
         """Return how many lengths to try at once for this many runs."""
         return max(1, min(self.most, CALL_ENTRIES // (searching * self.d.shape[1])))
 
-    def first_accepted(self, i: Array, lengths: list[float]) -> tuple[Point, Array, Array] | None:
+    def first_accepted(self, i: Array, lengths: list[float]) -> tuple[Any, Array, Array] | None:
         """Return each position's first accepted point, whether it has one, and that length.
 
         Returns None if F raised, since the run might never have needed the point at which it did.

@@ -1,4 +1,4 @@
-"""The command line's sweep, from Python."""
+"""`sweep`: what the command line's sweep does, from Python and without Hydra."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -20,9 +20,10 @@ from runner.config.settings import (
     start_source,
 )
 from runner.execution.execute import default_folder, execute
-from runner.places import place
-from runner.planning import estimate, survey
-from runner.starts.files import StartTable
+from runner.locations import as_location
+from runner.planning import resume
+from runner.planning.inspection import make_plan
+from runner.starts import StartTable
 from solvers.options import resolve
 
 
@@ -48,24 +49,27 @@ def sweep(
 ) -> Any:
     """Solve every problem from every start with every method, and return the results folder.
 
-    That is a Path, or the text of an s3:// address.
+    The folder is a Path, or the text of an s3:// address. Calling `sweep` again with the same `out`
+    resumes or extends the sweep.
 
-    `problem` is a Problem, a function of parameters that returns one, a library name or suite, a
-    model file, or a list of these. `starts` is a number of random starts; "listed", "random" or
-    "sobol", with `count` and `spread`; a file; or an array with a start per row. `params` maps each
-    parameter to a value or a list. `scenarios` is as for `solve_many`, and `starts` may then be
-    "base". `plugins` are Python files that register methods. `client` is
-    your own Dask Client, which stays open; without one, a local cluster of `workers` serves. Other
-    keywords are solver options, each a value or a list.
+    - `problem` is a Problem, a function of parameters that returns one, the name of a library
+      problem or suite, a model file, or a list of these.
+    - `starts` is a number of random starts, a file, an array with one start in each row, or one of
+      "listed", "random" and "sobol", which `count` and `spread` adjust.
+    - `params` maps each parameter to a value or to a list of values.
+    - `scenarios` is as for `solve_many`. With it, `starts` may also be "base".
+    - `plugins` are Python files that register methods.
+    - `client` is your own Dask Client, which stays open. Without one, the sweep starts `workers`
+      local workers.
+    - Other keywords are options of the solver, each a value or a list of values.
 
-    Calling it again with the same `out` resumes or extends the sweep. Raises InputError, a
-    ValueError, for bad input, and RuntimeError if the cluster or the disk fails.
+    Raises InputError, a ValueError, for bad input, and RuntimeError if the cluster or disk fails.
     """
     sources = list(problem) if isinstance(problem, list | tuple) else [problem]
     named = [fspath(source) for source in sources if isinstance(source, str | PathLike)]
-    live = [source for source in sources if not isinstance(source, str | PathLike)]
+    objects = [source for source in sources if not isinstance(source, str | PathLike)]
     if not sources:
-        raise InputError("no problem is named")
+        raise InputError("no problem is named; pass a model, a file or a library name")
     if not isinstance(params, Mapping | None):
         raise InputTypeError(f"params must be a dictionary by name, not {type(params).__name__}")
     table = None
@@ -78,14 +82,14 @@ def sweep(
         source, scenarios = ScenarioSource("sobol", int(scenarios)), None
     elif isinstance(scenarios, str | PathLike):
         source, scenarios = ScenarioSource(fspath(scenarios)), None
-    files = [fspath(file) for file in _several("plugins", plugins or [])]
+    files = [fspath(file) for file in _as_list("plugins", plugins or [])]
     load_plugins(files)
     chosen = start_source(fspath(starts))
     options, axes = split_axes(options)
     settings = Settings(
         problem=expand_problems(named) if named else [],
         method=expand_methods(
-            syntax.names(method) if isinstance(method, str) else _several("method", method)
+            syntax.names(method) if isinstance(method, str) else _as_list("method", method)
         ),
         plugins=files,
         starts=replace(chosen, count=count, spread=chosen.spread if spread is None else spread),
@@ -99,17 +103,17 @@ def sweep(
         out=None if out is None else fspath(out),
     )
     settings.check()
-    plan = survey.plan(settings, [*settings.problem, *live], table, scenarios)
-    folder = place(settings.out or default_folder())
+    plan = make_plan(settings, [*settings.problem, *objects], table, scenarios)
+    folder = as_location(settings.out or default_folder())
     if dry_run:
-        print(estimate.dry_run(plan, folder))
+        print(resume.dry_run(plan, folder))
     else:
         execute(plan, folder, f"call sweep again with out={str(folder)!r}", client, quiet)
     return folder
 
 
-def _several(key: str, given: Any) -> list[Any]:
-    """One name or path, or several, as a list."""
+def _as_list(key: str, given: Any) -> list[Any]:
+    """Return one name or path, or several, as a list."""
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if not all(isinstance(name, str | PathLike) for name in names):
         raise InputTypeError(f"{key} must be a name or a list of names, not {given!r}")

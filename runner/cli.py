@@ -9,11 +9,11 @@ from importlib import import_module
 from typing import Any
 
 from problems.errors import InputError
-from problems.origins import is_library
+from problems.tracebacks import is_library
 from runner import __version__
 from runner.commands import COMMANDS
 from runner.errors import SweepError
-from runner.places import redacted
+from runner.locations import redacted
 
 HELP = """\
 equisweep: solve mixed complementarity problems, from many starts and with several methods.
@@ -21,15 +21,18 @@ equisweep: solve mixed complementarity problems, from many starts and with sever
 usage:
   equisweep [key=value ...]            run a sweep; the same as python -m runner
   equisweep solve MODEL [key=value]    solve one model once, and print the answer
-  equisweep check MODEL                look for mistakes in a model, with no solve
-  equisweep sensitivity MODEL NAME...  derivatives of the solution in parameters
+  equisweep check MODEL                look for mistakes in a model, without solving it
+  equisweep sensitivity MODEL NAME...  how the solution responds to these parameters
   equisweep calibrate MODEL --free NAME=GUESS --target NAME=VALUE
+                                       find the parameters at which the solution meets targets
   equisweep follow MODEL NAME FROM TO  every branch of solutions over a parameter, with a diagram
   equisweep query DIR... SQL           query results, as a table, CSV or JSON
   equisweep report DIR...              write report.html, with figures and tables
   equisweep rerun DIR out=NEW          repeat a folder's runs, and say whether they agree
   equisweep list [plugins=FILE]        show the problems, suites and methods
   equisweep STUB -AMPL                 what Pyomo, AMPL and JuMP call
+
+Each command has its own help, as in equisweep solve --help.
 
 main keys, with their defaults:
   problem=hard        a library problem, a suite, a .py or .nl file, or a list: [kojshin,market.py]
@@ -46,6 +49,7 @@ main keys, with their defaults:
   experiment=FILE     a YAML file with any of these keys; the command line wins
 
 A value means the same here and in a file. Quote text that looks like a number: "params.v='1.10'".
+Quote an argument that has brackets or parentheses, or the shell may refuse it: "method=[a,b]".
 A range leaves out its end. One key may use another: 'out=results/r${seed}'.
 
 flags:
@@ -58,14 +62,14 @@ flags:
   -v, --version            show the version
 
 example:
-  equisweep problem=[billups,colvdual] method=all starts=random starts.count=1000 out=results/a
+  equisweep "problem=[billups,colvdual]" method=all starts=random starts.count=1000 out=results/a
 """
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Exit codes: 0 done, 1 not solved or stopped, 2 bad input, 70 our bug, 130 interrupted."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    if isinstance(sys.stdout, io.TextIOWrapper):  # no locale may refuse a user's names
+    if isinstance(sys.stdout, io.TextIOWrapper):  # printing a name must not fail in any locale
         encoding = None if sys.stdout.isatty() or "-AMPL" in arguments else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
@@ -90,7 +94,10 @@ def main(arguments: list[str] | None = None) -> int:
             if not is_library(str(error.filename)):
                 return _fail(error, str(error), 2)
         traceback.print_exc()
-        print("equisweep: this is a bug in equisweep, not in your input", file=sys.stderr)
+        advice = "please report it, with the command and the lines above"
+        print(
+            f"equisweep: this is a bug in equisweep, not in your input; {advice}", file=sys.stderr
+        )
         return 70
 
 
@@ -99,26 +106,29 @@ def _dispatch(arguments: list[str]) -> int:
         print(f"equisweep {__version__}")
         return 0
     if "-AMPL" in arguments:
-        module = "ampl"
+        module, function = "ampl", "main"
     elif arguments and arguments[0] in COMMANDS:
-        module, arguments = COMMANDS[arguments[0]], arguments[1:]
+        module, function = COMMANDS[arguments[0]]
+        arguments = arguments[1:]
     elif {"-h", "--help"} & set(arguments) or arguments == ["help"]:
         print(HELP, end="")
         return 0
     else:
-        module = "sweep"
-    return int(import_module(f"runner.commands.{module}").main(arguments))
+        module, function = "sweep", "main"
+    command = getattr(import_module(f"runner.commands.{module}"), function)
+    return int(command(arguments))
 
 
 def _warn(
     message: Any, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any
 ) -> None:
-    """In one line, which names a place only if it is in the user's code."""
+    """Print a warning as one line, with its file and line only if those are the user's."""
     where = "" if is_library(filename) else f" ({os.path.basename(filename)}, line {lineno})"
     print(f"warning: {message}{where}", file=sys.stderr)
 
 
 def _fail(error: BaseException, message: str, code: int) -> int:
+    """Print the message and the error's notes, with any secret keys hidden, and return `code`."""
     lines = [f"equisweep: {message}", *getattr(error, "__notes__", ())]
     print(redacted("\n".join(lines)), file=sys.stderr)
     return code

@@ -1,4 +1,13 @@
-"""One or more results folders as a DuckDB database of views."""
+"""Results folders as a DuckDB database, and users' SQL over it.
+
+Nothing is copied: the views read the folders' Parquet files. Each folder is a *variant*, and the
+column `variant` tells them apart. docs/queries.md describes the views. Those whose names begin
+with an underscore are internal:
+
+    _runs                the stored runs of all folders
+    _runs_with_setting   the same, and the column `setting` spells out the swept solver options
+    runs                 the same again, or the part that a report selects; the others build on it
+"""
 
 import re
 import tempfile
@@ -14,13 +23,13 @@ import pyarrow as pa
 from problems.errors import InputError, InputTypeError
 from runner.analysis import solutions
 from runner.analysis.statistics import COSTS, profile_sql
-from runner.places import Place, absolute, place
+from runner.locations import Location, absolute, as_location
 from runner.storage import columns
 from runner.storage.manifest import Variables
 from runner.storage.reader import Reader, sweeps_in
 
 Folders = str | PathLike[str] | Iterable[str | PathLike[str]]
-VIEWS: tuple[str, ...] = (
+VIEWS = (
     "runs",
     "history",
     "summary",
@@ -28,56 +37,49 @@ VIEWS: tuple[str, ...] = (
     "solutions",
     "solution_levels",
     "reached",
+    "profiles",
 )
-VIEWS += ("profiles",)
 
 
 def literal(text: str) -> str:
+    """Quote text as an SQL string."""
     return "'" + text.replace("'", "''") + "'"
 
 
 def identifier(name: str) -> str:
+    """Quote text as the name of an SQL column."""
     return '"' + name.replace('"', '""') + '"'
 
 
 class Database:
-    """A snapshot: files that a running sweep adds later are not seen."""
+    """The views over some results folders. Files that a running sweep adds later are not seen."""
 
     def __init__(self, folders: Folders, memory: str | None = None) -> None:
         self.folders = _variants(folders)
         self.readers = {variant: Reader(path) for variant, path in self.folders.items()}
         self.manifests = {variant: reader.manifest for variant, reader in self.readers.items()}
         self.scratch = tempfile.TemporaryDirectory(prefix="equisweep-")
-        settings: dict[str, Any] = {"temp_directory": self.scratch.name}
-        settings |= {"autoinstall_known_extensions": False} | (
-            {"memory_limit": memory} if memory else {}
-        )
-        self.connection = duckdb.connect(config=settings)
+        config: dict[str, Any] = {
+            "temp_directory": self.scratch.name,
+            "autoinstall_known_extensions": False,
+        }
+        if memory:
+            config["memory_limit"] = memory
+        self.connection = duckdb.connect(config=config)
         self.connection.execute("SET enable_progress_bar = false")
-        self.made: set[str] = set()
-        self._dataset("runs", "_runs")
-        self._dataset("history", "history")
+        self.made: set[str] = set()  # the views that `prepare` has made
+        self._create_dataset_view("runs", "_runs")
+        self._create_dataset_view("history", "history")
+
         names = self.columns("_runs")
-        self.axes = [identifier(name) for name in names if name.startswith("solver_")]
-        words = [
-            f"{literal(a[8:-1] + '=')} || regexp_replace({a}::TEXT, '\\.0$', '')" for a in self.axes
-        ]
-        self.connection.execute(
-            f"""CREATE VIEW _set AS
-            SELECT *, concat_ws(' ', {", ".join([*words, "NULL"])}) AS setting FROM _runs;
-            CREATE VIEW runs AS FROM _set"""
-        )
+        options = [name for name in names if name.startswith("solver_")]
+        params = [identifier(name) for name in names if name.startswith("param_")]
         cases = (case for found in self.manifests.values() for case in found["cases"].values())
-        keys = ["variant", "problem", *["scenario"] * any("scenarios" in case for case in cases)]
-        self.keys = ", ".join([*keys, *(identifier(c) for c in names if c.startswith("param_"))])
-        self.connection.execute(
-            f"""CREATE VIEW summary AS
-            SELECT {", ".join([self.keys, "method", *self.axes])}, count(*) AS runs,
-                count(*) FILTER (solved) AS solved,
-                avg(solved::INT) AS share, median(k_total) FILTER (solved) AS median_iterations,
-                median(f_evals) FILTER (solved) AS median_f_evals, sum(seconds) AS seconds
-            FROM runs GROUP BY ALL ORDER BY ALL"""
-        )
+        scenario = ["scenario"] if any("scenarios" in case for case in cases) else []
+        # As SQL: the columns of the swept solver options, and those that tell the cases apart.
+        self.axes = list(map(identifier, options))
+        self.keys = ", ".join(["variant", "problem", *scenario, *params])
+        self._create_runs_and_summary(options)
 
     def __enter__(self) -> Self:
         return self
@@ -95,18 +97,20 @@ class Database:
         return self.connection.execute(sql, values)
 
     def records(self, sql: str, *values: Any) -> list[dict[str, Any]]:
+        """Return the answer as one dictionary for each row. `values` fill the placeholders."""
         cursor = self.execute(sql, values)
         names = [column[0] for column in cursor.description]
         return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
 
     def variables(self, variant: str, case: str) -> Variables:
-        """The names and bounds of a case."""
+        """Return the names and bounds of a case's variables."""
         return self.readers[variant].variables(case)
 
     def prepare(self, sql: str) -> None:
-        """Make the views that cost something, if this SQL mentions them."""
+        """Create the views that this SQL mentions, if they are among those that take time."""
         words = set(re.findall(r"\w+", sql.lower()))
-        words |= set(VIEWS) if words & {"tables", "information_schema"} else set()
+        if words & {"tables", "information_schema"}:  # the user asks which views there are
+            words |= set(VIEWS)
         if words & {"solutions", "solution_levels", "reached"} and "solutions" not in self.made:
             self.made.add("solutions")
             solutions.create(self.connection, self.manifests, self.keys)
@@ -118,12 +122,34 @@ class Database:
                 f"CREATE VIEW profiles AS {' UNION ALL '.join(each)} ORDER BY ALL"
             )
         if "levels" in words:
-            self._levels("levels", "runs", "run_id, method, start, solved", ["x0", "x", "f"])
+            self._create_levels_view(
+                "levels", "runs", "run_id, method, start, solved", ["x0", "x", "f"]
+            )
         if "solution_levels" in words:
-            self._levels("solution_levels", "_solutions", "solution, runs, isolated", ["x", "f"])
+            self._create_levels_view(
+                "solution_levels", "_solutions", "solution, runs, isolated", ["x", "f"]
+            )
 
-    def _levels(self, view: str, source: str, scalars: str, vectors: list[str]) -> None:
-        """`source` with one row per variable."""
+    def _create_runs_and_summary(self, options: list[str]) -> None:
+        """`options` are the columns of swept solver options. A setting reads `memory=5 tol=0.1`."""
+        words = []
+        for column in options:
+            name = literal(column.removeprefix("solver_") + "=")
+            words.append(f"{name} || regexp_replace({identifier(column)}::TEXT, '\\.0$', '')")
+        self.connection.execute(
+            f"""CREATE VIEW _runs_with_setting AS
+            SELECT *, concat_ws(' ', {", ".join([*words, "NULL"])}) AS setting FROM _runs;
+            CREATE VIEW runs AS FROM _runs_with_setting;
+            CREATE VIEW summary AS
+            SELECT {", ".join([self.keys, "method", *self.axes])}, count(*) AS runs,
+                count(*) FILTER (solved) AS solved,
+                avg(solved::INT) AS share, median(k_total) FILTER (solved) AS median_iterations,
+                median(f_evals) FILTER (solved) AS median_f_evals, sum(seconds) AS seconds
+            FROM runs GROUP BY ALL ORDER BY ALL"""
+        )
+
+    def _create_levels_view(self, view: str, source: str, scalars: str, vectors: list[str]) -> None:
+        """Create a view of `source` with a row for each variable, and its entry of `vectors`."""
         if not self.made & {"levels", "solution_levels"}:
             cases = [
                 {"variant": variant, "case_id": case, **self.variables(variant, case)}
@@ -146,8 +172,13 @@ class Database:
             )"""
         )
 
-    def _source(self, reader: Reader, files: list[str], schema: pa.Schema, alias: str) -> str:
-        """Arrow reads an object store, for which DuckDB would download an extension."""
+    def _sql_for_files(
+        self, reader: Reader, files: list[str], schema: pa.Schema, alias: str
+    ) -> str:
+        """Return SQL that reads these files, which all have the same schema.
+
+        An object store is read through Arrow, since DuckDB would download an extension for it.
+        """
         if isinstance(reader.folder.path, str):
             from pyarrow.dataset import dataset
 
@@ -157,8 +188,11 @@ class Database:
         listed = ", ".join(literal(re.sub(r"[\[*?]", r"[\g<0>]", file)) for file in files)
         return f"read_parquet([{listed}], hive_partitioning = false)"
 
-    def _dataset(self, name: str, view: str) -> None:
-        """A view of all its files. A column that a file lacks has its declared missing value."""
+    def _create_dataset_view(self, name: str, view: str) -> None:
+        """Create a view of all files of `runs` or `history`, in all folders.
+
+        An older file lacks some columns. They get the missing value that `columns` declares.
+        """
         declared = columns.declared(name)
         self.connection.register(f"_no_{name}", columns.table(declared, {}, 0))
         self.connection.register(f"_missing_{name}", columns.table(declared, {}, 1))
@@ -166,7 +200,7 @@ class Database:
         for variant, reader in self.readers.items():
             for schema, files in reader.layouts(name):
                 addresses = [reader.folder.address(f"{name}/{file}") for file in files]
-                source = self._source(reader, addresses, schema, f"_{name}_{len(selects)}")
+                source = self._sql_for_files(reader, addresses, schema, f"_{name}_{len(selects)}")
                 absent = "".join(
                     f", (SELECT {identifier(c)} FROM _missing_{name}) AS {identifier(c)}"
                     for c in declared
@@ -174,15 +208,15 @@ class Database:
                 )
                 selects.append(f"SELECT *{absent}, {literal(variant)} AS variant FROM {source}")
         union = " UNION ALL BY NAME ".join(selects)
-        with reading():
+        with reading_results():
             self.connection.execute(
                 f"CREATE VIEW {view} AS SELECT * EXCLUDE (variant), variant FROM ({union})"
             )
 
 
 @contextmanager
-def reading() -> Iterator[None]:
-    """Around SQL of our own: a file that DuckDB cannot read is bad input, and bad SQL is not."""
+def reading_results() -> Iterator[None]:
+    """Report a file that DuckDB cannot read as bad input. A mistake in our SQL remains a bug."""
     try:
         yield
     except (duckdb.ParserException, duckdb.BinderException, duckdb.CatalogException):
@@ -191,7 +225,8 @@ def reading() -> Iterator[None]:
         raise InputError(f"cannot read the results: {str(error).splitlines()[0]}") from None
 
 
-def paths(folders: Folders) -> list[Place]:
+def folder_list(folders: Folders) -> list[Location]:
+    """Return one folder, or several, as a checked list."""
     several = isinstance(folders, Iterable) and not isinstance(folders, str)
     names: list[Any] = list(cast(Iterable[Any], folders)) if several else [folders]
     for name in names:
@@ -199,16 +234,49 @@ def paths(folders: Folders) -> list[Place]:
             raise InputTypeError(f"a results folder is named by a path, not {type(name).__name__}")
     if not names:
         raise InputError("no results folder is named")
-    return list(map(place, names))
+    return list(map(as_location, names))
 
 
-def _variants(folders: Folders) -> dict[str, Place]:
-    """Each folder by the shortest end of its path that tells them apart."""
-    found: dict[Path, Place] = {}
-    for folder in paths(folders):
+def _variants(folders: Folders) -> dict[str, Location]:
+    """Return each sweep's folder by its variant: the shortest end of the path that is unique."""
+    found: dict[Path, Location] = {}
+    for folder in folder_list(folders):
         for path in sweeps_in(folder):
             found.setdefault(Path(absolute(path)), path)
     depth = 1
     while len({path.parts[-depth:] for path in found}) < len(found):
         depth += 1
     return {"/".join(path.parts[-depth:]): given for path, given in found.items()}
+
+
+def query(folders: Folders, sql: str) -> pa.Table:
+    """The answer to SQL over one or more results folders, as an Arrow table.
+
+    The views are runs, history, summary, levels, solutions, solution_levels, reached and
+    profiles. Raises InputError, listing the columns, if the SQL is wrong.
+    """
+    with answering(folders, sql) as answer:
+        return answer.to_arrow_table()
+
+
+@contextmanager
+def answering(folders: Folders, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
+    """Yield the answer to a user's SQL, which can be read in batches while the block lasts."""
+    if not isinstance(sql, str):
+        raise InputTypeError(f"the query must be text, not {type(sql).__name__}")
+    if not sql.strip(" ;\t\n"):
+        raise InputError(f"the query is empty; the views are {', '.join(VIEWS)}")
+    with Database(folders) as database:
+        try:
+            database.prepare(sql)
+            answer = database.connection.sql(sql)
+            if answer is None:
+                raise InputError("the SQL holds no statement that gives rows; write a SELECT")
+            yield answer
+        except duckdb.Error as error:
+            lines = [str(error).split("\n\n")[0]]
+            if not isinstance(error, duckdb.IOException | duckdb.InvalidInputException):
+                used = [view for view in VIEWS if re.search(rf"\b{view}\b", sql, re.I)] or ["runs"]
+                lines += [f"columns of {v}: {', '.join(database.columns(v))}" for v in used]
+                lines += [f"views: {', '.join(VIEWS)}"]
+            raise InputError("\n".join(lines)) from None

@@ -1,11 +1,21 @@
-"""Grouping solved runs into distinct solutions, without the model.
+"""Grouping the solved runs of a sweep into distinct solutions, without the model.
 
-The rule is that of `solvers.nearby.sameness`, on the location that each run stores. DuckDB sorts
-the runs into bins finer than their blur, and only one point per bin comes to Python.
+Each run stores a refined point, `location`, and its relative uncertainty, `blur`. Two runs have
+the same solution by the rule that `find_all` uses. There may be millions of runs, so DuckDB first
+sorts them into bins finer than their blur, and only one point of each bin comes to Python.
 
-Runs gather at an isolated solution, and scatter along a continuum. So if several places of singular
-solutions were reached only once, the singular solutions count as continua: one for each set of
-variables that F pins at their bounds. A patch is one bin of isolated solutions, or one continuum.
+Runs gather at an isolated solution, but scatter along a continuum. So if singular solutions lie
+far apart, and several were reached only once, they count as continua: one for each set of
+variables that F holds at their bounds.
+
+The tables, in the order in which they are made:
+
+    _cases      a number k for each problem with its parameters, and its tolerance
+    _floors     for runs with no `location`, the size below which a variable is noise about 0
+    _bins       each solved run's bin, and its projection on one fixed direction
+    _continua   the cases whose singular solutions scatter along that direction
+    _patches    a patch is one bin of isolated solutions, or one whole continuum
+    _groups     the patches joined with their neighbours: these are the solutions
 """
 
 import duckdb
@@ -13,7 +23,7 @@ import numpy as np
 import pyarrow as pa
 
 from runner.storage.manifest import Manifest
-from solvers.nearby.sameness import ZERO, groups
+from solvers.analysis.refinement import ZERO, groups
 
 CASE = "variant, case_id, scenario_number"  # what the runs of one problem share
 GRAIN = 1e-4  # the relative scatter of unpolished points; or 100 times the tolerance, if more
@@ -37,7 +47,7 @@ FLOORS = f"""CREATE TABLE _floors AS
 def create(
     connection: duckdb.DuckDBPyConnection, manifests: dict[str, Manifest], keys: str
 ) -> None:
-    """Make the views `solutions` and `reached`. `keys` are the columns that name a case."""
+    """Create the views `solutions` and `reached`. `keys` are the columns that name a case."""
     cases = [
         {"variant": variant, "case_id": key, "tol": tol, "grain": grain}
         for variant, manifest in manifests.items()
@@ -109,7 +119,7 @@ def create(
 
 
 def _labels(connection: duckdb.DuckDBPyConnection) -> pa.Table:
-    """For each patch, a label that it shares with its neighbours in the same case."""
+    """Return a label for each patch. Patches of one case with the same solution share a label."""
     patches: pa.Table = connection.sql(
         """SELECT k, patch, isolated, point, blur, floors
         FROM _patches JOIN _points USING (k, run_id) ORDER BY k, patch"""

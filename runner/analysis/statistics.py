@@ -9,26 +9,31 @@ import numpy as np
 
 from problems.arrays import Array
 
-Z = 1.959964  # for 95%
+Z_95 = 1.959964  # the normal quantile of a two-sided 95% interval
+# The columns of `runs` that a profile can compare, and their names in a figure.
 COSTS = {"k_total": "iterations", "f_evals": "evaluations of F", "jac_evals": "Jacobians"}
 COSTS |= {"seconds": "seconds", "cpu_seconds": "CPU seconds"}
 
 
 def wilson(solved: int, runs: int) -> tuple[float, float]:
-    """Wilson's score interval for a share, which stays sound at 0% and 100%."""
-    centre = (solved + Z * Z / 2) / (runs + Z * Z)
-    half = Z * math.sqrt(solved * (runs - solved) / runs + Z * Z / 4) / (runs + Z * Z)
+    """Return Wilson's 95% interval for the share solved, which stays sound at 0% and 100%."""
+    centre = (solved + Z_95 * Z_95 / 2) / (runs + Z_95 * Z_95)
+    half = (
+        Z_95 * math.sqrt(solved * (runs - solved) / runs + Z_95 * Z_95 / 4) / (runs + Z_95 * Z_95)
+    )
     return max(centre - half, 0.0), min(centre + half, 1.0)
 
 
 @dataclass(frozen=True)
-class Profile:
+class PerformanceProfile:
     instances: int  # starts that every method has run, in every variant
     curves: dict[tuple[str, str], tuple[Array, Array]]  # by variant and method: ratios and shares
 
 
 def profile_sql(cost: str, keys: str) -> str:
-    """Dolan and More's profile of the column `cost` of `runs`, for each contender of `keys`.
+    """Return SQL for Dolan and More's performance profile of the column `cost` of `runs`.
+
+    The columns `keys` tell the contenders apart.
 
     A row gives the share of instances solved within a ratio of the best one's cost. An instance is
     one start of one problem, and counts only if every contender has run it. A failure has infinite
@@ -53,7 +58,8 @@ def profile_sql(cost: str, keys: str) -> str:
         FROM steps WINDOW w AS (PARTITION BY {keys})"""
 
 
-def profile(connection: duckdb.DuckDBPyConnection, cost: str) -> Profile:
+def profile(connection: duckdb.DuckDBPyConnection, cost: str) -> PerformanceProfile:
+    """Return the performance profile of each variant and method, without the infinite ratios."""
     rows = connection.execute(
         f"FROM ({profile_sql(cost, 'variant, method')}) ORDER BY ALL"
     ).fetchall()
@@ -61,4 +67,4 @@ def profile(connection: duckdb.DuckDBPyConnection, cost: str) -> Profile:
     for contender, steps in groupby(rows, lambda row: row[:2]):
         ratios, shares = np.array([row[2:4] for row in steps]).T
         curves[contender] = ratios[ratios < np.inf], shares[ratios < np.inf]
-    return Profile(rows[0][4] if rows else 0, curves)
+    return PerformanceProfile(rows[0][4] if rows else 0, curves)

@@ -3,22 +3,31 @@
 from problems import load
 from problems.errors import InputError
 from problems.library import ENTRIES
-from runner.commands.flags import Parser
+from runner.commands.common import Parser
 from runner.config import syntax
 from runner.config.settings import load_plugins
 from runner.config.syntax import pairs
 from runner.output import table
-from solvers.methods import DEFAULT, METHODS
+from solvers.methods.registry import DEFAULT, METHODS
 
 
 def main(arguments: list[str]) -> int:
     parser = Parser("equisweep list", description="Show the problems, suites and methods.")
-    parser.add_argument("keys", nargs="*", metavar="plugins=FILE", help="show its methods too")
+    parser.add_argument(
+        "keys", nargs="*", metavar="plugins=FILE", help="list the methods of this Python file too"
+    )
     given = pairs(parser.parse_args(arguments).keys)
     if others := given.keys() - {"plugins"}:
         raise InputError(f"list takes no key but plugins, not {min(others)!r}")
     load_plugins(syntax.names(given.get("plugins", "")))
-    rows, suites = [], dict[str, list[int]]()
+    _print_problems()
+    _print_methods()
+    return 0
+
+
+def _print_problems() -> None:
+    rows = []
+    suites: dict[str, list[int]] = {}  # the number of starts of each problem in the suite
     for entry in ENTRIES.values():
         problem = load(entry.name)
         count = len(problem.starts)
@@ -32,7 +41,12 @@ def main(arguments: list[str]) -> int:
     suites["all"] = [count for counts in suites.values() for count in counts]
     rows = [[suite, str(len(counts)), str(sum(counts))] for suite, counts in suites.items()]
     print(table(["suite", "problems", "runs"], rows), end="\n\n")
-    rows = [[name, m.about + " (the default)" * (name == DEFAULT)] for name, m in METHODS.items()]
+
+
+def _print_methods() -> None:
+    rows = [
+        [name, f"{method.about} (the default)" if name == DEFAULT else method.about]
+        for name, method in METHODS.items()
+    ]
     rows += [["paper", "the first five, which are Kanzow's"], ["all", "every built-in method"]]
     print(table(["method", "about"], rows, (0, 1)))
-    return 0

@@ -1,177 +1,215 @@
-"""`equisweep solve MODEL`: one solve in this process, with the answer by name."""
+"""`equisweep solve MODEL`: solve in this process, and print the answer by variable name.
+
+With --all it searches for every solution, and with --replay it repeats a run of a sweep.
+"""
 
 import sys
 from argparse import Namespace
 from contextlib import redirect_stdout
+from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
-from problems.parametric import scenarios
 from problems.problem import Problem
+from problems.scenarios import make_scenarios
 from runner import output
-from runner.commands import inputs
-from runner.commands.flags import Parser, table_file
-from runner.config import syntax
-from runner.config.settings import (
-    MAX_STARTS,
-    Settings,
-    expand_methods,
-    load_plugins,
+from runner.commands.common import (
+    Parser,
+    blaming_the_model,
+    export_table,
+    model_parser,
+    read_model,
+    read_settings,
+    solver_keywords,
+    table_file,
 )
-from runner.config.syntax import pairs
+from runner.config import syntax
+from runner.config.settings import MAX_STARTS, Settings, expand_methods, load_plugins
 from runner.output import printable
-from runner.starts import sequences as starts
+from runner.starts import count_starts, generate_starts, start_table
 from solvers import Result, find_all, solve
-from solvers.core.ledger import Iterate
+from solvers.ledger import Iterate
 
-HEADER = ["name", "lower", "level", "upper", "F", "bound"]
+VARIABLE_COLUMNS = ["name", "lower", "level", "upper", "F", "bound"]
+SOLUTION_COLUMNS = ["solution", "runs", "isolated"]  # with --all, these come first
 
 
-def _parser() -> Parser:
-    about = "Solve a model once. Exits 0 if solved, 1 if not, and 2 for bad input."
-    parser = inputs.parser_for("solve", about)
-    parser.add_argument("keys", nargs="*", metavar="key=value", help="as for a sweep")
-    parser.add_argument("--start", type=int, metavar="N", help="solve from start N (default 1)")
-    parser.add_argument("--all", action="store_true", help="list every distinct solution found")
-    parser.add_argument("--max-runs", type=int, metavar="N", help="the budget of --all")
-    parser.add_argument("--log", action="store_true", help="show each iteration")
-    parser.add_table_flags()
-    parser.add_argument("--history", type=table_file, metavar="FILE", help="write every iterate")
-    parser.add_argument("--replay", nargs=2, metavar=("DIR", "RUN_ID"), help="repeat a stored run")
-    return parser
+@dataclass
+class _AnswerTable:
+    solved: bool
+    header: list[str]
+    rows: list[list[Any]]
 
 
 def main(arguments: list[str]) -> int:
     flags = _parser().parse_intermixed_args(arguments)
     if flags.max_runs is not None and not flags.all:
-        raise InputError("--max-runs goes only with --all")
+        raise InputError("--max-runs goes only with --all, whose search it limits")
     if flags.all and (flags.history or flags.log):
         raise InputError("--log and --history follow a single run, so they do not go with --all")
-    # With CSV or JSON, standard output holds the table alone.
-    out, notes = sys.stdout, sys.stdout if flags.format == "table" else sys.stderr
-    with redirect_stdout(notes):
-        problem, settings, x0 = _inputs(flags)
-        options = inputs.options_of(settings) | {"callback": _log if flags.log else None}
-        with inputs.blaming_the_model():
+
+    # With CSV or JSON, standard output gets the table alone, whatever the model prints.
+    with redirect_stdout(sys.stdout if flags.format == "table" else sys.stderr):
+        problem, settings, x0 = _set_up_replay(flags) if flags.replay else _set_up(flags)
+        options = solver_keywords(settings) | {"callback": _log if flags.log else None}
+        with blaming_the_model():
             if flags.all:
-                solved, header, rows = _all(problem, x0, options, flags.max_runs)
+                answer = _solve_all(problem, x0, options, flags.max_runs)
             else:
-                solved, header, rows = _one(problem, x0, options, flags.history, flags.full)
-    _emit(flags, header, rows, out)
-    return 0 if solved else 1
+                answer = _solve_once(problem, x0, options, flags.history, flags.full)
+    if not export_table(flags, answer.header, answer.rows):
+        _print_levels(answer, flags.full)
+    return 0 if answer.solved else 1
 
 
-def _inputs(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
-    given = pairs(flags.keys)
-    if not flags.replay:
-        settings = inputs.settings_of(flags, flags.keys)
-        problem = _problem(flags, settings)
-        return problem, settings, _starts(problem, settings, flags)
+def _parser() -> Parser:
+    about = "Solve a model once. Exits 0 if solved, 1 if not, and 2 for bad input."
+    parser = model_parser("solve", about)
+    parser.add_argument("keys", nargs="*", metavar="key=value", help="such as params.tax=1")
+    parser.add_argument("--start", type=int, metavar="N", help="solve from start N (default 1)")
+    parser.add_argument("--all", action="store_true", help="list every distinct solution found")
+    parser.add_argument("--max-runs", type=int, metavar="N", help="stop --all after N solves")
+    parser.add_argument("--log", action="store_true", help="show each iteration")
+    parser.add_table_flags()
+    parser.add_argument("--history", type=table_file, metavar="FILE", help="save every iterate")
+    parser.add_argument("--replay", nargs=2, metavar=("DIR", "RUN_ID"), help="repeat a stored run")
+    return parser
+
+
+def _set_up(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
+    """Return the problem, the settings and the starts that the command line asks for."""
+    settings = read_settings(flags, flags.keys)
+    model, params = read_model(flags, settings)
+    problem = model.build(params)
+    return problem, settings, _choose_starts(problem, settings, flags)
+
+
+def _set_up_replay(flags: Namespace) -> tuple[Problem, Settings, Array | None]:
+    """Return the problem, the settings and the start of the stored run."""
+    given = syntax.pairs(flags.keys)
     load_plugins(syntax.names(given.pop("plugins", "")))
     if given or flags.all or flags.start or flags.config_dir or flags.config_name:
-        raise InputError("--replay takes the start and every setting from the stored run")
+        raise InputError(
+            "--replay takes the start and every setting from the stored run; give no key but "
+            "plugins, and leave out --start, --all and the config flags"
+        )
     from runner.analysis import replay  # DuckDB is slow to import
 
-    settings, x0, fingerprint, scenario = replay.stored_run(*flags.replay)
-    expand_methods(settings.method)  # names plugins= if the run's method came from one
-    problem = _problem(flags, settings, scenario)
-    if not scenario:
-        replay.warn_if_changed(problem, fingerprint)
-    return problem, settings, x0
+    run = replay.stored_run(*flags.replay)
+    expand_methods(run.settings.method)  # asks for plugins= if the method came from a plug-in
+    model, params = read_model(flags, run.settings)
+    if run.scenario:
+        model, scenarios, _ = make_scenarios(model, [run.scenario], params)
+        return model.build(params | scenarios.row(0)), run.settings, run.x0
+    problem = model.build(params)
+    replay.warn_if_changed(problem, run.fingerprint)
+    return problem, run.settings, run.x0
 
 
-def _problem(
-    flags: Namespace, settings: Settings, scenario: dict[str, Any] | None = None
-) -> Problem:
-    family, params = inputs.model_of(flags, settings)
-    if scenario:
-        family, table, _ = scenarios.chosen(family, [scenario], params)
-        params |= table.row(0)
-    return family.build(params)
-
-
-def _starts(problem: Problem, settings: Settings, flags: Namespace) -> Array | None:
-    """The one start to solve from; or for --all, the starts that the user chose, if any."""
-    chosen, table = settings.starts, starts.table(settings.starts)
+def _choose_starts(problem: Problem, settings: Settings, flags: Namespace) -> Array | None:
+    """Return the start, shape (1, n). For --all, return the user's starts, or None if none."""
+    source = settings.starts
+    table = start_table(source)
     listed = problem.starts if table is None else table.rows(problem.names)
-    drawn = chosen.kind in ("random", "sobol")
+    is_drawn = source.kind in ("random", "sobol")
     if flags.all and flags.start is None:
-        if drawn:
-            return starts.generate(chosen, problem, settings.seed, 0, starts.count(chosen, problem))
+        if is_drawn:
+            return generate_starts(source, problem, settings.seed, 0, count_starts(source, problem))
         return None if table is None else listed
-    number, count = 1 if flags.start is None else flags.start, MAX_STARTS if drawn else len(listed)
+
+    number = 1 if flags.start is None else flags.start
+    count = MAX_STARTS if is_drawn else len(listed)
     if not 1 <= number <= count:
-        raise InputError(f"--start must be from 1 to {count}, not {number}")
-    if drawn:
-        return starts.generate(chosen, problem, settings.seed, number - 1, number)
+        advice = "" if is_drawn or number < 1 else "; for more starts, add starts=random"
+        raise InputError(f"--start must be from 1 to {count}, not {number}{advice}")
+    if is_drawn:
+        return generate_starts(source, problem, settings.seed, number - 1, number)
     return listed[number - 1 : number]
 
 
-Table = tuple[bool, list[str], list[list[Any]]]
-
-
-def _one(
+def _solve_once(
     problem: Problem,
     x0: Array | None,
     options: dict[str, Any],
-    history: Path | None = None,
+    history_file: Path | None = None,
     full: bool = False,
-) -> Table:
-    result = solve(problem, x0, **options, history="full" if history else "none")
-    if history:
+) -> _AnswerTable:
+    """Solve, print the status and the outputs, and return the table of variables."""
+    result = solve(problem, x0, **options, history="full" if history_file else "none")
+    if history_file:
+        # The last field of the history is x, which gets a column for each variable.
         header = [*(result.history.dtype.names or ())[:-1], *problem.names]
-        output.save(
-            history, header, ([*row[:-1], *row[-1].tolist()] for row in result.history.tolist())
-        )
-    print(_status(result, options["method"]))
-    if result.solved and (outputs := result.outputs.scalars()):
+        iterates = ([*scalars, *x.tolist()] for *scalars, x in result.history.tolist())
+        output.save(history_file, header, iterates)
+    _print_status(result, options["method"])
+    outputs = result.outputs.scalars() if result.solved else {}
+    if outputs:
         print()
         output.write_short(["output", "value"], [*outputs.items()], sys.stdout, full)
-    return result.solved, HEADER, _rows(problem, result.x, result.f)
+    rows = _variable_rows(problem, result.x, result.f)
+    return _AnswerTable(result.solved, VARIABLE_COLUMNS, rows)
 
 
-def _status(result: Result, method: str) -> str:
-    how = method + (f", rung {result.rung}" if result.rung else "")
-    how += "" if result.kept_start else ", which abandoned the start"
+def _print_status(result: Result, method: str) -> None:
+    how = f"{method}, rung {result.rung}" if result.rung else method
+    if not result.kept_start:
+        how += ", which abandoned the start"
     lines = [
         f"{result.problem.name}: {result.status}, residual {result.residual:.2g}, "
-        f"{result.k_total} iterations ({how})",
-        *([] if result.solved else [result.message]),
-        f"derivatives: {result.derivatives}",
-        *(f"note: {note}" for note in result.notes),
+        f"{result.k_total} iterations ({how})"
     ]
-    return "\n".join(map(printable, lines))
+    if not result.solved:
+        lines.append(result.message)
+    lines.append(f"derivatives: {result.derivatives}")
+    lines += [f"note: {note}" for note in result.notes]
+    print(*map(printable, lines), sep="\n")
 
 
-def _all(problem: Problem, x0: Array | None, options: dict[str, Any], budget: int | None) -> Table:
-    found = find_all(problem, x0, max_runs=budget, **options)
+def _solve_all(
+    problem: Problem, x0: Array | None, options: dict[str, Any], max_runs: int | None
+) -> _AnswerTable:
+    """Search for every solution, print how the search ended, and return their table."""
+    found = find_all(problem, x0, max_runs=max_runs, **options)
     if not len(found):
         print(f"no solution found in {found.runs} runs; from the first start:")
-        return _one(problem, None if x0 is None else x0[:1], options)
-    count = f"{len(found)} distinct solution" + "s" * (len(found) > 1)
-    why = (
-        "new ones dried up, though there may be others"
-        if found.dried_up
-        else "the budget ran out before new ones did, so raise --max-runs"
-    )
-    print(f"{printable(problem.name)}: solved, {count} in {found.runs} runs; {why}")
+        return _solve_once(problem, None if x0 is None else x0[:1], options)
+    count = "1 distinct solution" if len(found) == 1 else f"{len(found)} distinct solutions"
+    if found.dried_up:
+        ending = "the last round of runs found no new one, though there may be others"
+    else:
+        ending = "the search was cut short while new ones were turning up, so raise --max-runs"
+    print(f"{printable(problem.name)}: solved, {count} in {found.runs} runs; {ending}")
     rows = [
         [i + 1, int(found.count[i]), bool(found.isolated[i]), *row]
         for i in range(len(found))
-        for row in _rows(problem, found.x[i], found.f[i])
+        for row in _variable_rows(problem, found.x[i], found.f[i])
     ]
-    return True, ["solution", "runs", "isolated", *HEADER], rows
+    return _AnswerTable(True, [*SOLUTION_COLUMNS, *VARIABLE_COLUMNS], rows)
 
 
-def _rows(problem: Problem, x: Array, f: Array) -> list[list[Any]]:
+def _variable_rows(problem: Problem, x: Array, f: Array) -> list[list[Any]]:
+    """Return the `VARIABLE_COLUMNS` of each variable. The last says which bound it is on."""
     lower, upper = problem.lower, problem.upper
     bound = np.select([lower == upper, x == lower, x == upper], ["fixed", "lower", "upper"], "")
     columns = [column.tolist() for column in (lower, x, upper, f, bound)]
     return [list(row) for row in zip(problem.names, *columns, strict=True)]
+
+
+def _print_levels(answer: _AnswerTable, full: bool) -> None:
+    """Print a table of the variables for each solution."""
+    first = len(answer.header) - len(VARIABLE_COLUMNS)
+    for solution, rows in groupby(answer.rows, lambda row: row[:first]):
+        if solution:
+            number, runs, isolated = solution
+            remark = "" if isolated else ", one point of a continuum"
+            print(f"\nsolution {number}, reached by {runs} runs{remark}")
+        print()
+        output.write_short(VARIABLE_COLUMNS, [row[first:] for row in rows], sys.stdout, full)
 
 
 def _log(iterate: Iterate) -> None:
@@ -181,20 +219,3 @@ def _log(iterate: Iterate) -> None:
         f"{iterate.iteration:9}  {iterate.phase:10} {iterate.merit:10.3e} "
         f"{iterate.residual:10.3e} {iterate.step:9.3g}"
     )
-
-
-def _emit(flags: Namespace, header: list[str], rows: list[list[Any]], out: TextIO) -> None:
-    if flags.output:
-        output.save(flags.output, header, rows)
-    if flags.format != "table":
-        output.write(flags.format, header, rows, out)
-        return
-    parts: dict[tuple[Any, ...], list[list[Any]]] = {}
-    for row in rows:
-        parts.setdefault(tuple(row[: -len(HEADER)]), []).append(row[-len(HEADER) :])
-    for about, part in parts.items():
-        if about:
-            kind = "" if about[2] else ", one point of a continuum"
-            print(f"\nsolution {about[0]}, reached by {about[1]} runs{kind}", file=out)
-        print(file=out)
-        output.write_short(HEADER, part, out, flags.full)

@@ -4,19 +4,20 @@ import shlex
 from argparse import Namespace
 
 from runner.commands import COMMANDS
-from runner.commands.flags import Parser
+from runner.commands.common import Parser
 from runner.config import values
 from runner.config.compose import settings_from
 from runner.config.syntax import pairs, to_yaml
+from runner.locations import Location, as_location, inside
 from runner.output import note, table
-from runner.places import Place, inside, place
-from runner.planning import survey
+from runner.planning.inspection import make_plan
 from runner.planning.plan import Plan
 
-MANY_CASES = 200
+MANY_CASES = 200  # beyond this, one batch of scenarios is worth suggesting
 
 
 def main(arguments: list[str]) -> int:
+    """Check and plan every sweep before running any, so that a mistake shows at once."""
     typed = [argument for argument in arguments if argument != "out=null"]
     flags, given = _parse(arguments)
     sweeps = values.split_multirun(given) if flags.multirun else {"": given}
@@ -27,35 +28,32 @@ def main(arguments: list[str]) -> int:
     if flags.cfg:
         print("---\n".join(map(to_yaml, settings.values())), end="")
         return 0
-    plans = {name: survey.plan(one, one.problem) for name, one in settings.items()}
+    plans = {name: make_plan(one, one.problem) for name, one in settings.items()}
     outs = {one.out for one in settings.values()} - {None}
-    # As with out=r${seed}: then no sweep needs a subfolder, unless it has one already.
+    # If each sweep has an `out` of its own, as with out=r${seed}, none needs a subfolder. One that
+    # has a subfolder already resumes there.
     apart = len(outs) == len(plans) and (len(plans) > 1 or "${" in given.get("out", ""))
 
     from runner.execution import execute  # Arrow is slow to import
-    from runner.planning import estimate
+    from runner.planning.resume import dry_run
     from runner.storage.bucket import folder_at
 
     default = execute.default_folder()
     for name, plan in plans.items():
-        out = place(plan.settings.out or default)
+        out = as_location(plan.settings.out or default)
         folder = out if apart and not folder_at(out).is_folder(name) else inside(out, name)
-        chosen = plan.settings.starts
-        if chosen.kind == "listed" and (chosen.count or 0) > max(case.count for case in plan.cases):
-            note("fewer starts are listed than starts.count; add starts=random")
-        if len(plan.cases) > MANY_CASES:
-            note("scenarios=grid solves the values of params in one batch, which is far quicker")
+        _advise(plan)
         if flags.dry_run or plan.settings.dry_run:
-            print(estimate.dry_run(plan, folder))
+            print(dry_run(plan, folder))
             continue
-        again = typed if plan.settings.out else [*typed, f"out={default}"]
-        execute.execute(plan, folder, shlex.join(["equisweep", *again]))
-        print(f"{_solved(plan, folder)}\n\nResults are in {folder}", flush=True)
+        to_resume = typed if plan.settings.out else [*typed, f"out={default}"]
+        execute.execute(plan, folder, shlex.join(["equisweep", *to_resume]))
+        print(f"{_table_of_solved(plan, folder)}\n\nResults are in {folder}", flush=True)
     return 0
 
 
 def _parse(arguments: list[str]) -> tuple[Namespace, dict[str, str]]:
-    """The flags, which runner.cli describes, and the keys."""
+    """Return the flags, which `cli.HELP` describes, and the key=value arguments."""
     parser = Parser("equisweep", add_help=False, allow_abbrev=False)
     parser.add_argument("--multirun", "-m", action="store_true")
     parser.add_argument("--dry-run", action="store_true")
@@ -68,11 +66,21 @@ def _parse(arguments: list[str]) -> tuple[Namespace, dict[str, str]]:
     return flags, pairs(words, COMMANDS)
 
 
-def _solved(plan: Plan, folder: Place) -> str:
-    """Runs solved, by problem and method, of all that the folder holds for these."""
+def _advise(plan: Plan) -> None:
+    """Point out settings that are valid, but probably not what the user wants."""
+    starts = plan.settings.starts
+    if starts.kind == "listed" and (starts.count or 0) > max(case.count for case in plan.cases):
+        note("fewer starts are listed than starts.count; add starts=random to draw that many")
+    if len(plan.cases) > MANY_CASES:
+        note("add scenarios=grid to solve the values of params in one batch, which is far quicker")
+
+
+def _table_of_solved(plan: Plan, folder: Location) -> str:
+    """Count the solved runs by problem and method, those of earlier commands included."""
     from runner.storage.reader import solved_counts
 
-    problems, methods = list(dict.fromkeys(c.model.name for c in plan.cases)), plan.settings.method
+    problems = list(dict.fromkeys(case.model.name for case in plan.cases))
+    methods = plan.settings.method
     counts = solved_counts(folder, problems)
     lines = [*problems, None] if len(problems) > 1 else problems
     rows = [[p or "total", *("{}/{}".format(*counts[p, m]) for m in methods)] for p in lines]

@@ -23,8 +23,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from problems.errors import InputError
-from problems.validation import nearest
+from problems.errors import InputError, nearest
 from runner.config import syntax, values
 from runner.config.experiment import GROUPS, LIST_GROUPS, ConfigSet
 from runner.config.parameters import WrittenParams

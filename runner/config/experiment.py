@@ -20,9 +20,8 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from problems.errors import InputError
-from problems.files.decoding import read_text
-from problems.validation import nearest
+from problems.errors import InputError, nearest
+from problems.files.text import read_text
 from runner.config import syntax, values
 from runner.config.settings import CONF, group_options, start_source
 from solvers.options import PRESETS

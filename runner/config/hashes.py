@@ -20,8 +20,8 @@ from typing import Any
 
 import numpy as np
 
-from problems.origins import is_library
-from problems.tables import is_pandas
+from problems.labels.tables import is_pandas
+from problems.tracebacks import is_library
 
 # What Python adds to a module or a class, and which says nothing of what it does.
 _INCIDENTAL = {"__builtins__", "__cached__", "__dict__", "__doc__", "__file__", "__firstlineno__"}

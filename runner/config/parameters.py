@@ -14,11 +14,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from problems.errors import InputError
-from problems.parametric.scenarios import several
+from problems.errors import InputError, nearest
+from problems.labels.tables import is_pandas
+from problems.scenarios import lists_values
 from problems.sources.loading import Family
-from problems.tables import is_pandas
-from problems.validation import nearest
 from runner.config import hashes
 
 MAX_CASES = 100_000  # combinations of values, for one model
@@ -96,7 +95,7 @@ def _values_to_sweep(name: str, given: Any, default: Any) -> list[Any]:
 
     A list means several values. If the default is itself a list, it takes a list of lists.
     """
-    swept = several(given, default)
+    swept = lists_values(given, default)
     if swept and len(given) > MAX_CASES:
         raise InputError(f"params.{name} has {len(given):,} values; the limit is {MAX_CASES:,}")
     values = {}

@@ -14,15 +14,14 @@ from typing import Any
 
 import yaml
 
-from problems.errors import InputError
+from problems.errors import InputError, nearest
 from problems.library import ENTRIES
 from problems.sources import model_file
 from problems.sources.loading import is_file_name
-from problems.validation import nearest
-from runner.places import place
+from runner.locations import as_location
 from runner.surroundings import surrounded
 from solvers import options
-from solvers.methods import BUILT_IN, METHODS
+from solvers.methods.registry import BUILT_IN, METHODS
 from solvers.options import Options
 
 # Found by path, since a user's own conf.py would shadow the package.
@@ -118,7 +117,7 @@ class Settings:
             )
         if self.out == "":
             raise InputError("out is empty; name a folder")
-        place(self.out or "")  # refuses a malformed address
+        as_location(self.out or "")  # refuses a malformed address
         if self.cluster.adapt and (self.cluster.address or not self.cluster.factory):
             raise InputError(
                 "cluster.adapt goes with cluster.factory, as in cluster=slurm; "

@@ -15,11 +15,10 @@ from typing import Any
 
 import yaml
 
-from problems.errors import InputError
-from problems.validation import nearest
+from problems.errors import InputError, nearest
 from runner.config.parameters import plain
 from runner.config.settings import Settings
-from runner.places import redacted
+from runner.locations import redacted
 
 # Keys whose value is a path or an address, and keys whose value is a list of names or files.
 PATH_KEYS = ["out", "starts.file", "scenarios.source", "cluster.address"]

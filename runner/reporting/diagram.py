@@ -26,7 +26,10 @@ MARKS: dict[str, dict[str, Any]] = {
 
 
 def variables(branches: Branches, named: list[str], dynamic: list[str]) -> list[int]:
-    """Those that are named; or else the one that varies most in each of a few blocks."""
+    """Return the positions of the variables to show.
+
+    They are the `named` ones, or else the one that varies most in each of up to four blocks.
+    """
     problem = branches.problem
     try:
         chosen = [np.ravel(problem.select(np.arange(problem.n), name)) for name in named or dynamic]
@@ -42,6 +45,7 @@ def variables(branches: Branches, named: list[str], dynamic: list[str]) -> list[
 
 
 def save(branches: Branches, shown: list[int], path: Path) -> None:
+    """Draw a panel for each of the variables `shown`, and save the figure."""
     with matplotlib.style.context(["default", style.SETTINGS]), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about glyphs that the font lacks
         figure, plots = style.panels(len(shown), 2, 3.2 if len(shown) == 1 else 2.5, 0.3)

@@ -1,21 +1,71 @@
-"""What the sections of a report share: its elements, its files, and how things are named in it."""
+"""What the sections of a report share: the kinds of elements, the selected runs, and their names.
+
+A *variant* is one results folder, a *case* is a problem with values of its parameters, and a
+*contender* is a method with its setting in one variant: one line of a comparison.
+"""
 
 import base64
 import io
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from runner.analysis.database import Database
+from problems.errors import InputError, nearest
+from runner.analysis.database import Database, literal
+from runner.analysis.statistics import COSTS
 from runner.output import shown
-from runner.reporting.selection import Selection
 from runner.storage.manifest import CaseEntry
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 Contender = tuple[str, str]  # a variant, and a method with its setting
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which runs a report shows, which costs it compares, and under which names."""
+
+    methods: list[str] = field(default_factory=list)  # each a name, or a name with some options
+    problems: list[str] = field(default_factory=list)
+    costs: list[str] = field(default_factory=list)
+    labels: dict[str, str] = field(default_factory=dict)  # of methods, settings, folders, problems
+
+    def apply(self, database: Database) -> None:
+        """Narrow the view `runs` to the selection, and append each setting to its `method`."""
+        named = "trim(method || ' ' || setting)"
+        found = database.execute(f"SELECT DISTINCT {named}, problem FROM runs").fetchall()
+        contenders = {method for method, _ in found}
+        problems = {problem for _, problem in found}
+        known = contenders | {contender.split()[0] for contender in contenders}
+        _check("cost", self.costs, COSTS)
+        _check("problem", self.problems, problems)
+        _check("method", [name for name in self.methods if not _matching(name, contenders)], known)
+        _check("name", self.labels, known | problems | {*database.folders})
+        kept = {contender for name in self.methods for contender in _matching(name, contenders)}
+        tests = [
+            f"{sql} IN ({', '.join(map(literal, names))})"
+            for sql, names in ((named, kept), ("problem", self.problems))
+            if names
+        ]
+        database.connection.execute(
+            f"""CREATE OR REPLACE VIEW runs AS
+            SELECT * REPLACE ({named} AS method) FROM _runs_with_setting
+            WHERE {" AND ".join(["true", *tests])}"""
+        )
+
+
+def _matching(wanted: str, contenders: set[str]) -> list[str]:
+    """Return the contenders that have all its words: "filled_r=1" matches every such method."""
+    return [contender for contender in contenders if {*wanted.split()} <= {*contender.split()}]
+
+
+def _check(what: str, given: Iterable[str], known: Iterable[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"the results have no {what} {name!r}; {nearest(name, sorted(known))}")
 
 
 @dataclass
@@ -51,7 +101,9 @@ Element = Table | Picture | Text | Links
 
 
 @dataclass
-class Report:
+class Page:
+    """A report in the making: its data, what the user asked for, and the folder for its files."""
+
     database: Database
     files: Path  # the folder for figures and tables
     variables: list[str]  # that the user asked to see
@@ -61,29 +113,34 @@ class Report:
 
     def __post_init__(self) -> None:
         self.selection.apply(self.database)
-        order = ", ".join(["method", *self.database.axes])
+        self.contenders = self._ordered_contenders()
+
+    def _ordered_contenders(self) -> list[Contender]:
+        """Order by method (the user's choice, then ours, then others), setting and variant."""
+        axes = "".join(f", {axis}" for axis in self.database.axes)
         found = self.database.execute(
-            f"""SELECT variant, method FROM (SELECT DISTINCT variant, {order} FROM runs)
-            ORDER BY {order.replace("method", "split_part(method, ' ', 1)", 1)}"""
+            f"""SELECT variant, method FROM (SELECT DISTINCT variant, method{axes} FROM runs)
+            ORDER BY split_part(method, ' ', 1){axes}"""
         ).fetchall()
-        names = [method.split()[0] for _, method in found]
-        ranked = [*(name.split()[0] for name in self.selection.methods), *BUILT_IN, *names]
-        variants, methods = list(self.database.folders), [method for _, method in found]
-        self.contenders = sorted(
-            found,
-            key=lambda c: (
-                ranked.index(c[1].split()[0]),
-                methods.index(c[1]),
-                variants.index(c[0]),
-            ),
-        )
+        settings = [method for _, method in found]
+        methods = [name.split()[0] for name in [*self.selection.methods, *BUILT_IN, *settings]]
+        variants = list(self.database.folders)
+
+        def rank(contender: Contender) -> tuple[int, int, int]:
+            variant, setting = contender
+            method = setting.split()[0]
+            return methods.index(method), settings.index(setting), variants.index(variant)
+
+        return sorted(found, key=rank)
 
     @property
     def compares(self) -> bool:
+        """Whether the report covers several folders."""
         return len(self.database.folders) > 1
 
     def contender_name(self, contender: Contender) -> str:
-        (variant, method), labels = contender, self.selection.labels
+        variant, method = contender
+        labels = self.selection.labels
         first, *setting = method.split()
         name = labels.get(method, " ".join([labels.get(first, first), *setting]))
         return f"{name} ({labels.get(variant, variant)})" if self.compares else name
@@ -97,10 +154,12 @@ class Report:
             self.selection.labels.get(case["problem"], case["problem"]),
             *(f"{name}={shown(case['params'][name])}" for name in case["set"]),
         ]
-        return " ".join(words) + f" ({variant})" * (with_variant and self.compares)
+        if with_variant and self.compares:
+            words.append(f"({variant})")
+        return " ".join(words)
 
     def run_name(self, run: dict[str, Any], with_variant: bool = True) -> str:
-        """Its case, and its scenario if it has one."""
+        """Return the name of a run's case, and of its scenario if it has one."""
         name = self.case_name(run["variant"], run["case_id"], with_variant)
         return name if run["scenario"] is None else f"{name}, scenario {run['scenario']}"
 
@@ -117,8 +176,20 @@ class Report:
 
 
 def shortened(what: str, listed: int, total: int, view: str) -> list[Element]:
+    """Return a remark that a list is incomplete and where to find the rest, if it is so."""
     if listed >= total:
         return []
     return [
         Text(f"Showing {listed:,} of {total:,} {what}. The view {view} of equisweep query has all.")
     ]
+
+
+def percent(share: float) -> str:
+    """Format a share, but never as 0.0% or 100.0% unless it is exactly that."""
+    text = f"{share:.1%}"
+    if 1e-12 < share < 1 - 1e-12:
+        return {"0.0%": "<0.1%", "100.0%": ">99.9%"}.get(text, text)
+    return text
+
+
+Report = Page  # TEMPORARY

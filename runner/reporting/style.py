@@ -1,5 +1,6 @@
 """One look for every figure. A method keeps its colour, and the first 15 are colour-blind safe."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,8 +9,8 @@ from matplotlib.colors import hsv_to_rgb, to_hex
 from matplotlib.figure import Figure
 
 from runner.output import printable
-from runner.reporting.page import Contender, Report
-from solvers.methods import BUILT_IN
+from runner.reporting.page import Contender, Page
+from solvers.methods.registry import BUILT_IN
 
 SETTINGS: Any = {
     "font.size": 9,
@@ -27,7 +28,7 @@ WIDTH = 8.0  # inches
 
 # Okabe and Ito's palette for methods; Tol's muted one, with a marker each, for everything else.
 _PALETTE = ["#000000", "#56B4E9", "#0072B2", "#E69F00", "#CC79A7", "#009E73", "#D55E00"]
-_OWN = dict(zip(BUILT_IN, _PALETTE, strict=False))
+_BUILT_IN_COLOURS = dict(zip(BUILT_IN, _PALETTE, strict=False))
 GREY = "#888888"
 _OTHERS = ["#332288", "#CC6677", "#117733", "#DDCC77", "#882255", "#44AA99", "#999933", "#AA4499"]
 MARKS: list[dict[str, Any]] = [
@@ -36,28 +37,33 @@ MARKS: list[dict[str, Any]] = [
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))]
 
 
-def colour(report: Report, method: str) -> str:
-    """Ours have the same in every report. Others take the next that is free in this one."""
-    if method in _OWN:
-        return _OWN[method]
-    place = [*{name: 0 for _, name in report.contenders if name not in _OWN}].index(method)
+def colour(page: Page, method: str) -> str:
+    """Return a method's colour. A built-in method has the same one in every report."""
+    if method in _BUILT_IN_COLOURS:
+        return _BUILT_IN_COLOURS[method]
+    place = list(dict.fromkeys(m for _, m in page.contenders if m not in _BUILT_IN_COLOURS)).index(
+        method
+    )
     if place < len(_OTHERS):
         return _OTHERS[place]
     # Steps of the golden angle keep any number of hues apart.
     return to_hex(tuple(hsv_to_rgb((place * 0.381966 % 1, 0.8, 0.5 + place * 0.754878 % 1 * 0.4))))
 
 
-def line(report: Report, contender: Contender) -> dict[str, Any]:
-    """A colour for the method, and dashes for the variant; or among many, for the method too."""
-    place = list(report.database.folders).index(contender[0])
-    if not report.compares and len(report.contenders) > len(BUILT_IN):
-        place = report.contenders.index(contender) % len(_DASHES)
+def line(page: Page, contender: Contender) -> dict[str, Any]:
+    """Return a contender's line style: the colour tells the method, and dashes the variant.
+
+    With many methods in one folder, the dashes help to tell the methods apart instead.
+    """
+    place = list(page.database.folders).index(contender[0])
+    if not page.compares and len(page.contenders) > len(BUILT_IN):
+        place = page.contenders.index(contender) % len(_DASHES)
     dashes = _DASHES[place] if place < len(_DASHES) else (0, (5, 1, *(1, 1) * (place - 2)))
-    return {"color": colour(report, contender[1]), "linestyle": dashes}
+    return {"color": colour(page, contender[1]), "linestyle": dashes}
 
 
 def label(text: str, most: int = 40) -> str:
-    """A user's text as it is, never as mathematics, and short enough to fit."""
+    """Prepare a user's text for a figure: at most `most` characters, never mathematics."""
     text = printable(text)
     if len(text) > most:  # names of a family often differ only at their ends
         text = text[: most - most // 3 - 1] + "\u2026" + text[-(most // 3) :]
@@ -67,9 +73,9 @@ def label(text: str, most: int = 40) -> str:
 def panels(
     count: int, across: int, height: float, extra: float = 0.0, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with a grid of `count` panels, and `extra` inches for a legend."""
+    """Return a figure and its `count` panels, each `height` inches, with `extra` for a legend."""
     across = min(across, count)
-    down = -(-count // across)
+    down = math.ceil(count / across)
     figure = Figure(
         figsize=(WIDTH if across > 1 else 0.8 * WIDTH, down * height + extra), layout="constrained"
     )

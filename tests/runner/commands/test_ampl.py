@@ -13,7 +13,7 @@ from pyomo.mpec import Complementarity, complements
 from benchmarks import pyomo_models
 from runner import sweep
 from runner.cli import main
-from runner.commands import ampl_options
+from runner.commands import ampl
 
 EXAMPLE = ROOT / "examples/pyomo_market.py"
 
@@ -121,7 +121,7 @@ def test_a_method_that_raises_is_a_failure_with_its_message(solver, tmp_path):
     ],
 )
 def test_options_are_split_as_ampls_library_does(arguments, options):
-    assert ampl_options.read(arguments)[0] == options
+    assert ampl.read_options(arguments)[0] == options
 
 
 @given(
@@ -129,14 +129,14 @@ def test_options_are_split_as_ampls_library_does(arguments, options):
 )
 def test_any_quoted_value_comes_back(values, quote, sign):
     text = " ".join(f"k{sign}{quote}{value.replace(quote, 2 * quote)}{quote}" for value in values)
-    assert ampl_options.pairs(text) == [("k", value) for value in values]
+    assert ampl.split_options(text) == [("k", value) for value in values]
 
 
 def test_an_options_file(tmp_path):
     (path := tmp_path / "path.opt").write_text(
         "* a comment\nconvergence_tolerance 1e-3;\nseed 1;\n"
     )
-    assert ampl_options.read([f"optfile={path}", "seed=2"]) == ({"tol": 1e-3, "seed": 2}, [])
+    assert ampl.read_options([f"optfile={path}", "seed=2"]) == ({"tol": 1e-3, "seed": 2}, [])
 
 
 def test_the_message_has_notes_and_no_colon(solver):

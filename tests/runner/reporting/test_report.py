@@ -15,7 +15,7 @@ from helpers import ROOT
 from problems import Problem
 from runner import report, sweep
 from runner.cli import main
-from runner.reporting.run_tables import tex
+from runner.output import tex
 from solvers.methods.registry import METHODS, method
 
 # The report runs no script, so a page around it tells us what the browser made of it.

@@ -1,0 +1,143 @@
+"""The commands that read results folders: `query`, `report` and `rerun`."""
+
+import re
+import shlex
+import sys
+from itertools import chain, islice
+from pathlib import Path
+
+from problems.errors import InputError
+from runner import output
+from runner.analysis.database import VIEWS, Database, answering
+from runner.analysis.replay import AGREEING, compare
+from runner.analysis.statistics import COSTS
+from runner.commands.common import Parser
+from runner.config import syntax
+from runner.locations import Location, absolute, as_location, inside
+from solvers.methods.registry import METHODS
+
+MAX_TABLE_LINES = 1000  # of a query's answer on a terminal; CSV and JSON have no limit
+_RERUN_KEYS = ("out", "problem", "plugins", "cluster")
+
+
+def query(arguments: list[str]) -> int:
+    """`equisweep query DIR... SQL`."""
+    about = f"Run DuckDB SQL over results folders. The views are {', '.join(VIEWS)}."
+    parser = Parser("equisweep query", description=about)
+    parser.add_argument("folders", nargs="+", metavar="DIR", help="results folders")
+    parser.add_argument("sql", metavar="SQL", help='in quotes, such as "FROM summary"')
+    parser.add_argument("--format", choices=output.FORMATS, default="table")
+    flags = parser.parse_intermixed_args(arguments)
+    with answering(flags.folders, flags.sql) as answer:
+        rows = chain.from_iterable(
+            zip(*(column.to_pylist() for column in batch.columns), strict=True)
+            for batch in answer.to_arrow_reader(2048)
+        )
+        shown = islice(rows, MAX_TABLE_LINES) if flags.format == "table" else rows
+        output.write(flags.format, answer.columns, shown, sys.stdout)
+        if next(rows, None):
+            print(f"only the first {MAX_TABLE_LINES:,} rows are shown; --format csv gives all")
+    return 0
+
+
+def report(arguments: list[str]) -> int:
+    """`equisweep report DIR...`."""
+    from runner.reporting import build  # Matplotlib is slow to import
+
+    parser = Parser("equisweep report", description="Write report.html in the first DIR.")
+    parser.add_argument("folders", nargs="+", metavar="DIR", help="results folders, to compare")
+    parser.add_list("--run", "RUN_ID", "plot the convergence of these runs too", type=int)
+    parser.add_argument(
+        "--variables",
+        nargs="+",
+        metavar="NAME",
+        help="show these first; the first two are the axes of the maps of starts",
+    )
+    parser.add_list("--methods", "NAME", "show only these methods, or settings such as filled_r=1")
+    parser.add_list("--problems", "NAME", "show only these problems")
+    parser.add_list("--cost", "COLUMN", f"what the profiles compare: {', '.join(COSTS)}")
+    parser.add_list("--labels", "NAME=LABEL", "show a method, problem or folder under another name")
+    flags = parser.parse_args(arguments)
+    page = build.report(
+        flags.folders,
+        flags.run or [],
+        flags.variables or [],
+        methods=_split_at_commas(flags.methods),
+        problems=_split_at_commas(flags.problems),
+        cost=_split_at_commas(flags.cost),
+        labels=_labels(flags.labels or []),
+    )
+    print(f"Wrote {page}, with its figures and tables in {build.FILES} beside it")
+    return 0
+
+
+def _split_at_commas(texts: list[str] | None) -> list[str]:
+    return [name for text in texts or [] for name in text.split(",")]
+
+
+def _labels(texts: list[str]) -> dict[str, str]:
+    """Read NAME=LABEL. A name such as `filled_rational filled_r=1` has equals signs of its own."""
+    labels = {}
+    for text in texts:
+        found = re.fullmatch(r"([^\s=]+(?: \w+=[^\s=]+)+|[^=]+)=(.+)", text, re.DOTALL)
+        if not found:
+            raise InputError(f"a label is written NAME=LABEL, not {text!r}")
+        labels[found[1]] = found[2]
+    return labels
+
+
+def rerun(arguments: list[str]) -> int:
+    """`equisweep rerun DIR out=NEW`."""
+    from runner.config.compose import settings_from  # Hydra and Dask are slow to import
+    from runner.execution.execute import default_folder, execute
+    from runner.planning.rerun import missing_file_keys, plan_rerun
+
+    about = "Repeat every run of a folder in a new one. Exits 0 if the results agree, and 1 if not."
+    parser = Parser("equisweep rerun", description=about)
+    parser.add_argument("folder", metavar="DIR", help="a results folder, or the parent of several")
+    parser.add_argument("keys", nargs="*", metavar="key=value", help=", ".join(_RERUN_KEYS))
+    flags = parser.parse_args(arguments)
+    given = syntax.pairs(flags.keys)
+    for key in given:
+        if key.partition(".")[0] not in _RERUN_KEYS:
+            allowed = ", ".join(_RERUN_KEYS)
+            raise InputError(f"rerun takes {key} from the folder; you may set only {allowed}")
+    files = syntax.names(given.pop("problem", ""))
+    settings = settings_from(given)
+    source = as_location(flags.folder)
+    out = as_location(settings.out or default_folder())
+    if absolute(out) == absolute(source):
+        raise InputError("rerun needs another folder as out, since it compares the two")
+
+    command = ["equisweep", "rerun", *arguments]
+    with Database(source) as database:
+        missing = missing_file_keys(database, files, list(METHODS))
+        if missing:
+            raise InputError(
+                "rerun runs no code that only the folder names, so name the files that it may "
+                f"run: {shlex.join([*command, *missing])}"
+            )
+        plans = {
+            folder: plan_rerun(database, variant, settings, files)
+            for variant, folder in database.folders.items()
+        }
+    resume_command = shlex.join(command if settings.out else [*command, f"out={out}"])
+    agree = True
+    for folder, plan in plans.items():
+        target = out if folder == source else inside(out, Path(folder).name)
+        execute(plan, target, resume_command)
+        agree &= _print_comparison(folder, target)
+    if agree:
+        print("The rows agree: every run has the same outcome in both folders.")
+    else:
+        print("The rows do not agree. To see why, look up those run_ids with equisweep query.")
+    return 0 if agree else 1
+
+
+def _print_comparison(first: Location, second: Location) -> bool:
+    """Print how the runs of two folders compare, and return whether all of them agree."""
+    kinds = compare(first, second)
+    rows = [[kind["kind"], f"{kind['runs']:,}", str(kind["example"])] for kind in kinds]
+    print(f"{first} and {second}")
+    print(output.table(["", "runs", "such as run_id"], rows), end="\n\n")
+    return all(kind["kind"] in AGREEING for kind in kinds)

@@ -5,8 +5,10 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from problems.arrays import Array
 from problems.library import ENTRIES
 from solvers import Results
 
+ROOT = Path(__file__).resolve().parents[1]
+RELEASES = ("eca0b64", "4d6219c")
 TOL = 1e-6
 # The equilibrium of choi. At high prices its F fades, and a residual test alone accepts them.
 CHOI = [0.611358, 0.226868, 0.611358, 0.229743, 0.200381, 0.220934, 0.248374, 0.199]
@@ -59,11 +63,20 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 def command(*arguments: str | Path) -> tuple[float, float]:
     """The seconds and peak MB of an equisweep command, which must succeed."""
-    began, root = time.perf_counter(), Path(__file__).resolve().parents[1]
-    process = subprocess.Popen([sys.executable, "-m", "runner", *arguments], cwd=root)
+    began = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "runner", *arguments], cwd=ROOT)
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0
     return time.perf_counter() - began, usage.ru_maxrss / 1024
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """Yield a temporary folder with the files of an earlier commit."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    with TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
 
 
 def target(what: str, measured: float, relation: str, bound: float) -> None:

@@ -13,7 +13,7 @@ sys.path[0] = str(Path(__file__).resolve().parents[1])
 from problems import load
 from problems.library import ENTRIES
 from solvers import solve_many
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 SEEDS = 5
 

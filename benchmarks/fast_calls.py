@@ -16,11 +16,11 @@ import numpy as np
 from problems import Problem
 from problems.arrays import Array
 from problems.bounds import Box
-from problems.derivatives.tracing.scalars import expressions
-from problems.derivatives.tracing.tape import Untraceable
-from problems.derivatives.tracing.trace import trace
-from problems.origins import is_library
-from solvers.equations.reformulation import Reformulation
+from problems.evaluation.tracing.compiled import expressions
+from problems.evaluation.tracing.tape import Untraceable
+from problems.evaluation.tracing.trace import trace
+from problems.tracebacks import is_library
+from solvers.reformulation import Reformulation
 
 Function = Callable[[Array], Array]
 
@@ -71,7 +71,7 @@ def _from_casadi(problem: Problem) -> FastCalls:
     def foreign(file: str | None) -> bool:  # so that the library's helpers are traced too
         return is_library(file) and "library" not in str(file)
 
-    with patch("problems.derivatives.tracing.rebinding.is_library", foreign):
+    with patch("problems.evaluation.tracing.rebinding.is_library", foreign):
         traced = trace(problem)
     x, f = expressions(traced.tape, traced.x, traced.f)
 

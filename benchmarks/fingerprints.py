@@ -25,7 +25,7 @@ from benchmarks.common import confirmed, library, random_starts, timed
 from problems import Problem
 from problems.arrays import Array
 from solvers import solve_many
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 SETS = ("library", "methods", "corpus", "nonlinear")
 # A limit on time would make the record depend on the machine's load.

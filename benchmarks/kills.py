@@ -20,7 +20,7 @@ from pyarrow import fs
 sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 
 from benchmarks.common import target
-from runner.places import place
+from runner.locations import as_location
 from runner.storage.bucket import folder_at
 
 JOB = ["problem=kojshin", "starts=random", "starts.count=400000", "cluster.workers=2"]
@@ -50,7 +50,7 @@ def differences(out: str, calm: str) -> int:
     """The datasets that differ, as a reader of plain Parquet sees them."""
 
     def read(where: str, dataset: str) -> object:
-        folder = folder_at(place(where))
+        folder = folder_at(as_location(where))
         rows = pq.read_table(folder.address(dataset), filesystem=folder.system)
         rows = rows.drop_columns([name for name in rows.column_names if name.endswith("seconds")])
         keys = ["run_id", "iteration"] if dataset == "history" else ["run_id"]

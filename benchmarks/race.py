@@ -20,7 +20,7 @@ from problems import Problem, load
 from problems.arrays import Array
 from problems.library import ENTRIES
 from solvers import solve, solve_many
-from solvers.linalg import dense as linalg
+from solvers.linalg import matrix as linalg
 
 WANTED = {"kojshin": 10, "josephy": 10, "nash": 5, "colvdual": 5, "scarfbnum": 5}  # otherwise 2
 SPARSE_TOL = 1e-8

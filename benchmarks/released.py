@@ -7,31 +7,18 @@ import os
 import subprocess
 import sys
 from argparse import ArgumentParser
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 
 from benchmarks import corpus
-from benchmarks.common import machine, target
+from benchmarks.common import checked_out, machine, target
 
 RELEASED = "eca0b64"
 WANTED = {"power": 5, "obstacle_3d": 8, "dense": 15, "cournot": 15, "armington": 2}
 WANTED |= {"nash alone": 3, "siconos": 4, "kojshin": 1, "nash": 1, "colvdual": 1, "scarfbnum": 1}
 WANTED |= {"scenario": 15, "step": 8}
 FROM_CORPUS = ("power", "obstacle_3d", "armington", "siconos")
-
-
-@contextmanager
-def released() -> Iterator[Path]:
-    """A folder with the released commit's packages, and its examples."""
-    parts = "problems", "solvers", "runner", "conf", "examples"
-    archive = subprocess.check_output(["git", "archive", RELEASED, *parts], cwd=ROOT)
-    with TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield Path(folder)
 
 
 def measure(name: str, code: Path) -> tuple[float, float]:
@@ -44,7 +31,7 @@ def measure(name: str, code: Path) -> tuple[float, float]:
 
 def main(names: list[str], rounds: int) -> None:
     print(machine())
-    with released() as old:
+    with checked_out(RELEASED) as old:
         for name in names:
             if name in FROM_CORPUS and not corpus.FOLDER.is_dir():
                 print(f"{name} is left out, since ../shared is missing")

@@ -21,7 +21,7 @@ from benchmarks.common import confirmed, is_solution, library, machine, random_s
 from problems import Problem, load
 from problems.library import ENTRIES
 from solvers import find_all, solve_many
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 NONLINEAR_SECONDS = 8.0  # the time limit for each problem of the nonlinear set
 

@@ -19,7 +19,7 @@ sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 from benchmarks.common import machine, target
 from problems import load
 from runner import sweep
-from runner.config.settings import Cluster, Starts
+from runner.config.settings import Cluster, StartSource
 from runner.execution.cluster import connected
 from runner.starts import generate_starts
 from solvers import solve_many
@@ -62,7 +62,7 @@ def growth(folder: Path) -> None:
 
 def bare_seconds(count: int) -> float:
     problem = load("colvdual")
-    starts = generate_starts(Starts("random"), problem, 0, 0, count)
+    starts = generate_starts(StartSource("random"), problem, 0, 0, count)
     began = time.perf_counter()
     solve_many(problem, starts)
     return time.perf_counter() - began

@@ -9,8 +9,8 @@ from pathlib import Path
 
 sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 
-from benchmarks.common import machine, target
-from benchmarks.released import measure, released
+from benchmarks.common import checked_out, machine, target
+from benchmarks.released import measure
 from benchmarks.scale import watched
 
 
@@ -21,7 +21,7 @@ def sample(count: int, workers: int, folder: Path) -> tuple[float, float, float]
 
 if __name__ == "__main__":
     print(machine())
-    with tempfile.TemporaryDirectory() as scratch, released() as old:
+    with tempfile.TemporaryDirectory() as scratch, checked_out("eca0b64") as old:
         loop, swept = measure("scenario", old)[0], sample(50_000, 1, Path(scratch))[0] / 50_000
         target(f"a scenario, {1e3 * loop:.2f} ms / {1e3 * swept:.2f} ms", loop / swept, ">=", 8)
         small, large = (sample(count, 2, Path(scratch)) for count in (100_000, 1_000_000))

@@ -1,7 +1,8 @@
 """What is solved: the `Problem` type, and `load` for the library and for model files."""
 
-from problems.blocks import Block
+import _equisweep_moved  # noqa: F401
 from problems.errors import InputError
+from problems.labels.blocks import Block
 from problems.problem import Problem
 from problems.sources.loading import load
 

@@ -13,11 +13,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from problems import calls, validation
+from problems import validation
 from problems.arrays import Array
 from problems.bounds import Box, scale_of, unit_of
 from problems.errors import InputError, InputTypeError, nearest
-from problems.imaginary import real_values
+from problems.evaluation import calls
+from problems.evaluation.calls import real_values
 from problems.labels import blocks
 from problems.labels.names import Matcher
 from problems.labels.tables import is_frame
@@ -30,7 +31,7 @@ from problems.labels.variables import (
     labels_of_start,
 )
 from problems.outputs import Outputs, checked_outputs
-from problems.standins import resolved
+from problems.trace_context import resolved
 
 Surroundings = Callable[[], AbstractContextManager[Any]]
 

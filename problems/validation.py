@@ -10,7 +10,6 @@ import numpy as np
 
 from problems.arrays import Array, all_true, any_true
 from problems.errors import InputError, InputTypeError
-from problems.errors import nearest as nearest  # TEMPORARY FORWARD
 
 
 def numbers(value: Any, argument: str) -> Array:

@@ -3,16 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import _equisweep_moved  # noqa: F401
 import _equisweep_names
 
 if TYPE_CHECKING:
-    from runner.analysis.query import query
+    from runner.analysis.database import query
     from runner.api import sweep
     from runner.reporting.build import report
 
 __version__ = "0.1.0"
 __all__ = ["query", "report", "sweep"]
-_HOMES = {"query": "analysis.query", "report": "reporting.build", "sweep": "api"}
+_HOMES = {"query": "analysis.database", "report": "reporting.build", "sweep": "api"}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,8 +8,8 @@ from typing import Any
 from problems.arrays import Array
 from problems.sources.folder import working_in
 from problems.sources.model_file import Surroundings
-from solvers.algorithms.outside import Outside
-from solvers.core.method import Method
+from solvers.methods.method import Method
+from solvers.methods.outside import Outside
 
 
 def surrounded(method: Method, surroundings: Surroundings) -> Method:

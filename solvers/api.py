@@ -9,12 +9,12 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
-from problems.named import is_named
-from problems.parametric import scenarios as tables
+from problems.labels.tables import is_labelled
+from problems.labels.variables import is_named
 from problems.problem import Problem
+from problems.scenarios import make_scenarios
 from problems.sources.loading import family, problem_of
-from problems.tables import is_labelled
-from solvers.methods import DEFAULT
+from solvers.methods.registry import DEFAULT
 from solvers.parametric import study
 from solvers.parametric.engine import Engine
 from solvers.results import Result, Results
@@ -107,7 +107,9 @@ def _scenarios(
         given, count = "sobol", int(given)
     else:
         count = None
-    found, table, fixed = tables.chosen(family(model), given, params, count, options.get("seed", 0))
+    found, table, fixed = make_scenarios(
+        family(model), given, params, count, options.get("seed", 0)
+    )
     engine, table = Engine(found, fixed, how, preset, options), table.part(0, len(table))
     if from_base := isinstance(starts, str) and starts == BASE:
         starts = study.base_case(engine)

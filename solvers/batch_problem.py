@@ -98,16 +98,12 @@ class BatchProblem:
         self,
         evaluator: Evaluator,
         run_numbers: Array,
-        draws: Draws | None = None,  # TEMPORARY
         linear_solver: str = "auto",
         *,
         starts: Array | None = None,
         seed: int = 0,
         raise_bugs: bool = False,
     ) -> None:
-        self.evaluator, self.problem = evaluator, evaluator.problem  # TEMPORARY
-        if draws is not None:  # TEMPORARY
-            starts, seed = draws.starts, draws.seed
         self._evaluator = evaluator
         self._values = timed("F")(evaluator.values)
         self._own_values = timed("F")(evaluator.own_values)
@@ -147,19 +143,13 @@ class BatchProblem:
         self.note_errors(errors)
         return f
 
-    def jacobians(
-        self,
-        runs: Array,
-        x: Array,
-        f: Array,
-        borrow: bool = True,  # TEMPORARY
-    ) -> Iterator[tuple[slice, Matrix]]:
+    def jacobians(self, runs: Array, x: Array, f: Array) -> Iterator[tuple[slice, Matrix]]:
         """Yield finite Jacobians at x, where F is f: a slice of `runs` and its matrices at a time.
 
         A slope that is not finite, like that of sqrt(x) at 0, is borrowed from a point close by.
         """
         self.jac_evals[runs] += self._cache.is_new(runs, x)
-        return self._blocks(runs, x, f, self.note_errors, self.values if borrow else None)
+        return self._blocks(runs, x, f, self.note_errors, self.values)
 
     def own_values(self, runs: Array, x: Array) -> Array:
         """Like `values`, but from the user's own F. Notes the runs whose trace differs from it."""

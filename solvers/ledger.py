@@ -21,11 +21,16 @@ from solvers.methods.method import Starts
 from solvers.reformulation import Reformulation
 from solvers.results import STATUS_NAMES, Recorder, Results, Status
 from solvers.timing import ProgressLine
-from solvers.verdict import messages
-from solvers.verdict.diagnosis import Cause, Diagnosis, at_rounding_floor, diagnose
-from solvers.verdict.infeasibility import Conflict, conflict
-from solvers.verdict.judge import Verdict, judge
-from solvers.verdict.tolerances import Tolerances
+from solvers.verdict.criterion import Tolerances, Verdict, judge
+from solvers.verdict.diagnosis import (
+    Cause,
+    Diagnosis,
+    at_rounding_floor,
+    describe_failure,
+    describe_undefined,
+    diagnose,
+)
+from solvers.verdict.infeasibility import Conflict, conflict, describe_conflict
 
 # A run fades after FADING iterations within the tolerance in which the verdict's excess has not
 # fallen to the share CLOSER of its last mark.
@@ -203,9 +208,6 @@ class Ledger:
         self._end(np.array([run]), Status.METHOD_ERROR)
         self.errors.setdefault(run, message)
 
-    __call__, in_time, phase_ended = record, check_time, end_phase  # TEMPORARY
-    escaping, failed = count_escape, fail  # TEMPORARY
-
     # Ending runs.
 
     def _running(self, runs: Array) -> Array:
@@ -241,11 +243,10 @@ class Ledger:
         """
         tolerances = self.limits.tolerances
         verdict = judge(self.model, runs[near], x.take(near, axis=0), tolerances, f.take(near, 0))
-        if hasattr(verdict, "stale"):  # TEMPORARY
-            pairs = zip(verdict.runs.tolist(), verdict.errors, strict=True)
-            self.model.note_errors({run: error for run, error in pairs if error is not None})
-            self.model.note_stale(verdict.runs[verdict.stale])
-        accepted = (verdict.excess <= 1) & self._running(verdict.runs)
+        pairs = zip(verdict.runs.tolist(), verdict.errors, strict=True)
+        self.model.note_errors({run: error for run, error in pairs if error is not None})
+        self.model.note_stale(verdict.runs[verdict.stale])
+        accepted = verdict.accepted & self._running(verdict.runs)
         good = verdict.take(accepted)
         self._end(good.runs, Status.SOLVED)
         self.x[good.runs], self.f[good.runs] = good.x, good.f
@@ -346,10 +347,10 @@ class Ledger:
         if status in (Status.MODEL_ERROR, Status.METHOD_ERROR):
             return Cause.ERROR, self.errors[run]
         if status == Status.INFEASIBLE:
-            return Cause.INFEASIBLE, messages.infeasible(problem, self.conflicts[run])
+            return Cause.INFEASIBLE, describe_conflict(problem, self.conflicts[run])
         if diagnosis.cause is Cause.UNDEFINED:
             error = model.domain_errors.get(run)
-            return diagnosis.cause, messages.undefined(problem, f, error, limits.budget > 0)
+            return diagnosis.cause, describe_undefined(problem, f, error, limits.budget > 0)
         opening = {
             Status.STALLED: "no progress",
             Status.DIVERGED: "no solution found",
@@ -357,7 +358,7 @@ class Ledger:
             Status.TIME_LIMIT: f"not solved within the time limit of {limits.time_limit} s",
             Status.STOPPED: "stopped by the callback",
         }.get(status, "not solved")
-        text = messages.render(problem, diagnosis, x, f, model.rounding)
+        text = describe_failure(problem, diagnosis, x, f, model.rounding)
         if run in model.start_errors:
             text += f"; at the start, F raised {model.start_errors[run]}"
         return diagnosis.cause, f"{opening}: {text}"

@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from problems.errors import InputError, InputTypeError
-from problems.validation import nearest
+from problems.errors import InputError, InputTypeError, nearest
 
 
 class _Rule(NamedTuple):

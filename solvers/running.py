@@ -28,8 +28,8 @@ from solvers.options import Options, changed, check, resolve
 from solvers.reformulation import Reformulation
 from solvers.results import STATUS_NAMES, Recorder, Result, Results, Status, newton_history
 from solvers.timing import PARTS, SECONDS, ProgressLine
+from solvers.verdict.criterion import Tolerances
 from solvers.verdict.diagnosis import Cause
-from solvers.verdict.tolerances import Tolerances
 
 STALE = "the trace disagrees with F"
 BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
@@ -59,9 +59,6 @@ def resolve_method(name: str, preset: str, options: Mapping[str, Any]) -> Method
     for option in unused(method, checked) if options else ():
         warnings.warn(f"the option {option} has no effect on {name}", stacklevel=3)
     return method
-
-
-chosen = resolve_method  # TEMPORARY
 
 
 def unused(method: Method, options: Options, names: Iterable[str] = ()) -> list[str]:

@@ -12,7 +12,7 @@ import pytest
 from helpers import ENVIRONMENT, ROOT
 
 from runner.cli import main
-from solvers.methods import METHODS
+from solvers.methods.registry import METHODS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -12,8 +12,7 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.bounds import Box
-from problems.errors import InputError
-from problems.tables import LabelError
+from problems.errors import InputError, LabelError
 
 Errors = dict[int, BaseException]
 Values = Callable[[Array, Array, Errors], Array]  # F at the points X, which serve these rows

@@ -17,14 +17,14 @@ from pyomo.mpec import Complementarity
 from scipy import sparse
 
 from problems.arrays import Array
-from problems.blocks import Block, Layout
 from problems.errors import InputError, NotSquare
 from problems.evaluation.evaluator import evaluator
 from problems.importers import UNSCALED
 from problems.importers.squareness import not_square, surplus_rows
+from problems.labels.blocks import Block, Layout
+from problems.labels.tables import is_labelled
 from problems.matching import matched_rows
 from problems.problem import Problem
-from problems.tables import is_labelled
 
 CHOOSES = "the objective {} has something to choose; remove it, or state its optimality conditions"
 DEPENDENT = "the equations depend on each other, and leave some variables undetermined; "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.blocks import Block
+from problems.labels.blocks import Block
 
 
 def read(stem: str) -> dict[str, Any]:

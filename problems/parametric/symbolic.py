@@ -13,17 +13,20 @@ import numpy as np
 
 from problems import outputs
 from problems.arrays import Array
-from problems.calls import LowRank
-from problems.derivatives.tracing.array import holds_traced, numbers_of, wrap
-from problems.derivatives.tracing.program import Program
-from problems.derivatives.tracing.rebinding import rebound
-from problems.derivatives.tracing.tape import Untraceable
-from problems.derivatives.tracing.trace import Trace, agrees, new_tape, record, recording
-from problems.parametric.values import Parameters, joined_all, split_all
+from problems.evaluation.calls import LowRank
+from problems.evaluation.tracing.array import holds_traced, wrap
+from problems.evaluation.tracing.array import nodes_of as numbers_of
+from problems.evaluation.tracing.program import Program
+from problems.evaluation.tracing.rebinding import rebound
+from problems.evaluation.tracing.tape import Untraceable
+from problems.evaluation.tracing.trace import Trace, agrees, new_tape, record, recording
+from problems.parameters import Parameters
+from problems.parameters import join_parameters as joined_all
+from problems.parameters import split_parameters as split_all
 from problems.problem import Problem
 from problems.sampling import probes
 from problems.sources.loading import Family
-from problems.standins import TRACER
+from problems.trace_context import TRACER
 
 ABSENT = {"lower": -np.inf, "upper": np.inf, "x0": np.nan}
 BUILDING_STEPS = 50  # times the usual limit for one variable
@@ -108,7 +111,7 @@ class Symbolic:
 
     def slopes(self, numbers: Array, inputs: Array) -> Callable[[Array], Any]:
         """The Jacobian of some of the tape's numbers in some of its inputs, at one row of all."""
-        from problems.derivatives.tracing.jacobian import Jacobian  # SciPy is slow to import
+        from problems.evaluation.tracing.jacobian import Jacobian
 
         ended_at, self.tape.ended_at = self.tape.ended_at, None
         try:

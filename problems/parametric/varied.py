@@ -14,15 +14,16 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.bounds import Box
-from problems.derivatives.evaluator import Evaluator, evaluator
-from problems.derivatives.tracing.elementwise import JUMPS
-from problems.derivatives.tracing.program import Program
-from problems.derivatives.tracing.tape import Untraceable
 from problems.errors import InputError
+from problems.evaluation.evaluator import Evaluator, evaluator
+from problems.evaluation.tracing.elementwise import JUMPS
+from problems.evaluation.tracing.program import Program
+from problems.evaluation.tracing.tape import Untraceable
 from problems.outputs import Outputs
+from problems.parameters import Parameters
+from problems.parameters import split_parameters as split_all
 from problems.parametric.columns import Column, column_of, entries_of
 from problems.parametric.symbolic import Symbolic
-from problems.parametric.values import Parameters, split_all
 from problems.problem import Problem
 from problems.sources.loading import REQUIRED, family
 

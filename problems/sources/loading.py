@@ -12,12 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from problems import library
-from problems.errors import InputError, InputTypeError
-from problems.modelling.pyomo import is_pyomo, translate
-from problems.origins import describe
+from problems.errors import InputError, InputTypeError, nearest
+from problems.importers import is_pyomo, translate
 from problems.problem import Problem
 from problems.sources import model_file
-from problems.validation import nearest
+from problems.tracebacks import describe
 
 SUFFIXES = (".py", ".nl")
 REQUIRED = inspect.Parameter.empty
@@ -143,7 +142,7 @@ def family(model: Any) -> Family:
     if not path.is_file():
         raise InputError(f"the model file {name!r} does not exist")
     if path.suffix.lower() == ".nl":
-        from problems.modelling.nl.model import read  # CasADi is slow to import
+        from problems.importers.nl import read
 
         translation = read(path)
         for note in translation.notes:

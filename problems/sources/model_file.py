@@ -12,10 +12,10 @@ from types import ModuleType
 from typing import Any
 
 from problems.errors import InputError
-from problems.modelling.pyomo import is_pyomo
-from problems.origins import PACKAGES, describe, is_library
+from problems.importers import is_pyomo
 from problems.problem import Problem
 from problems.sources.folder import working_in
+from problems.tracebacks import PACKAGES, describe, is_library
 
 TURN = threading.RLock()  # `sys.path` and `sys.modules` serve all threads, and one model at a time
 

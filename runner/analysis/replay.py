@@ -17,7 +17,7 @@ from runner.locations import Location
 from runner.storage import columns, fingerprint
 from runner.storage.fingerprint import Fingerprint
 from runner.storage.manifest import solver_options
-from solvers.methods import METHODS
+from solvers.methods.registry import METHODS
 from solvers.options import resolve
 
 # Two solved runs this close have the same solution (relative, or absolute below 1). It is loose,

@@ -43,9 +43,6 @@ class StartSource:
     file: str | None = None  # CSV, Parquet or .npy, for the kind "file"
 
 
-Starts = StartSource  # TEMPORARY
-
-
 @dataclass
 class ScenarioSource:
     """The keys `scenarios.*`: where the scenarios come from, and how many there are."""

@@ -19,10 +19,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
 from problems.errors import InputError, InputTypeError
-from runner.config.printing import to_yaml
+from runner.config.syntax import to_yaml
 from runner.errors import SweepError
 from runner.execution.rows import DESTINATION, Destination
 from runner.locations import Location
+from runner.output import note
 from runner.planning.plan import Plan
 from runner.planning.resume import ResumeState, check_stored_solutions, resume_state
 from runner.storage import columns
@@ -30,7 +31,6 @@ from runner.storage.bucket import folder_at
 from runner.storage.folder import Folder
 from runner.storage.reader import Reader, existing_sweep
 from runner.storage.writer import Writer, complete_columns, plan_merges, prepare_folder
-from runner.terminal import note
 
 if TYPE_CHECKING:  # Dask is slow to import, and a finished sweep does not need it
     from runner.execution.tasks import Workers

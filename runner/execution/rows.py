@@ -35,8 +35,8 @@ from runner.storage.keys import Range, Series, run_ids
 from runner.storage.manifest import Manifest
 from runner.storage.parts import Receipt, draft_part
 from solvers import Results
-from solvers.core.history import LABELLED
 from solvers.parametric.results import ScenarioResults
+from solvers.results import LABELLED
 
 # A solution's location is stored to this many bits: far finer than solutions can be told apart,
 # and coarse enough that runs which found the same one mostly store the same numbers.

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.calls import DOMAIN_ERRORS, Errors
-from problems.derivatives.evaluator import evaluator
+from problems.evaluation.calls import DOMAIN_ERRORS, Errors
+from problems.evaluation.evaluator import evaluator
 from problems.problem import Problem
 from problems.sampling import probes
 from problems.validation import checked_starts
@@ -26,12 +26,12 @@ from runner.planning.plan import CaseInputs, Chunk
 from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, unpack_method, unpack_model, unpack_problem
 from runner.storage import fingerprint
-from solvers.algorithms.outside import Outside
-from solvers.core.method import Method
-from solvers.core.result import Results
-from solvers.nearby.location import of_runs
+from solvers.analysis.refinement import locate_results
+from solvers.methods.method import Method
+from solvers.methods.outside import Outside
 from solvers.parametric.engine import Engine
 from solvers.parametric.study import solve_runs
+from solvers.results import Results
 from solvers.running import run
 
 # The results; what tells their solutions apart, by column; and the problem of the case.
@@ -116,7 +116,7 @@ def _solve_starts(
     prepared = _cached_evaluator(problem) if problem.n else None
     starts = chunk.starting_points(problem)
     results = run(problem, starts, method, "default", False, prepared, **options)
-    return results, of_runs(prepared, results), problem
+    return results, locate_results(prepared, results), problem
 
 
 def _solve_scenarios(

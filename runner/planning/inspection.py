@@ -14,23 +14,22 @@ from pathlib import Path
 from typing import Any
 
 from problems.errors import InputError
-from problems.origins import describe
-from problems.parametric.scenarios import KINDS, Scenarios, chosen, interval, several
 from problems.problem import Problem
 from problems.sampling import probes
+from problems.scenarios import KINDS, Scenarios, interval, lists_values, make_scenarios
 from problems.sources import loading
 from problems.sources.loading import Family
-from runner.config import hashes, parameters, plugins, syntax
-from runner.config.settings import Settings
+from problems.tracebacks import describe
+from runner.config import hashes, parameters, syntax
+from runner.config.settings import Settings, load_plugins
 from runner.planning.plan import BaseSolution, Case, CaseScenarios, Contender, Plan
 from runner.shipping.sandbox import Sandbox, SandboxError
 from runner.shipping.shipment import Shipment, needed_files, pickle_parameters
-from runner.starts import sequences as starts
-from runner.starts.files import StartTable
+from runner.starts import StartTable, count_starts, start_table
 from runner.storage import fingerprint
 from runner.storage.manifest import MethodEntry
-from solvers.algorithms.outside import Outside
-from solvers.methods import BUILT_IN, named
+from solvers.methods.outside import Outside
+from solvers.methods.registry import BUILT_IN, named
 from solvers.running import unused
 
 RUN_SECONDS = 600.0  # the time limit of a run, unless solver.time_limit is set
@@ -48,13 +47,15 @@ def make_plan(
     """
     if settings.solver.time_limit is None:
         settings = replace(settings, solver=replace(settings.solver, time_limit=RUN_SECONDS))
-    single = {name: value for name, value in settings.params.items() if not several(value, None)}
+    single = {
+        name: value for name, value in settings.params.items() if not lists_values(value, None)
+    }
     models = [loading.family(source).knowing(settings.params, single) for source in sources]
     names = [model.name for model in models]
     if len(set(names)) < len(names):
         raise InputError(f"two models are named {max(names, key=names.count)!r}; rename one")
     parameters.check_known(settings.params, models)
-    table = table or starts.table(settings.starts)
+    table = table or start_table(settings.starts)
     if scenarios is None:
         scenarios = _scenario_source(settings)
 
@@ -112,7 +113,7 @@ class ModelInspector:
         if scenarios is None:
             return [self._case(one, one) for one in parameters.grid(params, self.model)]
         params = parameters.as_meant(params, self.model)
-        self.model, table, rest = chosen(
+        self.model, table, rest = make_scenarios(
             self.model, scenarios, params, self.settings.scenarios.count, self.settings.seed
         )
         return [self._case_with_scenarios(one, table) for one in parameters.grid(rest, self.model)]
@@ -154,7 +155,7 @@ class ModelInspector:
             inspected_params=pickled,
             problem=problem,
             fingerprint=fingerprint.of(problem, summaries),
-            count=starts.count(self.settings.starts, problem) if given is None else len(given),
+            count=count_starts(self.settings.starts, problem) if given is None else len(given),
             given_starts=given,
             outputs=outputs,
         )
@@ -225,7 +226,7 @@ class ModelInspector:
 
 def inspect_methods(settings: Settings) -> tuple[list[Shipment], dict[str, MethodEntry]]:
     """Return a shipment for each method, and the manifest's entry for each outside one."""
-    plugin_of = plugins.load(settings.plugins)
+    plugin_of = load_plugins(settings.plugins)
     shipments, entries = {}, {}
     for name in settings.method:
         method = named(name)

@@ -18,17 +18,17 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.parametric.scenarios import Scenarios
 from problems.problem import Problem
+from problems.scenarios import Scenarios
 from problems.sources.loading import Family
 from runner.config import hashes, parameters
-from runner.config.settings import Settings, Starts
+from runner.config.settings import Settings, StartSource
 from runner.shipping.shipment import Shipment, pickle_parameters
-from runner.starts.sequences import generate
+from runner.starts import generate_starts
 from runner.storage.fingerprint import Fingerprint
 from runner.storage.keys import Range, Series, case_id
 from runner.storage.manifest import MethodEntry
-from solvers.methods import named
+from solvers.methods.registry import named
 from solvers.options import Options
 
 MAX_CHUNK = 16_384  # runs; the dispatcher cuts chunks further if they prove slow or large
@@ -211,7 +211,7 @@ class Chunk:
     varied_options: dict[str, Any]  # the options that have columns in the results
     first: int
     stop: int
-    starts: Starts
+    starts: StartSource
     solver: Options
     seed: int
     history: str
@@ -236,8 +236,8 @@ class Chunk:
         if self.given_starts is not None:
             return self.given_starts
         if scenarios := self.all_scenarios or self.scenarios:
-            return generate(self.starts, problem, self.seed, 0, scenarios.starts_each)
-        return generate(self.starts, problem, self.seed, self.first, self.stop)
+            return generate_starts(self.starts, problem, self.seed, 0, scenarios.starts_each)
+        return generate_starts(self.starts, problem, self.seed, self.first, self.stop)
 
     def between(self, first: int, stop: int) -> "Chunk":
         """Return a part of this chunk. The numbers count from the beginning of the series."""

@@ -16,10 +16,10 @@ from problems.library import ENTRIES
 from problems.sources import loading
 from runner.analysis.database import Database, identifier
 from runner.config.parameters import HASHED, decoded
-from runner.config.settings import ScenarioSource, Settings, Starts
+from runner.config.settings import ScenarioSource, Settings, StartSource
 from runner.planning.inspection import ModelInspector, inspect_methods
 from runner.planning.plan import Case, Contender, Plan, parse_label
-from runner.starts.files import StartTable
+from runner.starts import StartTable
 from runner.storage import columns
 from runner.storage.manifest import CaseEntry, solver_options
 from solvers.options import resolve
@@ -40,7 +40,7 @@ def plan_rerun(database: Database, variant: str, given: Settings, files: list[st
         given,
         problem=[],
         method=list(dict.fromkeys(name for name, _ in labels.values())),
-        starts=Starts(stored["starts"], spread=stored["starts.spread"]),
+        starts=StartSource(stored["starts"], spread=stored["starts.spread"]),
         solver=shared,
         seed=stored["seed"],
         history=stored["history"],

@@ -16,9 +16,8 @@ from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, forget_models, unpack_method, unpack_problem
 from runner.storage import fingerprint
 from runner.storage.fingerprint import Fingerprint
-from solvers.core.closing import outputs_of
-from solvers.methods import DEFAULT, named
-from solvers.running import run
+from solvers.methods.registry import DEFAULT, named
+from solvers.running import outputs_of, run
 
 _files_read: set[str] = set()
 _files_written: set[str] = set()

@@ -101,7 +101,8 @@ def convergence(page: Page) -> list[Element]:
     for title, condition in EXAMPLES.items():
         among = f"FROM runs WHERE {condition} AND list_contains($1::TEXT[], variant)"
         for run in database.records(
-            f"""SELECT {_RUN_COLUMNS} {among} AND k_total = (SELECT quantile_disc(k_total, 0.5) {among})
+            f"""SELECT {_RUN_COLUMNS} {among}
+            AND k_total = (SELECT quantile_disc(k_total, 0.5) {among})
             ORDER BY run_id LIMIT 1""",
             with_history,
         ):

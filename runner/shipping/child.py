@@ -25,7 +25,7 @@ from pkgutil import resolve_name
 from types import FrameType
 from typing import Any
 
-from problems.origins import describe, is_library
+from problems.tracebacks import describe, is_library
 from runner.shipping.sandbox import PACKAGES, TIMEOUT_MARK, FailureKind
 
 TICK_SECONDS = 0.1

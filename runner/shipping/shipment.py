@@ -25,14 +25,15 @@ from typing import Any, Literal
 
 from problems.errors import InputError
 from problems.library import ENTRIES
-from problems.origins import is_library
 from problems.problem import Problem
 from problems.sources import loading
 from problems.sources.loading import Family
-from runner.config import parameters, plugins
+from problems.tracebacks import is_library
+from runner.config import parameters
+from runner.config.settings import load_plugins
 from runner.shipping import child
-from solvers.core.method import Method
-from solvers.methods import named
+from solvers.methods.method import Method
+from solvers.methods.registry import named
 
 MAX_ARCHIVE_BYTES = 100 * 2**20  # before compression; the scheduler and each worker hold a copy
 # Libraries open these from C, where we cannot see it, so small ones beside the model travel too.
@@ -247,7 +248,7 @@ def unpack_method(shipment: Shipment) -> Method:
     if shipment.name not in _methods:
         with child.time_limit(LOAD_SECONDS):
             if shipment.kind in ("file", "archive"):
-                plugins.load([_local_source(shipment)])
+                load_plugins([_local_source(shipment)])
             if shipment.kind == "pickle":
                 _methods[shipment.name] = pickle.loads(shipment.content)
             else:

@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from problems.errors import InputError
+from runner.output import note
 from runner.storage import columns
 from runner.storage.columns import Tables
 from runner.storage.folder import Folder
@@ -26,7 +27,6 @@ from runner.storage.keys import Range
 from runner.storage.manifest import NAME, Manifest
 from runner.storage.parts import DATASETS, EMPTY, Part, Receipt, draft_part
 from runner.storage.reader import Reader
-from runner.terminal import note
 
 # Tables that reach the client are gathered into one part, until it is this old or this large.
 COMMIT_SECONDS = 3.0

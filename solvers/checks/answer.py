@@ -8,14 +8,13 @@ import numpy as np
 from problems.arrays import Array, max_abs_per_run
 from problems.problem import Problem
 from problems.sampling import scatter
+from solvers.analysis.refinement import CONDITION, PRESSED, polish
 from solvers.batch_problem import BatchProblem
 from solvers.checks.finding import LISTED, Finding, blocks_of, listed, model_of, names_of, row_names
 from solvers.linalg.matrix import Matrix
 from solvers.nearby.linearisation import Scaled, held, own_units
-from solvers.nearby.location import CONDITION, PRESSED, polish
+from solvers.verdict.criterion import Tolerances, judge
 from solvers.verdict.infeasibility import conflict
-from solvers.verdict.judge import judge
-from solvers.verdict.tolerances import Tolerances
 
 NUDGE = 1e-2  # of each variable's own unit
 COLLAPSED = 1e-3  # of its start
@@ -40,7 +39,7 @@ def notes(problem: Problem, x: Array, status: str) -> list[Finding]:
 
 class _Answer:
     def __init__(self, model: BatchProblem, x: Array, f: Array, J: Matrix) -> None:
-        self.model, self.problem, self.box = model, model.problem, model.bounds
+        self.model, self.problem, self.box = model, model.problem_of(0), model.bounds
         self.x, self.f, self.J = x, f, J
         residual, terms = self.box.residual(x[None], f[None])[0], J.row_sizes(np.abs(x)[None])[0]
         # The other rows' errors add up in one that follows from them.

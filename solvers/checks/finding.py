@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array
-from problems.derivatives.evaluator import evaluator
+from problems.evaluation.evaluator import evaluator
 from problems.problem import Problem
 from solvers.batch_problem import BatchProblem
-from solvers.draws import Draws
 
 LISTED = 6
 
@@ -27,7 +26,7 @@ class Finding:
 
 
 def model_of(problem: Problem, runs: int) -> BatchProblem:
-    return BatchProblem(evaluator(problem), np.arange(runs), Draws(np.zeros((runs, problem.n)), 0))
+    return BatchProblem(evaluator(problem), np.arange(runs))
 
 
 def names_of(problem: Problem, places: Iterable[int]) -> list[str]:

@@ -5,15 +5,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from solvers.methods.registry import METHODS, escaping
 
-    # TEMPORARY FORWARD
-    from solvers.methods.registry import BUILT_IN, DEFAULT, GROUPS, named  # noqa
-
 __all__ = ["METHODS", "escaping"]
 
 
 def __getattr__(name: str) -> Any:
     """Load the registry on first use, so that importing one method does not import them all."""
-    if name in (*__all__, "BUILT_IN", "DEFAULT", "GROUPS", "named"):
+    if name in __all__:
         from solvers.methods import registry
 
         return getattr(registry, name)

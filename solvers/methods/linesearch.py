@@ -170,8 +170,6 @@ class Patience:
         if log_errors is not None:
             self._goal[runs] = log_errors + LOG_GAIN
 
-    k = property(lambda self: self.iterations)  # TEMPORARY
-
     def lasts(self, runs: Array, error: Array) -> Array:
         """Count an iteration of these runs, and return a mask of those that may go on."""
         self.iterations += 1

@@ -23,7 +23,6 @@ from solvers.methods.linesearch import Patience, armijo
 from solvers.methods.method import Monitor, NewtonTypeMethod, Starts, first_points
 from solvers.methods.system import Point, System
 from solvers.options import Options
-from solvers.steps.system import NewtonOptions  # TEMPORARY
 
 # Why a run found no step, as its history names it. `_search` returns positions in this tuple.
 REFUSALS = ("min_step", "delta", "max_direction", "singular")
@@ -35,26 +34,15 @@ Escape = Callable[[System, Point], Point]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Newton(NewtonOptions, NewtonTypeMethod):
+class Newton(NewtonTypeMethod):
     """Newton's method and an escape in turn; or, with no escape, Newton's method alone."""
 
     escape: Escape | None = None
     escape_options: tuple[str, ...] = ()  # the names of the options that the escape reads
     active_set: bool = False  # on a linear problem, take such steps for as long as they go well
-    ignores: tuple[str, ...] = ()  # TEMPORARY
-
-    def __post_init__(self) -> None:  # TEMPORARY
-        from dataclasses import replace
-
-        from solvers.steps.system import NAMES
-
-        old = {n: getattr(self, n) for n in NAMES if getattr(self, n) != getattr(Options, n)}
-        if old:
-            object.__setattr__(self, "options", replace(self.options, **old))
 
     def uses(self, options: Options) -> set[str]:
         used = super().uses(options) | set(self.escape_options)
-        used -= set(self.ignores)  # TEMPORARY
         used.remove("give_up" if self.escape else "gamma")
         if options.damped:
             used -= {"rho", "p"}

@@ -82,8 +82,3 @@ class ReorderedMonitor:
         merit: Array | None = None,
     ) -> Array:
         return self._monitor.record(runs, x, self._back(f), step, phase, merit)
-
-    __call__ = record  # TEMPORARY
-
-    def __getattr__(self, name):  # type: ignore  # TEMPORARY
-        return getattr(self._monitor, name)

@@ -35,7 +35,10 @@ class Point(Batch):
     merit: Array  # Psi
     log_merit: Array  # the logarithm of what the line search lowers: Psi, times any pole
 
-    level = property(lambda s: s.log_merit, lambda s, v: setattr(s, "log_merit", v))  # TEMPORARY
+    @property
+    def level(self) -> Array:
+        """The released name of `log_merit`, which users' escapes read."""
+        return self.log_merit
 
 
 @dataclass
@@ -84,8 +87,6 @@ class System:
     options: Options
     scaling: Scaling
     reformulation: Reformulation
-
-    report = property(lambda self: self.monitor)  # TEMPORARY
 
     @staticmethod
     def start(

@@ -1,2 +1,1 @@
-"""TEMPORARY FORWARD."""
-# ruff: noqa
+"""The neighbourhood of a solution."""

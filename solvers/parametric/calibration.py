@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.errors import InputError, InputTypeError
+from problems.errors import InputError, InputTypeError, nearest
 from problems.outputs import Outputs
 from problems.parametric.columns import column_of
 from problems.parametric.varied import Varied
 from problems.problem import Problem
 from problems.sources.loading import family
-from problems.validation import nearest, numbers
-from solvers.core.result import Result
-from solvers.methods import DEFAULT
-from solvers.running import chosen, run
+from problems.validation import numbers
+from solvers.methods.registry import DEFAULT
+from solvers.results import Result
+from solvers.running import resolve_method as chosen
+from solvers.running import run
 
 MET = 1e-5  # of a target's size, or absolute below 1
 

@@ -14,22 +14,22 @@ import numpy as np
 
 from problems.arrays import Array, all_true
 from problems.bounds import Box, scale_of
-from problems.calls import Errors
-from problems.derivatives.evaluator import Evaluator, evaluator
-from problems.derivatives.tracing.tape import Untraceable
 from problems.errors import InputError
-from problems.origins import describe
+from problems.evaluation.calls import Errors
+from problems.evaluation.evaluator import Evaluator, evaluator
+from problems.evaluation.tracing.tape import Untraceable
 from problems.outputs import Outputs
+from problems.parameters import Parameters
+from problems.parameters import split_parameters as split_all
 from problems.parametric.symbolic import Symbolic
-from problems.parametric.values import Parameters, split_all
 from problems.parametric.varied import EXACT
 from problems.problem import Problem
 from problems.sources.loading import Family
-from solvers.core.closing import outputs_of, without_search
-from solvers.core.method import Method
-from solvers.core.result import Results
-from solvers.nearby.location import of_runs
-from solvers.running import run
+from problems.tracebacks import describe
+from solvers.analysis.refinement import locate_results as of_runs
+from solvers.methods.method import Method
+from solvers.results import Results
+from solvers.running import outputs_of, run, without_search
 
 KEPT = 32  # traces
 

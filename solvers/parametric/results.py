@@ -8,11 +8,11 @@ import numpy as np
 
 from problems.arrays import Array, padded
 from problems.errors import InputError
-from problems.parametric.scenarios import Scenarios
 from problems.problem import Problem
-from solvers.core.closing import add_outputs
-from solvers.core.result import Result, Results
+from problems.scenarios import Scenarios
 from solvers.parametric.engine import Piece
+from solvers.results import Result, Results
+from solvers.running import add_outputs
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.derivatives.evaluator import evaluator
-from problems.errors import InputError
+from problems.errors import InputError, nearest
+from problems.evaluation.evaluator import evaluator
 from problems.outputs import Outputs
 from problems.parametric.varied import Varied
 from problems.sampling import scatter
-from problems.validation import nearest
+from solvers import display as frames
 from solvers.batch_problem import BatchProblem
 from solvers.checks.finding import listed, names_of
-from solvers.core import frames
-from solvers.core.result import Result
 from solvers.draws import Draws
-from solvers.methods import DEFAULT
+from solvers.methods.registry import DEFAULT
 from solvers.nearby.linearisation import Scaled, own_units
-from solvers.running import chosen, run
+from solvers.results import Result
+from solvers.running import resolve_method as chosen
+from solvers.running import run
 
 SHIFT = 1e-12
 OPEN = 1e-2 / SHIFT  # a response to rows of size 1 that only the shift holds back

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.calls import SPARSE_FROM
-from problems.derivatives.evaluator import Evaluator, evaluator
 from problems.errors import InputError
-from problems.parametric.values import split_all
+from problems.evaluation.calls import SPARSE_FROM
+from problems.evaluation.evaluator import Evaluator, evaluator
+from problems.parameters import split_parameters as split_all
 from problems.problem import Problem
 from problems.sources.loading import family
-from solvers.core.closing import add_outputs
-from solvers.core.result import Result
-from solvers.methods import DEFAULT
+from solvers.methods.registry import DEFAULT
 from solvers.parametric import warm
 from solvers.parametric.engine import Engine, Runs
-from solvers.running import STALE, check_options, chosen, run
-from solvers.verdict.tolerances import Tolerances
+from solvers.results import Result
+from solvers.running import STALE, add_outputs, check_options, run
+from solvers.running import resolve_method as chosen
+from solvers.verdict.criterion import Tolerances
 
 
 class Solver:

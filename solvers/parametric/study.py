@@ -9,9 +9,11 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
-from problems.parametric.scenarios import Scenarios
-from problems.parametric.values import Parameters, joined, split
+from problems.parameters import Parameters
+from problems.parameters import join_value as joined
+from problems.parameters import split_value as split
 from problems.problem import Problem
+from problems.scenarios import Scenarios
 from solvers.parametric.engine import Engine, Piece, Runs
 from solvers.parametric.results import ScenarioResults
 

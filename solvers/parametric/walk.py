@@ -5,9 +5,10 @@ from typing import Any
 
 from problems.problem import Problem
 from problems.sources.loading import family
-from solvers.core.result import Result
-from solvers.methods import DEFAULT
-from solvers.running import chosen, run
+from solvers.methods.registry import DEFAULT
+from solvers.results import Result
+from solvers.running import resolve_method as chosen
+from solvers.running import run
 
 
 def walk(

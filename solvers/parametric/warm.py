@@ -9,20 +9,20 @@ from time import perf_counter
 import numpy as np
 
 from problems.arrays import Array, any_true
-from problems.calls import Errors
-from problems.derivatives.evaluator import Evaluator
+from problems.evaluation.calls import Errors
+from problems.evaluation.evaluator import Evaluator
 from problems.parametric.symbolic import Symbolic
 from problems.parametric.varied import EXACT
 from problems.problem import Problem
 from solvers.batch_problem import BatchProblem
-from solvers.core.closing import outputs_of, solved_message
-from solvers.core.result import Result
 from solvers.draws import Draws
-from solvers.equations.reformulation import Reformulation
-from solvers.linalg.dense import solve1
+from solvers.ledger import solved_message
+from solvers.linalg.matrix import solve1
+from solvers.reformulation import Reformulation
+from solvers.results import Result
+from solvers.running import outputs_of
 from solvers.timing import PARTS
-from solvers.verdict.judge import judge
-from solvers.verdict.tolerances import Tolerances
+from solvers.verdict.criterion import Tolerances, judge
 
 STEPS = 4
 ONE = np.zeros(1, dtype=int)

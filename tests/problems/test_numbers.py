@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from problems import InputError, Problem
-from problems.derivatives.evaluator import evaluator
+from problems.evaluation.evaluator import evaluator
 from solvers import solve
 
 LOAD = 2 + np.sin(np.arange(30.0))

@@ -18,7 +18,7 @@ from problems.evaluation.calls import is_sparse
 from problems.evaluation.tracing.elementwise import ALIASES, ELEMENTWISE
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.tape import Tape
-from problems.tables import is_pandas
+from problems.labels.tables import is_pandas
 
 # NumPy functions by name, as (tape, *arguments) -> result. Filled by `functions`.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}

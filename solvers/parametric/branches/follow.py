@@ -14,13 +14,13 @@ from problems.parametric.varied import Varied
 from problems.problem import Problem
 from problems.sources.loading import family
 from problems.validation import numbers
-from solvers.distinct.search import find_all
-from solvers.methods import DEFAULT, named
+from solvers.analysis.find_all import find_all
+from solvers.methods.registry import DEFAULT, named
 from solvers.parametric.branches.cells import Curves
 from solvers.parametric.branches.result import Branches
 from solvers.parametric.branches.tracing import Tracer
 from solvers.parametric.engine import Engine
-from solvers.running import chosen
+from solvers.running import resolve_method as chosen
 
 SAMPLES = 9  # values at which `find_all` looks for branches; a third as many in a large model
 LARGE = 60  # variables

@@ -10,7 +10,7 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError
-from solvers.core import frames
+from solvers import display as frames
 from solvers.parametric.branches.cells import SAME
 from solvers.parametric.branches.stability import unstable
 from solvers.parametric.branches.tracing import Node, Tracer

@@ -10,7 +10,7 @@ from runner.cli import main
 from runner.commands import solve
 from runner.config.compose import settings_from
 from runner.output import table
-from solvers.methods import BUILT_IN, METHODS
+from solvers.methods.registry import BUILT_IN, METHODS
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from helpers import ROOT, natural_residual, rows
 
 from problems import load
 from runner.cli import main
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 
 def test_the_main_sweep(equisweep, tmp_path):

@@ -4,7 +4,7 @@ from helpers import PAPER
 from runner.cli import main
 from runner.config import compose as config
 from runner.config import syntax, values
-from solvers.methods import BUILT_IN, DEFAULT
+from solvers.methods.registry import BUILT_IN, DEFAULT
 from solvers.options import resolve
 
 

@@ -13,8 +13,8 @@ import equisweep as eq
 from problems.errors import InputError
 from runner.cli import main
 from runner.errors import SweepError
-from solvers.escapes.attempts import Traps, retry
 from solvers.methods import METHODS, escaping
+from solvers.methods.escapes import Traps, retry
 
 PLUGIN = """
 import numpy as np

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from problems import Problem
-from runner.config.settings import Starts
+from runner.config.settings import StartSource
 from runner.starts import generate_starts
 
 INF = np.inf
@@ -13,7 +13,7 @@ PROBLEM = Problem(
 
 @pytest.mark.parametrize("kind", ["random", "sobol"])
 def test_starts_lie_within_the_bounds_at_the_models_scale(kind):
-    x = generate_starts(Starts(kind), PROBLEM, 0, 0, 4000)
+    x = generate_starts(StartSource(kind), PROBLEM, 0, 0, 4000)
     assert (x >= PROBLEM.lower).all() and (x <= PROBLEM.upper).all()
     np.testing.assert_allclose(x.min(axis=0), [-4, 50, -10, -20, 100, 3], rtol=0.03)
     np.testing.assert_allclose(x.max(axis=0), [6, 5000, 10, 0.5, 1010, 3], rtol=0.03)
@@ -22,6 +22,6 @@ def test_starts_lie_within_the_bounds_at_the_models_scale(kind):
 
 @pytest.mark.parametrize("kind", ["random", "sobol"])
 def test_a_start_depends_only_on_its_number_and_the_seed(kind):
-    x = generate_starts(Starts(kind), PROBLEM, 5, 0, 50)
-    np.testing.assert_array_equal(generate_starts(Starts(kind), PROBLEM, 5, 17, 30), x[17:30])
-    assert (generate_starts(Starts(kind), PROBLEM, 6, 0, 50) != x).any()
+    x = generate_starts(StartSource(kind), PROBLEM, 5, 0, 50)
+    np.testing.assert_array_equal(generate_starts(StartSource(kind), PROBLEM, 5, 17, 30), x[17:30])
+    assert (generate_starts(StartSource(kind), PROBLEM, 6, 0, 50) != x).any()

@@ -11,7 +11,7 @@ from problems import Problem, load
 from solvers import solve
 from solvers.linalg.matrix import Dense
 from solvers.linalg.sparse import Sparse
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -9,7 +9,7 @@ from benchmarks import families
 from problems import Problem, load
 from problems.library import ENTRIES
 from solvers import solve, solve_many
-from solvers.methods import METHODS
+from solvers.methods.registry import METHODS
 
 RUNGS = ["interior", "marquardt", "multistart", "newton", "pivoting", "proximal"]
 

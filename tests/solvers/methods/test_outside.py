@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import equisweep as eq
-from solvers.methods import METHODS
+from solvers.methods.registry import METHODS
 
 ROOT_OF_4 = eq.Problem(lambda x: x**2 - 4, [[1.0], [7.0]], lower=0)
 

@@ -20,7 +20,7 @@ from solvers.methods import escapes
 from solvers.methods.newton import Newton, newton, newton_direction
 from solvers.methods.system import System
 from solvers.options import resolve
-from solvers.verdict.tolerances import Tolerances
+from solvers.verdict.criterion import Tolerances
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 seeds = st.integers(0, 10**6)

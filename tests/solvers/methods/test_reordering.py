@@ -8,7 +8,7 @@ from solvers.batch_problem import BatchProblem
 from solvers.ledger import Ledger, Limits
 from solvers.methods.newton import Newton
 from solvers.methods.reordering import ReorderedProblem, run_reordered
-from solvers.verdict.tolerances import Tolerances
+from solvers.verdict.criterion import Tolerances
 
 M, Q = np.array([[1.0, 2, 0], [0, 3, 4], [5, 0, 6]]), np.array([1.0, -2, 3])
 ORDER, SIGNS = np.array([2, 0, 1]), np.array([1.0, -1, 1])

@@ -3,7 +3,7 @@ import pytest
 
 from benchmarks import rungs
 from problems import load
-from solvers.methods import METHODS
+from solvers.methods.registry import METHODS
 from solvers.methods.sequence import Sequence, Stage, without
 from solvers.running import run
 

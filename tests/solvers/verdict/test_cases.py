@@ -9,7 +9,7 @@ from helpers import natural_residual
 
 from problems import Problem, load
 from solvers import solve, solve_many
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 INF = np.inf
 UNITS = np.array([1e8, 1, 1e-8])

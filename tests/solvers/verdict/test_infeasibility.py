@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 from problems import Problem
-from problems.derivatives.linear import linear_rows
+from problems.evaluation.evaluator import linear_rows
 from solvers import solve, solve_many
 
 INF = np.inf

@@ -8,7 +8,7 @@ from helpers import ROOT
 from scipy import optimize, special
 
 import equisweep as eq
-from solvers.methods import BUILT_IN
+from solvers.methods.registry import BUILT_IN
 
 INF = np.inf
 

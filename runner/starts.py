@@ -20,7 +20,7 @@ from problems.labels.names import Matcher, folded
 from problems.problem import Problem
 from problems.sampling import sobol, spread
 from problems.validation import checked_starts, numbers
-from runner.config.settings import Starts
+from runner.config.settings import StartSource
 
 DEFAULT_COUNT = 100
 MAX_SOBOL_VARIABLES = 21_201  # SciPy's limit
@@ -108,12 +108,12 @@ def open_table(path: Path) -> StartTable:
     return StartTable(path)
 
 
-def start_table(starts: Starts) -> StartTable | None:
+def start_table(starts: StartSource) -> StartTable | None:
     """Return the file of starts, if that is where they come from."""
     return None if starts.kind != "file" else open_table(Path(os.path.expanduser(str(starts.file))))
 
 
-def count_starts(starts: Starts, problem: Problem) -> int:
+def count_starts(starts: StartSource, problem: Problem) -> int:
     """Return how many starts the settings ask for, for any kind but a file."""
     if starts.kind == "base":
         return 1
@@ -127,7 +127,9 @@ def count_starts(starts: Starts, problem: Problem) -> int:
     return starts.count or DEFAULT_COUNT
 
 
-def generate_starts(starts: Starts, problem: Problem, seed: int, first: int, stop: int) -> Array:
+def generate_starts(
+    starts: StartSource, problem: Problem, seed: int, first: int, stop: int
+) -> Array:
     """Return the starts first to stop - 1, for any kind but a file."""
     if starts.kind in ("listed", "base"):
         return problem.starts[first:stop]

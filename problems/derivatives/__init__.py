@@ -1,2 +1,0 @@
-"""TEMPORARY FORWARD."""
-# ruff: noqa

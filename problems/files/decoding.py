@@ -1,4 +1,0 @@
-"""TEMPORARY FORWARD."""
-
-# ruff: noqa
-from problems.files.text import read_text

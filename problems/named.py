@@ -1,4 +1,0 @@
-"""TEMPORARY FORWARD."""
-
-# ruff: noqa
-from problems.labels.variables import is_named

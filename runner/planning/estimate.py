@@ -1,4 +1,0 @@
-"""TEMPORARY FORWARD."""
-
-# ruff: noqa
-from runner.planning.resume import dry_run as dry_run

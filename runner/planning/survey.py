@@ -1,4 +1,0 @@
-"""TEMPORARY FORWARD."""
-
-# ruff: noqa
-from runner.planning.inspection import make_plan as plan

@@ -1,4 +1,0 @@
-"""TEMPORARY FORWARD."""
-
-# ruff: noqa
-from runner.storage.parts import Receipt as Receipt

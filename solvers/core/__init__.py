@@ -1,1 +1,0 @@
-"""What every method runs in: its interface, the ledger of a batch, and the results."""

@@ -1,3 +1,0 @@
-"""TEMPORARY FORWARD."""
-# ruff: noqa
-from solvers.methods.method import Method as Method

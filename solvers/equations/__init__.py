@@ -1,1 +1,0 @@
-"""A complementarity problem as scaled equations Phi(x) = 0."""

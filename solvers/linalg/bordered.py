@@ -1,3 +1,0 @@
-"""TEMPORARY FORWARD."""
-# ruff: noqa
-from solvers.linalg.sparse import Bordered as Bordered

@@ -1,3 +1,0 @@
-"""TEMPORARY FORWARD."""
-# ruff: noqa
-from solvers.methods.linesearch import armijo as armijo

@@ -1,3 +1,0 @@
-"""TEMPORARY FORWARD."""
-# ruff: noqa
-from solvers.methods.system import System as System

@@ -1,3 +1,0 @@
-"""TEMPORARY FORWARD."""
-# ruff: noqa
-from solvers.verdict.criterion import Tolerances as Tolerances

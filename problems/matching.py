@@ -1,4 +1,15 @@
-"""Giving the columns of a sparse matrix a row each."""
+"""Pairing the rows of a sparse matrix with its columns.
+
+`matched_rows` finds any largest pairing. `orientation` chooses the order and signs of the equations
+that make F as nearly monotone as it can be.
+
+The equation of a free variable may be negated, and such equations may be swapped, without changing
+any solution. But a regularised method adds to the diagonal, so it needs each row to rise with its
+own variable. We choose both from the Jacobian alone, so that how they were written does not matter.
+The Jacobian of optimality conditions is symmetric in its magnitudes, and skew wherever a multiplier
+is involved. If some order of the rows gives that symmetry, we take it. Otherwise we take the order
+with the heaviest diagonal.
+"""
 
 from typing import Any
 
@@ -9,11 +20,15 @@ from scipy.sparse.csgraph import maximum_flow
 
 from problems.arrays import Array
 
+ROUNDS = 200  # of colour refinement
+CROWDED = 100  # entries: a bounded variable in more rows than this tells nothing of who is who
+
 
 def matched_rows(pattern: Any) -> Array:
-    """For each column of a CSR array, a row in which it has an entry; or -1, as seldom as can be.
+    """Give as many columns of a CSR array as possible a row of their own, among their entries.
 
-    As a maximum flow, since SciPy's own matching can take exponential time on a grid.
+    Returns the row of each column, or -1. It is found as a maximum flow from the rows to the
+    columns, since SciPy's own matching can take exponential time on a grid.
     """
     (m, n), entries = pattern.shape, len(pattern.indices)
     source, sink = m + n, m + n + 1
@@ -26,12 +41,8 @@ def matched_rows(pattern: Any) -> Array:
     return rows
 
 
-ROUNDS = 200  # of colour refinement
-CROWDED = 100  # entries: a bounded variable in more rows than this tells nothing of who is who
-
-
 def orientation(J: Any, others: list[Any], free: Array) -> tuple[Array, Array]:
-    """`order` and `signs` such that signs * F[order] is the presolved F.
+    """Return `order` and `signs` for the presolved F, signs * F[order]. Only `free` rows move.
 
     J is the sparse Jacobian near the start. `others` are those nearer the origin, whose slopes
     count too, since where F fades they have the opposite sign to those at the solution.
@@ -46,7 +57,11 @@ def orientation(J: Any, others: list[Any], free: Array) -> tuple[Array, Array]:
 
 
 def _symmetric_order(sizes: Any, free: Array) -> Array | None:
-    """By colour refinement: a row and its variable have the same entries, in the same colours."""
+    """Return the order of the free rows that makes these magnitudes symmetric, or None.
+
+    Each row and column gets a hash, its colour, of its entries and of their partners' colours. That
+    is repeated until it tells no more of them apart. A row then goes with the column of its colour.
+    """
     weights = sizes.copy()
     weights.data = _mixed(sizes.data.astype(np.float32).view(np.uint32).astype(np.uint64) >> 4)
     known = _mixed(np.arange(len(free), dtype=np.uint64))
@@ -68,12 +83,16 @@ def _symmetric_order(sizes: Any, free: Array) -> Array | None:
 
 
 def _mixed(bits: Array) -> Array:
+    """Hash each 64-bit integer."""
     bits = (bits + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     return (bits ^ (bits >> 29)) * np.uint64(0xBF58476D1CE4E5B9)
 
 
 def _heaviest_order(sizes: Any, free: Array) -> Array:
-    """A row scores for a variable by its slope, and by meeting the same bounded variables."""
+    """Return the order of the free rows with the best product of scores.
+
+    A row scores for a variable by its slope in it, and by meeting the same bounded variables.
+    """
     i, pattern = np.flatnonzero(free), (sizes > 0) * 1.0
     k = np.flatnonzero(~free & (np.maximum(pattern.sum(axis=0), pattern.sum(axis=1)) < CROWDED))
     shared = _unit_rows(pattern[i][:, k]) @ _unit_rows(pattern[k][:, i].T).T
@@ -91,7 +110,7 @@ def _unit_rows(A: Any) -> Any:
 
 
 def _signs(J: Any, signs: Array) -> Array:
-    """Fill in each sign that is 0, along a spanning tree, so as to make J skew there."""
+    """Fill in each sign that is 0, so that J becomes skew along a spanning tree of its entries."""
     if signs.all():
         return signs
     n, pairs = len(signs), sparse.csr_array(J.sign().multiply(J.sign().T))
@@ -105,7 +124,8 @@ def _signs(J: Any, signs: Array) -> Array:
     root = sparse.csr_array((signs != 0)[None] * 1.0)
     graph = sparse.block_array([[abs(pairs), None], [root, sparse.csr_array((1, 1))]], format="csr")
     visited, parent = csgraph.breadth_first_order(graph, n)
-    if len(late := visited[1:][signs[visited[1:]] == 0]):
+    late = visited[1:][signs[visited[1:]] == 0]
+    if len(late):
         for i, link in zip(late.tolist(), pairs[late, parent[late]].tolist(), strict=True):
             signs[i] = -link * signs[parent[i]]
     return signs

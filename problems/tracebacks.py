@@ -23,7 +23,7 @@ def is_library(filename: str | None) -> bool:
 
 
 def describe(error: BaseException) -> str:
-    """An exception on one line, with the user's file and line where it came from theirs."""
+    """Return an exception as one line, with the last line of the user's code that it passed."""
     text = error.msg if isinstance(error, SyntaxError) else str(error)
     text = " ".join(f"{type(error).__name__}: {text}".split())[:500].removesuffix(":")
     places = [(f.filename, f.lineno, f.line) for f in traceback.extract_tb(error.__traceback__)]

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.evaluation.calls import is_sparse
+from problems.evaluation.calls import DOUBLE, is_sparse
 from problems.evaluation.differences import Differences
-from problems.evaluation.evaluator import DOUBLE, sample
+from problems.evaluation.evaluator import sample
 from problems.problem import Problem
 from problems.sampling import nearby, scatter
 
@@ -23,14 +23,18 @@ SLIGHT = 1e-3  # a smaller relative error in an entry makes no run fail
 
 
 def wrong_entry(problem: Problem, x: Array) -> str | None:
-    """A line that names the worst entry that is provably wrong near x, or else near the start."""
+    """Return a sentence that names the worst wrong entry near x, or else near the start.
+
+    Returns None if no entry is wrong beyond doubt, or if the user gave neither matrix.
+    """
     if problem.jacobian is None and problem.sparsity is None:
         return None
     try:
         with np.errstate(all="ignore"), problem.surroundings():
             epsilon = sample(problem).precision
             for point, place in [(x, "this point"), (problem.starts[0], "the model's start")]:
-                if finding := _Audit(problem, point, epsilon).finding(place):
+                finding = _Audit(problem, point, epsilon).finding(place)
+                if finding:
                     return finding
     except Exception:  # the run has failed already, and a model that breaks here proves nothing
         return None
@@ -38,15 +42,19 @@ def wrong_entry(problem: Problem, x: Array) -> str | None:
 
 
 class _Audit:
+    """The check near one point. `epsilon` is the precision of F."""
+
     def __init__(self, problem: Problem, x: Array, epsilon: float) -> None:
-        self.problem, self.epsilon, self.moving = problem, epsilon, problem.lower < problem.upper
+        self.problem, self.epsilon = problem, epsilon
+        self.moving = problem.lower < problem.upper
         self.x, room = nearby(problem, x, 1e-3 if epsilon == DOUBLE else 3e-2)
         self.step = room * (0.1 + 0.2 * scatter(2 * problem.n)[problem.n :])
         self.f = problem.values(self.x[None], {})[0]
         self.matrix = self._claimed()
 
     def finding(self, place: str) -> str | None:
-        if self.matrix is None or not (entries := self._wrong_entries()):
+        entries = [] if self.matrix is None else self._wrong_entries()
+        if not entries:
             return None
         _, i, j, claimed, measured = max(entries)
         names, given = self.problem.names, self.problem.jacobian is not None
@@ -56,7 +64,7 @@ class _Audit:
         return line + ("; the matrix looks transposed" if self._transposed(i, j) else "")
 
     def _claimed(self) -> Any:
-        """The Jacobian that the solver gets; None outside its domain."""
+        """Return the Jacobian that the solver would get here, or None if that call fails."""
         problem, X = self.problem, self.x[None]
         if problem.jacobian is not None:
             matrix = problem.jacobians(X, {})[0]
@@ -65,14 +73,14 @@ class _Audit:
         return matrix.tocsr() if is_sparse(matrix) else matrix
 
     def _coloured(self, pattern: Any) -> Any:
-        def values(rows: Array, X: Array, errors: Any) -> Array:
+        def values(runs: Array, X: Array, errors: Any) -> Array:
             return self.problem.values(X, errors)
 
         differences = Differences(values, self.problem.box(), pattern, self.epsilon)
         return differences(np.arange(1), self.x[None], self.f[None], {})[0]
 
     def _wrong_entries(self) -> list[tuple[float, int, int, float, float]]:
-        """Each as its error's share of the row, row, column, claimed slope and measured slope."""
+        """Return (relative error, row, column, claimed slope, measured slope) for each."""
         if self.problem.n <= EVERY_COLUMN:
             columns = set(np.flatnonzero(self.moving).tolist())
         else:
@@ -92,7 +100,7 @@ class _Audit:
         return entries
 
     def _bisect(self, row: int) -> int:
-        """The column that is most to blame in this row."""
+        """Return the column that is most to blame for the error in this row."""
         suspects = self.moving.copy()
         if self.problem.jacobian is None:
             suspects[self.problem.sparsity.col[self.problem.sparsity.row == row]] = False
@@ -103,17 +111,23 @@ class _Audit:
         return int(columns[0])
 
     def _compare(self, matrix: Any, columns: Array) -> tuple[Array, Array, Array]:
-        """By row, for a step in these columns: the error beyond doubt, and F's two changes."""
+        """Step in these columns together, and compare F's change with what the matrix claims.
+
+        Return three values for each row: the relative error that curvature and rounding cannot
+        explain (0 if there is none), the claimed change, and the measured change.
+        """
         step = np.zeros(self.problem.n)
         step[columns] = self.step[columns]
         changes = (self.problem.values(self.x + STEPS * step, {}) - self.f) / STEPS
         claimed, measured = matrix @ step, changes[2:4].mean(axis=0)
-        terms, reach = np.abs(self.f) + abs(matrix) @ np.abs(self.x), abs(matrix) @ self.step
+        terms = np.abs(self.f) + abs(matrix) @ np.abs(self.x)
+        reach = abs(matrix) @ self.step  # how far a step in every variable could move the row
         doubt = 3 * np.ptp(changes, axis=0) + 100 * self.epsilon * terms + 1e-6 * reach
         excess = (np.abs(claimed - measured) - doubt) / (reach + np.abs(measured))
         return np.where(self.moving & (excess > 0), excess, 0.0), claimed, measured
 
     def _transposed(self, i: int, j: int) -> bool:
+        """Whether the transpose of the user's matrix would pass where entry (i, j) failed."""
         if i == j:
             return False
         given = self.problem.jacobian is not None

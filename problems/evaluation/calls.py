@@ -1,7 +1,9 @@
-"""Calling a user's F and Jacobian on a batch, so that trouble in one row stays in that row.
+"""Calling the user's F and Jacobian on a batch, so that trouble in one run stays in that run.
 
-Every function here takes a dictionary `errors`. A row whose call raised is filled with NaN, and
-its exception is left in `errors` under the row's position, for the caller to judge.
+X has a point for each run, shape (runs, n). The functions here take a dictionary `errors`. Where a
+call raises, the run's values are NaN (its Jacobian is None), and the exception is left in `errors`
+under the run's position in X, for the caller to judge. A result of the wrong shape raises
+ShapeError at once, since it is wrong for every run.
 """
 
 import sys
@@ -15,8 +17,8 @@ from problems.bounds import Box
 from problems.errors import InputError, LabelError
 
 Errors = dict[int, BaseException]
-Values = Callable[[Array, Array, Errors], Array]  # F at the points X, which serve these rows
-# Dense, (B, n, n), or one SciPy sparse array or `LowRank` per row.
+Values = Callable[[Array, Array, Errors], Array]  # (runs, X, errors) -> F at X
+# One dense array (runs, n, n), or a list with a matrix, sparse matrix or `LowRank` for each run.
 Jacobians = Array | list[Any]
 
 # From F these mean "outside the domain". Any other exception is a bug in the model.
@@ -26,10 +28,14 @@ DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
 
 SPARSE_FROM = 200  # variables; below this, dense linear algebra is quicker whatever the zeros
+DENSE_SHARE = 0.2  # a matrix with a larger share of nonzeros is treated as dense
+
+IMAGINARY_ROUNDING = 1e3 * DOUBLE  # a smaller imaginary part, relative to a row's terms, is dropped
+NUDGE = 1e-3  # the relative change of x that shows the size of a row's terms
 
 
 class LowRank(NamedTuple):
-    """The matrix S + U V, of three sparse ones. U has few columns."""
+    """The matrix S + U V, where all three are sparse and U has few columns."""
 
     S: Any
     U: Any
@@ -52,7 +58,7 @@ def is_sparse(matrix: Any) -> bool:
 
 
 def values_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> Array:
-    """A one-point F at each row of X; complex if any of its values is."""
+    """Call an F of one point for each run. Return (runs, n), complex if any value is."""
     n = X.shape[1]
     out = np.full(X.shape, np.nan)
     for i, value in _each_point(function, X, errors):
@@ -64,7 +70,7 @@ def values_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> A
 
 
 def values_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -> Array:
-    """A vectorised F at each row of X; complex if any of its values is."""
+    """Call a vectorised F. Return (runs, n), complex if any value is."""
 
     def convert(value: Any, count: int) -> Array:
         out = np.array(_numbers(value, "F"), order="C")  # a copy, since F may reuse its buffer
@@ -83,8 +89,31 @@ def values_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -> A
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
+def real_values(
+    values: Array, X: Array, call: Callable[[Array], Array], box: Box, errors: Errors
+) -> Array:
+    """Return the real part of F's complex `values` at X, which `call` computes.
+
+    An imaginary part beyond rounding means "outside the domain": NaN, and a ValueError in `errors`.
+    At a solution F itself is rounding, so the size of a row's terms is taken from how much it
+    changes when x does.
+    """
+    size = np.abs(values.real)
+    for wave in (np.sin, np.cos):
+        runs = np.flatnonzero((np.abs(values.imag) > IMAGINARY_ROUNDING * size).any(axis=1))
+        if len(runs):
+            step = NUDGE * box.unit(X[runs]) * wave(np.arange(1.0, X.shape[1] + 1) ** 2)
+            change = np.abs(call(box.reflect(X[runs] + step)) - values[runs]) / NUDGE
+            size[runs] += np.where(np.isfinite(change), change, 0.0)
+    real = np.abs(values.imag) <= IMAGINARY_ROUNDING * size
+    for run in np.flatnonzero((~real & np.isfinite(values)).any(axis=1)):
+        i = int(np.argmax(~real[run] & np.isfinite(values[run])))
+        errors[int(run)] = ValueError(f"F is complex: {values[run, i]:.6g} at index {i}")
+    return np.where(real, values.real, np.nan)
+
+
 def jacobians_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> Jacobians:
-    """A one-point Jacobian, dense or sparse, at each row of X."""
+    """Call a Jacobian of one point for each run. It may be dense or sparse."""
     matrices: list[Any] = [None] * len(X)
     for i, value in _each_point(function, X, errors):
         matrices[i] = _matrix(value, X.shape[1])
@@ -92,7 +121,7 @@ def jacobians_by_point(function: Callable[..., Any], X: Array, errors: Errors) -
 
 
 def jacobians_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -> Jacobians:
-    """A vectorised Jacobian, (B, n, n) or a list of matrices, at each row of X."""
+    """Call a vectorised Jacobian, which returns (runs, n, n) or a list of matrices."""
     n = X.shape[1]
 
     def convert(value: Any, count: int) -> Jacobians:
@@ -108,7 +137,7 @@ def jacobians_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -
 
 
 def takes_batches(jacobian: Callable[..., Any], X: Array) -> bool:
-    """Whether the Jacobian of a vectorised F is vectorised too, as the batch of one X shows."""
+    """Whether the Jacobian of a vectorised F is vectorised too. X is a batch of one point."""
     try:
         value = jacobian(X.copy())
         return not is_sparse(value) and (is_sparse(value[0]) or np.ndim(value[0]) == 2)
@@ -124,7 +153,10 @@ def takes_batches(jacobian: Callable[..., Any], X: Array) -> bool:
 def _each_point(
     function: Callable[..., Any], X: Array, errors: Errors
 ) -> Iterator[tuple[int, Any]]:
-    """The position and result of each call that returns, one at a time: it may reuse a buffer."""
+    """Yield the position and result of each call that returns.
+
+    Use each result before asking for the next, since the function may reuse its buffer.
+    """
     for i, x in enumerate(X.copy()):  # a copy, since the function may change its argument
         try:
             value = function(x)
@@ -144,7 +176,10 @@ def _isolate(
     failed: Callable[[], Any],
     first: int = 0,
 ) -> list[Any]:
-    """The results of `function` on consecutive parts of X, halved until each error is one row."""
+    """Call the function on X, and where it raises on each half, until every error has one run.
+
+    Return the results of the parts in order: `convert(value, runs)`, or `failed()` for such a run.
+    """
     try:
         value = function(X.copy())
     except LabelError:
@@ -161,6 +196,7 @@ def _isolate(
 
 
 def _numbers(value: Any, source: str) -> Array:
+    """Return an array of floats or complex numbers. Masked entries become NaN."""
     if type(value) is np.ndarray and value.dtype == float:
         return value
     if value is None:
@@ -174,7 +210,7 @@ def _numbers(value: Any, source: str) -> Array:
 
 
 def _real(matrices: Array) -> Array:
-    """Jacobians without imaginary rounding, and with NaN for entries that are complex."""
+    """Drop imaginary rounding from Jacobians, and make entries that are truly complex NaN."""
     if matrices.dtype.kind != "c":
         return matrices
     size = np.abs(np.atleast_1d(matrices.real)).max(axis=-1, keepdims=True)
@@ -182,6 +218,7 @@ def _real(matrices: Array) -> Array:
 
 
 def _vector(value: Any, n: int) -> Array:
+    """Return F's value as n numbers. It may be a list of arrays of different lengths."""
     try:
         vector = _numbers(value, "F").ravel()
     except ShapeError:
@@ -204,29 +241,3 @@ def _matrix(value: Any, n: int) -> Any:
     if matrix.shape != (n, n):
         raise ShapeError(f"jacobian must return shape {(n, n)}, not {matrix.shape}")
     return matrix
-
-
-ROUNDING = 1e3 * float(np.finfo(float).eps)  # relative to the size of a row's terms
-NUDGE = 1e-3
-
-
-def real_values(
-    values: Array, X: Array, call: Callable[[Array], Array], box: Box, errors: Errors
-) -> Array:
-    """The real part of F's `values` at X; NaN, and a ValueError in `errors`, where F is complex.
-
-    At a solution F itself is rounding, so the size of a row's terms is taken from how much it
-    changes when x does.
-    """
-    size = np.abs(values.real)
-    for wave in (np.sin, np.cos):
-        rows = np.flatnonzero((np.abs(values.imag) > ROUNDING * size).any(axis=1))
-        if len(rows):
-            step = NUDGE * box.unit(X[rows]) * wave(np.arange(1.0, X.shape[1] + 1) ** 2)
-            change = np.abs(call(box.reflect(X[rows] + step)) - values[rows]) / NUDGE
-            size[rows] += np.where(np.isfinite(change), change, 0.0)
-    real = np.abs(values.imag) <= ROUNDING * size
-    for row in np.flatnonzero((~real & np.isfinite(values)).any(axis=1)):
-        i = int(np.argmax(~real[row] & np.isfinite(values[row])))
-        errors[int(row)] = ValueError(f"F is complex: {values[row, i]:.6g} at index {i}")
-    return np.where(real, values.real, np.nan)

@@ -1,6 +1,9 @@
-"""The letters, integers and reals of an .nl file, in its text and its binary form."""
+"""Reading AMPL's .nl format, text or binary (D. M. Gay, "Writing .nl Files").
 
-from __future__ import annotations
+A file is a header of counts, and then segments that each begin with a letter: C has the nonlinear
+part of a row, J its linear terms, r the rows' types, b the variables' bounds, and so on. This
+module reads them as they stand, and checks that they are whole. `nl` makes a problem of them.
+"""
 
 import io
 import struct
@@ -11,8 +14,36 @@ from pathlib import Path
 from typing import Any
 
 from problems.errors import InputError
+from problems.importers.expressions import Expressions
 
+MAX_BYTES = 100 * 2**20
+MAX_SIZE = 1_000_000  # variables, and rows
+MAX_OPERATIONS = 4_000_000
+MAX_DEPTH = 20_000  # of an expression
 LONGEST_LINE = 2**20
+
+RANGE, AT_MOST, AT_LEAST, FREE, EQUAL, COMPLEMENTS = "012345"  # the kinds of bound
+SOS_SUFFIXES = ("sosno", "ref", "sos", "sosref")  # the modeller's sets, and those that AMPL makes
+
+# The format's operators by their codes, under NumPy's names. Those with a leading dot are spelt out
+# by `ExpressionReader._operation`.
+_UNARY = {13: "floor", 14: "ceil", 15: "absolute", 16: "negative", 34: "logical_not", 77: "square"}
+_UNARY |= {37: "tanh", 38: "tan", 39: "sqrt", 40: "sinh", 41: "sin", 42: "log10", 43: "log"}
+_UNARY |= {44: "exp", 45: "cosh", 46: "cos", 47: "arctanh", 49: "arctan", 50: "arcsinh"}
+_UNARY |= {51: "arcsin", 52: "arccosh", 53: "arccos"}
+_BINARY = {0: "add", 1: "subtract", 2: "multiply", 3: "divide", 4: "fmod", 48: "arctan2"}
+_BINARY |= {5: "power", 76: "power", 78: "power", 20: "logical_or", 21: "logical_and"}
+_BINARY |= {22: "less", 23: "less_equal", 24: "equal", 28: "greater_equal", 29: "greater"}
+_BINARY |= {30: "not_equal", 6: ".excess", 55: ".quotient", 56: ".precision", 57: ".round"}
+_BINARY |= {58: ".trunc", 73: ".iff"}
+_TERNARY = {35: "where", 72: "where"}
+_OPERATORS = {
+    code: (name, count)
+    for count, names in enumerate((_UNARY, _BINARY, _TERNARY), 1)
+    for code, name in names.items()
+}
+_LISTS = {11: "minimum", 12: "maximum", 54: "add", 70: "logical_and", 71: "logical_or"}
+_PIECEWISE = 64
 
 
 class NlError(InputError):
@@ -20,7 +51,7 @@ class NlError(InputError):
 
 
 class TextScanner:
-    """Each item is one line, and may end in a comment."""
+    """Gives the letters and numbers of a text file. An item is a line, and may end in a comment."""
 
     def __init__(self, content: bytes) -> None:
         self.stream, self.number = io.BytesIO(content), 0
@@ -85,6 +116,8 @@ class TextScanner:
 
 
 class BinaryScanner:
+    """The same for a binary file, from the byte `at` on."""
+
     def __init__(self, content: bytes, at: int, big_endian: bool) -> None:
         self.content, self.at, self.order = content, at, ">" if big_endian else "<"
 
@@ -121,23 +154,19 @@ class BinaryScanner:
         return value
 
 
-Scanner = TextScanner | BinaryScanner
-
-
 def _checked(value: float) -> float:
     if value != value:
         raise NlError("a number is NaN")
     return value
 
 
-MAX_BYTES = 100 * 2**20
-MAX_SIZE = 1_000_000  # variables, and rows
-RANGE, AT_MOST, AT_LEAST, FREE, EQUAL, COMPLEMENTS = "012345"
-SOS_SUFFIXES = ("sosno", "ref", "sos", "sosref")  # the modeller's sets, and those that AMPL makes
+Scanner = TextScanner | BinaryScanner
 
 
 @dataclass(frozen=True)
 class Bound:
+    """The bounds of a variable, or those on the body of a row."""
+
     kind: str
     lower: float = -inf
     upper: float = inf
@@ -145,7 +174,11 @@ class Bound:
 
 
 class NlFile:
-    """The body of row i is its node in `graph` plus its linear terms."""
+    """The contents of a file, and the names from the .col and .row files beside it.
+
+    It has n variables and m rows. The body of row i is the expression `bodies[i]` plus its linear
+    `terms`, which list every variable of the row, if only with the coefficient 0.
+    """
 
     def __init__(self, path: Path) -> None:
         """Raises NlError, naming the place, unless the file is whole and well formed."""
@@ -156,13 +189,13 @@ class NlFile:
             content = content.replace(b"\r", b"\n")
         text = TextScanner(content)
         self._scanner: Scanner = text
-        self.scaled = False  # whether it has that suffix
+        self.scaled = False  # whether it has the suffix scaling_factor
         try:
             self._header(text, content)
-            self.graph = Graph(self.n)
+            self.reader = ExpressionReader(self._scanner, self.n)
             self.bodies: dict[int, int] = {}
-            self.objectives: dict[int, int] = {}
-            self.linear_objectives: set[int] = set()  # those with a term that is not zero
+            self.objectives: set[int] = set()
+            self.varying_objectives: set[int] = set()  # those that depend on the variables
             self.rows: list[Bound] = []
             self.bounds: list[Bound] = []
             self.start: dict[int, float] = {}
@@ -183,7 +216,7 @@ class NlFile:
         self.options = [text.integer() for _ in range(text.integer() if text.fields else 0)]
         self.vbtol = text.real() if self.options[1:2] == [3] else None
         lines = []
-        for least in (3, 2, 2, 2, 2, 2, 2, 2, 5):
+        for least in (3, 2, 2, 2, 2, 2, 2, 2, 5):  # the counts that each further line must have
             text.item()
             counts = [text.integer() for _ in range(max(least, len(text.fields)))]
             if min(counts) < 0:
@@ -192,8 +225,9 @@ class NlFile:
         self.n, self.m, self._objectives = lines[0][:3]
         self.discrete, self._defined = sum(lines[5]), sum(lines[8])
         self._nonzeros = lines[6][:2]
-        if lines[4][1] or lines[0][5]:
-            kind = "imported functions" if lines[4][1] else "logical constraints"
+        logical, functions, arithmetic = lines[0][5], lines[4][1], lines[4][2]
+        if functions or logical:
+            kind = "imported functions" if functions else "logical constraints"
             raise NlError(f"the model has {kind}, which are not supported")
         claim = f"the header claims {self.n:,} variables and {self.m:,} rows"
         if max(self.n, self.m) > MAX_SIZE:
@@ -203,17 +237,20 @@ class NlFile:
                 f"{claim}, which " + ("the file cannot hold" if self.n else "is no model")
             )
         if form == "b":
-            self._scanner = BinaryScanner(content, text.stream.tell(), big_endian=lines[4][2] == 2)
+            self._scanner = BinaryScanner(content, text.stream.tell(), big_endian=arithmetic == 2)
 
     def _segment(self, letter: str) -> None:
-        scanner, graph = self._scanner, self.graph
+        scanner = self._scanner
         if letter == "C":
             row = self._once(letter, self._index(self.m, "row"))
-            self.bodies[row] = graph.read(scanner)
+            self.bodies[row] = self.reader.read()
         elif letter == "O":
             index = self._once(letter, self._index(self._objectives, "objective"))
             scanner.integer()
-            self.objectives[index] = graph.read(scanner)
+            self.reader.read()
+            self.objectives.add(index)
+            if self.reader.varies:
+                self.varying_objectives.add(index)
         elif letter == "V":
             self._define()
         elif letter == "J":
@@ -221,14 +258,17 @@ class NlFile:
             terms = self._pairs(scanner.integer(), self.n)
             if len(dict(terms)) < len(terms):
                 raise NlError(f"the segment J{row} lists a variable twice")
+            rows, variables, coefficients = self.terms
             for variable, coefficient in terms:
-                for column, value in zip(self.terms, (row, variable, coefficient), strict=True):
-                    column.append(value)  # type: ignore[attr-defined]
+                rows.append(row)
+                variables.append(variable)
+                coefficients.append(coefficient)
         elif letter == "G":
             index = self._once(letter, self._index(self._objectives, "objective"))
             terms = self._pairs(scanner.integer(), self.n)
             self._gradient_terms += len(terms)
-            self.linear_objectives |= {index for _, coefficient in terms if coefficient}
+            if any(coefficient for _, coefficient in terms):
+                self.varying_objectives.add(index)
         elif letter in "rb":
             self._once(letter, 0)
             bounds, count = (self.rows, self.m) if letter == "r" else (self.bounds, self.n)
@@ -239,7 +279,7 @@ class NlFile:
             self._skip(letter)
 
     def _skip(self, letter: str) -> None:
-        """Starting duals, column counts and suffixes, unless they restrict the answer."""
+        """Pass over starting duals, column counts and suffixes, unless they restrict the answer."""
         scanner = self._scanner
         if letter == "d":
             self._pairs(scanner.integer(), self.m)
@@ -263,26 +303,21 @@ class NlFile:
             raise NlError(f"expected a segment, and found {letter!r}")
 
     def _define(self) -> None:
-        graph, limit = self.graph, self.n + self._defined
-        index, count = (
-            self._once("V", self._index(limit, "defined variable")),
-            self._scanner.integer(),
-        )
+        limit = self.n + self._defined
+        index = self._once("V", self._index(limit, "defined variable"))
+        count = self._scanner.integer()
         if index < self.n:
             raise NlError(f"V{index} redefines a variable")
-        self._scanner.integer()
-        terms = [
-            graph.node(MULTIPLY, graph.constant(coefficient), graph.variable(variable))
-            for variable, coefficient in self._pairs(count, limit)
-        ]
-        graph.defined[index] = graph.joined(ADD, [*terms, graph.read(self._scanner)])
+        self._scanner.integer()  # where it is used
+        self.reader.define(index, self._pairs(count, limit))
 
     def _bound(self, of_row: bool) -> Bound:
         scanner = self._scanner
         kind = scanner.letter()
         if kind == COMPLEMENTS and of_row:
             scanner.integer()  # which bounds are finite; Pyomo gets it wrong, and b says it too
-            if not 1 <= (partner := scanner.integer()) <= self.n:
+            partner = scanner.integer()
+            if not 1 <= partner <= self.n:
                 raise NlError(f"a complementarity row names variable {partner} of {self.n}")
             return Bound(kind, partner=partner - 1)
         if kind not in "01234":
@@ -294,6 +329,7 @@ class NlFile:
         )
 
     def _pairs(self, count: int, limit: int) -> list[tuple[int, float]]:
+        """Read `count` items, each an index below `limit` and a number."""
         pairs = []
         for _ in range(count):
             self._scanner.item()
@@ -301,7 +337,8 @@ class NlFile:
         return pairs
 
     def _index(self, limit: int, what: str) -> int:
-        if not 0 <= (index := self._scanner.integer()) < limit:
+        index = self._scanner.integer()
+        if not 0 <= index < limit:
             raise NlError(f"{what} {index} is out of range: the header allows {limit}")
         return index
 
@@ -328,6 +365,7 @@ class NlFile:
 
 
 def _names(path: Path, least: int, most: int) -> list[str] | None:
+    """Return the lines of a .col or .row file, or None if there is no such file."""
     if not path.is_file():
         return None
     lines = path.read_bytes().removeprefix(b"\xef\xbb\xbf").splitlines()
@@ -337,73 +375,35 @@ def _names(path: Path, least: int, most: int) -> list[str] | None:
     return names
 
 
-MAX_DEPTH = 20_000
-MAX_NODES = 4_000_000
-
-VARIABLE, CONSTANT = -1, -2
-ADD, MULTIPLY, MIN, MAX, OR, AND, IF = 0, 2, 11, 12, 20, 21, 35
-_UNARY = {13, 14, 15, 16, 34, *range(37, 48), *range(49, 54), 77}
-_BINARY = {*range(7), *range(20, 25), 28, 29, 30, 48, *range(55, 59), 73, 76, 78}
-_OPERANDS = dict.fromkeys(_UNARY, 1) | dict.fromkeys(_BINARY, 2) | {IF: 3, 72: 3}
-_LISTS = {MIN: MIN, MAX: MAX, 54: ADD, 70: AND, 71: OR}  # and the operator that joins their entries
-_PIECEWISE = 64
-
-
 @dataclass
 class _Pending:
-    opcode: int
+    """An operator that waits for its operands."""
+
+    name: str
     count: int
+    is_list: bool = False
     operands: list[int] = field(default_factory=list)
 
 
-class Graph:
-    """Nodes 0 to n - 1 are the variables. Every other node comes after its operands."""
+class ExpressionReader:
+    """Reads expressions, which are in prefix order, into `expressions`.
 
-    def __init__(self, n: int) -> None:
-        self.n = n
-        self.opcodes, self.depths = array("b", [VARIABLE]) * n, array("i", [0]) * n
-        self.operands = array("i", [0]) * (3 * n)  # three for each node
-        self.varies = bytearray([1]) * n
-        self.constants: dict[float, int] = {}
-        self.defined: dict[int, int] = {}  # the nodes of defined variables
-        self.nonlinear: set[int] = set()  # variables that any expression uses
+    A defined variable is a named subexpression. It stays one expression however often it is used.
+    """
 
-    def constant(self, value: float) -> int:
-        if value not in self.constants:
-            self.constants[value] = self.node(CONSTANT)
-        return self.constants[value]
+    def __init__(self, scanner: Scanner, n: int) -> None:
+        self.scanner, self.n = scanner, n
+        self.expressions = Expressions(n)
+        self.nonlinear: set[int] = set()  # the variables that any expression uses
+        self.varies = False  # whether the last expression that was read uses any
+        self._defined: dict[int, tuple[int, bool]] = {}  # each one's expression, and its `varies`
 
-    def variable(self, index: int) -> int:
-        if 0 <= index < self.n:
-            self.nonlinear.add(index)
-            return index
-        if index not in self.defined:
-            raise NlError(f"v{index} is neither one of the {self.n} variables nor defined yet")
-        return self.defined[index]
-
-    def node(self, opcode: int, *operands: int) -> int:
-        depth = 1 + max((self.depths[i] for i in operands), default=-1)
-        _check_depth(depth)
-        if len(self.opcodes) >= MAX_NODES:
-            raise NlError(f"the model has more than {MAX_NODES:,} operations")
-        self.opcodes.append(opcode)
-        self.depths.append(depth)
-        self.operands.extend((*operands, -1, -1, -1)[:3])
-        self.varies.append(any(self.varies[i] for i in operands))
-        return len(self.opcodes) - 1
-
-    def joined(self, opcode: int, nodes: list[int]) -> int:
-        """In pairs, so that a long sum is a shallow tree."""
-        while len(nodes) > 1:
-            pairs = zip(nodes[::2], nodes[1::2], strict=False)
-            nodes = [self.node(opcode, a, b) for a, b in pairs] + nodes[len(nodes) // 2 * 2 :]
-        return nodes[0]
-
-    def read(self, scanner: Scanner) -> int:
-        """One expression in prefix order; returns its node."""
+    def read(self) -> int:
+        """Read one expression, without recursion, and return its number."""
+        self.varies = False
         stack: list[_Pending] = []
         while True:
-            token = self._token(scanner)
+            token = self._token()
             if isinstance(token, _Pending):
                 stack.append(token)
                 _check_depth(len(stack))
@@ -414,49 +414,109 @@ class Graph:
                 if len(top.operands) < top.count:
                     break
                 stack.pop()
-                if top.opcode in _LISTS:
-                    token = self.joined(_LISTS[top.opcode], top.operands)
+                if top.is_list:
+                    token = self._within_limits(self.expressions.reduce(top.name, top.operands))
                 else:
-                    token = self.node(top.opcode, *top.operands)
-            else:
+                    token = self._within_limits(self._operation(top.name, top.operands))
+            if not stack:
                 return token
 
-    def _token(self, scanner: Scanner) -> int | _Pending:
+    def define(self, index: int, linear: list[tuple[int, float]]) -> None:
+        """Read the nonlinear part of a defined variable, which also has these linear terms."""
+        nonlinear = self.read()
+        terms = [self._times(coefficient, self._variable(j)) for j, coefficient in linear]
+        total = self._within_limits(self.expressions.reduce("add", [*terms, nonlinear]))
+        self._defined[index] = total, self.varies
+
+    def _token(self) -> int | _Pending:
+        scanner = self.scanner
         letter = scanner.letter()
         if letter == "v":
-            return self.variable(scanner.integer())
+            return self._variable(scanner.integer())
         if letter != "o":
-            return self.constant(_number(scanner, letter))
-        opcode = scanner.integer()
-        if opcode in _OPERANDS:
-            return _Pending(opcode, _OPERANDS[opcode])
-        if opcode not in _LISTS and opcode != _PIECEWISE:
-            raise NlError(f"the operator o{opcode} is not supported")
+            return self.expressions.constant(self._number(letter))
+        code = scanner.integer()
+        if code in _OPERATORS:
+            return _Pending(*_OPERATORS[code])
+        if code not in _LISTS and code != _PIECEWISE:
+            raise NlError(f"the operator o{code} is not supported")
         scanner.item()
-        if (count := scanner.integer()) < 1:
-            raise NlError(f"o{opcode} has {count} operands")
-        return _Pending(opcode, count) if opcode in _LISTS else self._piecewise(scanner, count)
+        count = scanner.integer()
+        if count < 1:
+            raise NlError(f"o{code} has {count} operands")
+        if code == _PIECEWISE:
+            return self._within_limits(self._piecewise(count))
+        return _Pending(_LISTS[code], count, is_list=True)
 
-    def _piecewise(self, scanner: Scanner, pieces: int) -> int:
-        """The first slope times x, and a ramp at each breakpoint, less the value at 0."""
-        numbers = [_number(scanner, scanner.letter()) for _ in range(2 * pieces - 1)]
+    def _number(self, letter: str) -> float:
+        if letter == "n":
+            return self.scanner.real()
+        if letter in "sl":
+            return float(self.scanner.short() if letter == "s" else self.scanner.integer())
+        if letter in "fh":
+            raise NlError("imported functions and strings are not supported")
+        raise NlError(f"expected a number, a variable or an operator, and found {letter!r}")
+
+    def _variable(self, index: int) -> int:
+        if 0 <= index < self.n:
+            self.nonlinear.add(index)
+            self.varies = True
+            return index
+        if index not in self._defined:
+            raise NlError(f"v{index} is neither one of the {self.n} variables nor defined yet")
+        expression, varies = self._defined[index]
+        self.varies |= varies
+        return expression
+
+    def _operation(self, name: str, operands: list[int]) -> int:
+        apply, constant = self.expressions.apply, self.expressions.constant
+        if name[0] != ".":
+            return apply(name, *operands)
+        a, b = operands
+        if name == ".excess":  # AMPL's `a less b`
+            return apply("maximum", apply("subtract", a, b), constant(0.0))
+        if name == ".iff":
+            return apply("equal", apply("logical_not", a), apply("logical_not", b))
+        if name == ".quotient":
+            return self._truncated(apply("divide", a, b))
+        if name == ".precision":  # round to b significant digits; 0 gets a finite logarithm
+            size = apply("log10", apply("add", apply("absolute", a), constant(1e-200)))
+            b = apply("subtract", apply("subtract", b, constant(1.0)), apply("floor", size))
+        scale = apply("power", constant(10.0), b)  # round or truncate to b decimal places
+        scaled = apply("multiply", a, scale)
+        if name != ".trunc":
+            scaled = apply("add", scaled, self._times(0.5, apply("sign", a)))
+        return apply("divide", self._truncated(scaled), scale)
+
+    def _truncated(self, a: int) -> int:
+        apply = self.expressions.apply
+        return apply("multiply", apply("sign", a), apply("floor", apply("absolute", a)))
+
+    def _times(self, factor: float, a: int) -> int:
+        return self.expressions.apply("multiply", self.expressions.constant(factor), a)
+
+    def _piecewise(self, pieces: int) -> int:
+        """Read slopes and breakpoints in turn, and then the variable x.
+
+        The term is the first slope times x, plus a ramp at each breakpoint, less its value at 0.
+        """
+        scanner, expressions = self.scanner, self.expressions
+        numbers = [self._number(scanner.letter()) for _ in range(2 * pieces - 1)]
         if scanner.letter() != "v":
             raise NlError("a piecewise linear term must end in a variable")
-        x = self.variable(scanner.integer())
-        terms, at_zero = [self.node(MULTIPLY, self.constant(numbers[0]), x)], 0.0
+        x = self._variable(scanner.integer())
+        terms, at_zero = [self._times(numbers[0], x)], 0.0
         for before, point, after in zip(numbers[::2], numbers[1::2], numbers[2::2], strict=False):
-            ramp = self.node(MAX, x, self.constant(point))
-            terms.append(self.node(MULTIPLY, self.constant(after - before), ramp))
+            ramp = expressions.apply("maximum", x, expressions.constant(point))
+            terms.append(self._times(after - before, ramp))
             at_zero += (after - before) * max(point, 0.0)
-        return self.joined(ADD, [*terms, self.constant(-at_zero)])
+        return expressions.reduce("add", [*terms, expressions.constant(-at_zero)])
 
-
-def _number(scanner: Scanner, letter: str) -> float:
-    if letter in "fh":
-        raise NlError("imported functions and strings are not supported")
-    if letter not in "nsl":
-        raise NlError(f"expected a number, a variable or an operator, and found {letter!r}")
-    return float({"n": scanner.real, "s": scanner.short, "l": scanner.integer}[letter]())
+    def _within_limits(self, expression: int) -> int:
+        _check_depth(self.expressions.depths[expression])
+        if expression >= MAX_OPERATIONS:
+            raise NlError(f"the model has more than {MAX_OPERATIONS:,} operations")
+        return expression
 
 
 def _check_depth(depth: int) -> None:

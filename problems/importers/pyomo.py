@@ -1,6 +1,9 @@
-"""Translating a Pyomo model once, with its mutable Params left as parameters."""
+"""A Pyomo model as a function from its mutable Params to a Problem.
 
-from __future__ import annotations
+The model is translated once, and left as it was. `conditions_of` reads its complementarity pairs
+and its equalities. The equalities are then given to the variables that no pair has, and the rows,
+bounds and named Expressions are written to tapes whose inputs are the variables and the Params.
+"""
 
 import math
 import warnings
@@ -11,310 +14,44 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr
-from pyomo.core import expr as pyomo
-from pyomo.core.expr import MaxExpression, MinExpression
 from pyomo.mpec import Complementarity
-from scipy import sparse
 
 from problems.arrays import Array
 from problems.errors import InputError, NotSquare
-from problems.evaluation.evaluator import evaluator
+from problems.evaluation.tracing.array import Traced, wrap
+from problems.evaluation.tracing.program import Program
+from problems.evaluation.tracing.tape import Tape
 from problems.importers import UNSCALED
-from problems.importers.squareness import not_square, surplus_rows
+from problems.importers.expressions import Expressions
+from problems.importers.squareness import (
+    UNDETERMINED,
+    listed,
+    match_equalities,
+    not_square,
+    surplus_rows,
+)
 from problems.labels.blocks import Block, Layout
 from problems.labels.tables import is_labelled
-from problems.matching import matched_rows
 from problems.problem import Problem
 
 CHOOSES = "the objective {} has something to choose; remove it, or state its optimality conditions"
-DEPENDENT = "the equations depend on each other, and leave some variables undetermined; "
-DEPENDENT += "fix a numeraire, or add the rows that are missing"
 
+# NumPy's name for each of Pyomo's operations.
+_SAME = "exp log log10 sqrt sin cos tan sinh cosh tanh ceil floor"
+FUNCTIONS = {name: name for name in _SAME.split()}
+FUNCTIONS |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
+FUNCTIONS |= {"abs": "absolute", "neg": "negative", "div": "divide", "pow": "power"}
+FUNCTIONS |= {"prod": "multiply", "mon": "multiply", "Expr_if": "where"}
+REDUCTIONS = {"sum": "add", "max": "maximum", "min": "minimum"}  # of any number of operands
 
-@dataclass
-class _Variable:
-    name: str
-    data: Any  # Pyomo's
-    row: Row | None = None
-    equation: bool = False
-
-
-def translation(model: Any, name: str) -> PyomoModel:
-    """Raises InputError if the model is no complementarity problem."""
-    found = conditions_of(model)
-    variables = _variables(model, found)
-    objectives = [
-        o.name
-        for o in model.component_data_objects(pyo.Objective, active=True)
-        if variables_in(o.expr)
-    ]
-    open_ = [v for v in variables if v.row is None and not _is_fixed(v.data)]
-    rows, count = found.equalities, len(found.equalities) - len(open_)
-    refusal = CHOOSES.format(objectives[0]) if objectives else ""
-    if count < 0:
-        raise InputError(refusal) if refusal else _not_square(variables, found, open_)
-    made = _translated(model, name, found, _matched(variables, open_, rows))
-    if count or objectives:
-        problem = made({})
-        slopes = evaluator(problem).jacobians
-        problem.jacobian = lambda x: slopes(
-            np.zeros(1, dtype=int), x[None], problem.values(x[None], {}), {}
-        )[0]
-        if (spare := surplus_rows(problem, np.flatnonzero(problem.equations), count)) is None:
-            raise InputError(refusal or DEPENDENT)
-        surplus = {made.conditions[k].removeprefix("condition ") for k in spare}
-        made = _translated(model, name, found, _matched(variables, open_, rows, surplus))
-    if model.component("scaling_factor"):
-        warnings.warn(UNSCALED, stacklevel=2)
-    for objective in objectives:
-        warnings.warn(
-            f"the objective {objective} is ignored, since the rows alone make a square system",
-            stacklevel=2,
-        )
-    return made
-
-
-def _is_fixed(data: Any) -> bool:
-    return bool(
-        data.fixed
-        or (data.lower is data.upper is not None)
-        or (
-            type(data.lower) in (int, float)
-            and type(data.upper) in (int, float)
-            and data.lower == data.upper
-        )
-    )
-
-
-def _variables(model: Any, found: Conditions) -> list[_Variable]:
-    """Those that any row uses, in the order of their declaration."""
-    used = {
-        id(v): v
-        for row in [*found.paired.values(), *found.equalities]
-        for v in variables_in(row.body)
-    }
-    used |= {id(v): v for v in found.variables}
-    declared = {id(v): v for v in model.component_data_objects(pyo.Var) if id(v) in used}
-    variables = []
-    for key, data in (declared | used).items():
-        if not data.is_continuous() and not data.fixed:
-            raise InputError(
-                f"{data.name} is an integer variable, and a complementarity problem has none"
-            )
-        variables.append(
-            _Variable(found.helpers.get(key, (data.name,))[0], data, found.paired.get(key))
-        )
-    return variables
-
-
-def _partners(open_: list[_Variable], rows: list[Row]) -> Array:
-    places = {id(v.data): j for j, v in enumerate(open_)}
-    entries = [
-        (i, places[id(v)])
-        for i, row in enumerate(rows)
-        for v in variables_in(row.body)
-        if id(v) in places
-    ]
-    where = np.array(entries, dtype=int).reshape(-1, 2).T
-    return matched_rows(
-        sparse.csr_array((np.ones(len(entries)), tuple(where)), (len(rows), len(open_)))
-    )
-
-
-def _not_square(variables: list[_Variable], found: Conditions, open_: list[_Variable]) -> NotSquare:
-    rows = [row.name for row in found.paired.values()]
-    rows += [row.name for row in found.equalities if not row.name.endswith(".e")]
-    own = [
-        v.name
-        for v in variables
-        if id(v.data) not in found.helpers and (v.row or not _is_fixed(v.data))
-    ]
-    return not_square(own, rows, [v.name for v in open_])
-
-
-def _matched(
-    variables: list[_Variable],
-    open_: list[_Variable],
-    rows: list[Row],
-    surplus: set[str] | None = None,
-) -> list[_Variable]:
-    """An equality for each open variable. Any left over go to fixed ones, or else to new slacks."""
-    usable = [row for row in rows if row.name not in (surplus or ())]
-    chosen = {
-        id(v.data): usable[i]
-        for v, i in zip(open_, _partners(open_, usable), strict=True)
-        if i >= 0
-    }
-    taken = set(map(id, chosen.values()))
-    left = [row for row in rows if row.name in (surplus or ())] + [
-        r for r in usable if id(r) not in taken
-    ]
-    for v in [*open_, *variables]:
-        if left and v.row is None and id(v.data) not in chosen:
-            chosen[id(v.data)] = left.pop()
-    matched = [
-        replace(v, row=chosen[id(v.data)], equation=True) if id(v.data) in chosen else v
-        for v in variables
-    ]
-    for row in left:
-        slack = pyo.Var(bounds=(0, 0))
-        slack.construct()
-        matched.append(_Variable(f"slack of {row.name}", slack, row, True))
-    return matched
-
-
-def _translated(model: Any, name: str, found: Conditions, variables: list[_Variable]) -> PyomoModel:
-    params = [p for p in model.component_objects(pyo.Param) if p.mutable]
-    params = [
-        p
-        for p in params
-        if all(isinstance(pyo.value(p[i], exception=False), int | float) for i in p)
-    ]
-    entries = [p[i] for p in params for i in p]
-    leaves = [*(v.data for v in variables), *entries]
-    defaults = {
-        p.name: {i: float(pyo.value(p[i])) for i in p} if p.is_indexed() else float(pyo.value(p))
-        for p in params
-    }
-    known = {id(v.data) for v in variables}
-    outputs = {
-        e.name: e.expr
-        for e in model.component_data_objects(pyo.Expression)
-        if e.expr is not None
-        and all(id(v) in known or v.value is not None for v in variables_in(e.expr))
-    }
-    start = np.array([v.data.value or 0.0 for v in variables], dtype=float)
-    for j, v in enumerate(variables):
-        if id(v.data) in found.helpers:
-            start[j] = pyo.value(found.helpers[id(v.data)][1], exception=False) or 0.0
-    layout, indices = _blocks(variables)
-    return PyomoModel(
-        name,
-        defaults,
-        {key: Block(list(value)) for key, value in defaults.items() if isinstance(value, dict)},
-        Formulas([v.row.body if v.row else 0.0 for v in variables], leaves),
-        Formulas([end for v in variables for end in _bounds(v)], entries),
-        Formulas(outputs.values(), leaves),
-        list(outputs),
-        start,
-        [v.name for v in variables],
-        [f"condition {v.row.name}" if v.row else "" for v in variables],
-        [v.equation for v in variables],
-        layout,
-        indices,
-    )
-
-
-def _bounds(v: _Variable) -> list[Any]:
-    if v.data.fixed:
-        return [v.data.value] * 2
-    own = (v.row.lower, v.row.upper) if v.row else (None, None)
-    ends = []
-    for pair, join, absent in zip(
-        zip((v.data.lower, v.data.upper), own, strict=True),
-        (MaxExpression, MinExpression),
-        (-math.inf, math.inf),
-        strict=True,
-    ):
-        given = [end for end in pair if end is not None]
-        ends.append(join(tuple(given)) if given else absent)
-    return ends
-
-
-def _blocks(variables: list[_Variable]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
-    layout, indices = {}, dict[str, list[Any]]()
-    for j, v in enumerate(variables):
-        if (parent := v.data.parent_component()).is_indexed():
-            (labels := indices.setdefault(parent.name, [])).append(v.data.index())
-            layout[parent.name] = slice(j + 1 - len(labels), j + 1), (len(labels),)
-    return layout, indices
-
-
-@dataclass
-class Row:
-    name: str
-    body: Any
-    lower: Any = None  # that the condition puts on its variable
-    upper: Any = None
-
-
-@dataclass
-class Conditions:
-    paired: dict[int, Row] = field(default_factory=dict)  # by the id of the variable
-    variables: list[Any] = field(default_factory=list)  # those of the pairs
-    helpers: dict[int, tuple[str, Any]] = field(
-        default_factory=dict
-    )  # each one's name, and meaning
-    equalities: list[Row] = field(default_factory=list)
-
-
-def conditions_of(model: Any) -> Conditions:
-    """Raises InputError if the model is no complementarity problem. It is left as it was."""
-    if not model.is_constructed():
-        raise InputError("the Pyomo model is abstract; pass its create_instance()")
-    for kind in (pyo.SOSConstraint, pyo.LogicalConstraint):
-        for component in model.component_objects(kind, active=True):
-            raise InputError(f"{component.name} is a {kind.__name__}, which is not supported")
-    found, loose = Conditions(), []
-    for pair in model.component_data_objects(Complementarity, active=True):
-        _add(found, pair.name, *(_sides(side) for side in pair._args))
-    for row in model.component_data_objects(pyo.Constraint, active=True):
-        lower, body, upper = row.to_bounded_expression()
-        if row.equality:
-            found.equalities.append(Row(row.name, body - lower))
-        elif lower is not None or upper is not None:
-            loose.append(row.name)
-    if loose:
-        listed = ", ".join(loose[:8]) + ", ..." * (len(loose) > 8)
-        raise InputError(f"{len(loose)} inequalities have no complementary variable: {listed}")
-    return found
-
-
-def _sides(side: Any) -> tuple[Any, ...]:
-    """A lower bound, a body and an upper bound; or for an equality, the body alone."""
-    if isinstance(side, expr.EqualityExpression):
-        return (side.arg(0) - side.arg(1),)
-    if isinstance(side, expr.RangedExpression):
-        return tuple(side.args)
-    if not isinstance(side, expr.InequalityExpression):
-        return None, side, None
-    small, large = side.args
-    if not expr.is_potentially_variable(large):
-        return None, small, large
-    return (
-        (small, large, None)
-        if not expr.is_potentially_variable(small)
-        else (0, large - small, None)
-    )
-
-
-def _add(found: Conditions, name: str, first: tuple[Any, ...], second: tuple[Any, ...]) -> None:
-    if 1 in (len(first), len(second)):
-        found.equalities.append(Row(name, min(first, second, key=len)[0]))
-        return
-    bounds = [sum(end is not None for end in side[::2]) for side in (first, second)]
-    if sum(bounds) != 2:
-        raise InputError(f"the condition {name} must have exactly two finite bounds")
-
-    def is_free(side: tuple[Any, ...]) -> bool:
-        return getattr(side[1], "is_variable_type", bool)() and id(side[1]) not in found.paired
-
-    if bounds[0] == 2 or (bounds[0] == 1 and is_free(first) and not is_free(second)):
-        first, second = second, first
-    (low, body, high), (lower, variable, upper) = first, second
-    if low is not None or high is not None:  # a slack that is at least 0, and F is that or less it
-        body = (body - low if high is None else high - body) * (1 if upper is None else -1)
-    if not is_free(second):
-        meaning, variable = variable, pyo.Var()
-        variable.construct()
-        found.helpers[id(variable)] = f"{name}.v", meaning
-        found.equalities.append(Row(f"{name}.e", variable - meaning))
-    found.paired[id(variable)] = Row(name, body, lower, upper)
-    found.variables.append(variable)
+# One side of a complementarity pair: (lower bound, body, upper bound), or (body,) for an equality.
+Side = tuple[Any, ...]
 
 
 @dataclass
 class PyomoModel:
+    """A translated model. Call it with values for some of its parameters to get a Problem."""
+
     name: str
     parameters: dict[str, Any]  # their defaults: a number, or a dictionary by index
     indexed: dict[str, Block]
@@ -362,115 +99,348 @@ class PyomoModel:
         return self.indexed.get(name, Block()).spread(value, f"the parameter {name}")
 
 
-FUNCTIONS = {
-    name: name
-    for name in [
-        "exp",
-        "log",
-        "log10",
-        "sqrt",
-        "sin",
-        "cos",
-        "tan",
-        "sinh",
-        "cosh",
-        "tanh",
-        "ceil",
-        "floor",
-    ]
-}
-FUNCTIONS |= {f"a{f}": f"arc{f}" for f in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
-FUNCTIONS |= {"abs": "absolute", "neg": "negative", "div": "divide", "pow": "power"}
-FUNCTIONS |= {"prod": "multiply", "mon": "multiply", "Expr_if": "where"}
-JOINED = {"sum": "add", "max": "maximum", "min": "minimum"}  # of any number of operands
-
-
-class Formulas:
-    """From a vector of the `leaves`, which are variables and parameters, to the expressions."""
-
-    def __init__(self, expressions: Iterable[Any], leaves: Iterable[Any]) -> None:
-        builder = _Walker(leaves)
-        self.results = np.array(list(map(builder.walk, expressions)), dtype=int)
-        self.rest = np.zeros(len(builder.depths) - builder.leaves)
-        self.rest[[k - builder.leaves for k in builder.constants.values()]] = list(
-            builder.constants
+def translation(model: Any, name: str) -> PyomoModel:
+    """Raises InputError if the model is no complementarity problem."""
+    found = conditions_of(model)
+    variables = _variables(model, found)
+    active = model.component_data_objects(pyo.Objective, active=True)
+    objectives = [objective.name for objective in active if variables_in(objective.expr)]
+    unpaired = [v for v in variables if v.row is None and not _is_fixed(v.data)]
+    rows = found.equalities
+    excess = len(rows) - len(unpaired)
+    refusal = CHOOSES.format(objectives[0]) if objectives else ""
+    if excess < 0:
+        raise InputError(refusal) if refusal else _not_square(variables, found, unpaired)
+    made = _translated(model, name, found, _matched(variables, unpaired, rows, set()))
+    if excess or objectives:  # then the rank of the rows says what the model means
+        spare = surplus_rows(made({}), excess)
+        if spare is None:
+            raise InputError(refusal or f"the {UNDETERMINED}")
+        surplus = {made.conditions[k].removeprefix("condition ") for k in spare}
+        made = _translated(model, name, found, _matched(variables, unpaired, rows, surplus))
+    if model.component("scaling_factor"):
+        warnings.warn(UNSCALED, stacklevel=2)
+    for objective in objectives:
+        warnings.warn(
+            f"the objective {objective} is ignored, since the rows alone make a square system",
+            stacklevel=2,
         )
-        self.steps = [
-            (name, np.array(nodes).T) for (_, name), nodes in sorted(builder.groups.items())
-        ]
+    return made
 
-    def __call__(self, leaves: Any) -> Any:
-        values = np.concatenate([leaves, self.rest])
-        for name, (nodes, *operands) in self.steps:
-            values[nodes] = getattr(np, name)(*(values[operand] for operand in operands)) * 1.0
-        return values[self.results]
+
+@dataclass
+class PyomoRow:
+    """A row of F, as one of Pyomo's expressions."""
+
+    name: str
+    body: Any
+    lower: Any = None  # that the condition puts on its variable
+    upper: Any = None
+
+
+@dataclass
+class Conditions:
+    """A model's rows: those that have their variables, and equalities that have none yet."""
+
+    paired: dict[int, PyomoRow] = field(default_factory=dict)  # by the id of the variable
+    variables: list[Any] = field(default_factory=list)  # those of the pairs
+    # The name and expression of each variable that we add, by its id.
+    helpers: dict[int, tuple[str, Any]] = field(default_factory=dict)
+    equalities: list[PyomoRow] = field(default_factory=list)
+
+
+def conditions_of(model: Any) -> Conditions:
+    """Read the active pairs and constraints. Raises InputError for those of any other kind."""
+    if not model.is_constructed():
+        raise InputError("the Pyomo model is abstract; pass its create_instance()")
+    for kind in (pyo.SOSConstraint, pyo.LogicalConstraint):
+        for component in model.component_objects(kind, active=True):
+            raise InputError(f"{component.name} is a {kind.__name__}, which is not supported")
+    found, loose = Conditions(), []
+    for pair in model.component_data_objects(Complementarity, active=True):
+        _add_pair(found, pair.name, *(_side(side) for side in pair._args))
+    for row in model.component_data_objects(pyo.Constraint, active=True):
+        lower, body, upper = row.to_bounded_expression()
+        if row.equality:
+            found.equalities.append(PyomoRow(row.name, body - lower))
+        elif lower is not None or upper is not None:
+            loose.append(row.name)
+    if loose:
+        raise InputError(
+            f"{len(loose)} inequalities have no complementary variable: {listed(loose)}"
+        )
+    return found
+
+
+def _side(side: Any) -> Side:
+    """Return one argument of `complements` with its constant bounds set apart."""
+    if isinstance(side, expr.EqualityExpression):
+        return (side.arg(0) - side.arg(1),)
+    if isinstance(side, expr.RangedExpression):
+        return tuple(side.args)
+    if not isinstance(side, expr.InequalityExpression):
+        return None, side, None
+    small, large = side.args
+    if not expr.is_potentially_variable(large):
+        return None, small, large
+    if not expr.is_potentially_variable(small):
+        return small, large, None
+    return 0, large - small, None
+
+
+def _add_pair(found: Conditions, name: str, first: Side, second: Side) -> None:
+    """Add `complements(first, second)` as a row with its variable, or as an equality.
+
+    The variable is a side that is a bare variable with no row yet. If there is none, a new one is
+    added, with an equality that ties it to that side.
+    """
+    if 1 in (len(first), len(second)):
+        found.equalities.append(PyomoRow(name, min(first, second, key=len)[0]))
+        return
+    bounds = [sum(end is not None for end in side[::2]) for side in (first, second)]
+    if sum(bounds) != 2:
+        raise InputError(f"the condition {name} must have exactly two finite bounds")
+
+    def is_available(side: Side) -> bool:
+        return getattr(side[1], "is_variable_type", bool)() and id(side[1]) not in found.paired
+
+    if bounds[0] == 2 or (bounds[0] == 1 and is_available(first) and not is_available(second)):
+        first, second = second, first
+    (low, body, high), (lower, variable, upper) = first, second
+    if low is not None or high is not None:  # F >= 0 goes with a lower bound, F <= 0 with an upper
+        body = (body - low if high is None else high - body) * (1 if upper is None else -1)
+    if not is_available(second):
+        meaning, variable = variable, pyo.Var()
+        variable.construct()
+        found.helpers[id(variable)] = f"{name}.v", meaning
+        found.equalities.append(PyomoRow(f"{name}.e", variable - meaning))
+    found.paired[id(variable)] = PyomoRow(name, body, lower, upper)
+    found.variables.append(variable)
+
+
+@dataclass
+class _Variable:
+    """A variable of the problem. `equation` says that its row is an equality, not a pair."""
+
+    name: str
+    data: Any  # Pyomo's
+    row: PyomoRow | None = None
+    equation: bool = False
+
+
+def _variables(model: Any, found: Conditions) -> list[_Variable]:
+    """Return the variables that any row uses, in the order of their declaration."""
+    used = {
+        id(v): v
+        for row in [*found.paired.values(), *found.equalities]
+        for v in variables_in(row.body)
+    }
+    used |= {id(v): v for v in found.variables}
+    declared = {id(v): v for v in model.component_data_objects(pyo.Var) if id(v) in used}
+    variables = []
+    for key, data in (declared | used).items():
+        if not data.is_continuous() and not data.fixed:
+            raise InputError(
+                f"{data.name} is an integer variable, and a complementarity problem has none"
+            )
+        variables.append(
+            _Variable(found.helpers.get(key, (data.name,))[0], data, found.paired.get(key))
+        )
+    return variables
 
 
 def variables_in(expression: Any) -> list[Any]:
-    return list(pyomo.identify_variables(expression, include_fixed=True))
+    return list(expr.identify_variables(expression, include_fixed=True))
+
+
+def _is_fixed(data: Any) -> bool:
+    """Whether a variable is fixed, or has equal bounds whatever the Params are."""
+    lower, upper = data.lower, data.upper
+    if data.fixed or (lower is upper and lower is not None):
+        return True
+    return type(lower) in (int, float) and type(upper) in (int, float) and lower == upper
+
+
+def _matched(
+    variables: list[_Variable], unpaired: list[_Variable], rows: list[PyomoRow], surplus: set[str]
+) -> list[_Variable]:
+    """Return the variables, each unpaired one with an equality that `surplus` does not name.
+
+    Equalities that are left over go to fixed variables, or else to new slacks that are fixed at 0.
+    """
+    usable = [row for row in rows if row.name not in surplus]
+    places = {id(v.data): j for j, v in enumerate(unpaired)}
+    terms = [
+        (i, places[id(v)])
+        for i, row in enumerate(usable)
+        for v in variables_in(row.body)
+        if id(v) in places
+    ]
+    term_rows, term_variables = np.array(terms, dtype=int).reshape(-1, 2).T
+    pairs = match_equalities(
+        term_rows, term_variables, list(range(len(usable))), list(range(len(unpaired)))
+    )
+    chosen = {id(unpaired[j].data): usable[i] for j, i in pairs.items()}
+    taken = set(pairs.values())
+    left = [row for row in rows if row.name in surplus]
+    left += [row for i, row in enumerate(usable) if i not in taken]
+    for v in [*unpaired, *variables]:
+        if left and v.row is None and id(v.data) not in chosen:
+            chosen[id(v.data)] = left.pop()
+    matched = [
+        replace(v, row=chosen[id(v.data)], equation=True) if id(v.data) in chosen else v
+        for v in variables
+    ]
+    for row in left:
+        slack = pyo.Var(bounds=(0, 0))
+        slack.construct()
+        matched.append(_Variable(f"slack of {row.name}", slack, row, True))
+    return matched
+
+
+def _not_square(
+    variables: list[_Variable], found: Conditions, unpaired: list[_Variable]
+) -> NotSquare:
+    """Explain the mismatch, without the variables and equalities that we have added."""
+    rows = [row.name for row in found.paired.values()]
+    rows += [row.name for row in found.equalities if not row.name.endswith(".e")]
+    own = [
+        v.name
+        for v in variables
+        if id(v.data) not in found.helpers and (v.row or not _is_fixed(v.data))
+    ]
+    return not_square(own, rows, [v.name for v in unpaired])
+
+
+def _translated(model: Any, name: str, found: Conditions, variables: list[_Variable]) -> PyomoModel:
+    """Write the rows, bounds and outputs of a model whose variables all have their rows."""
+    params = [p for p in model.component_objects(pyo.Param) if p.mutable]
+    params = [
+        p
+        for p in params
+        if all(isinstance(pyo.value(p[i], exception=False), int | float) for i in p)
+    ]
+    entries = [p[i] for p in params for i in p]
+    leaves = [*(v.data for v in variables), *entries]
+    defaults = {
+        p.name: {i: float(pyo.value(p[i])) for i in p} if p.is_indexed() else float(pyo.value(p))
+        for p in params
+    }
+    known = {id(v.data) for v in variables}
+    outputs = {
+        e.name: e.expr
+        for e in model.component_data_objects(pyo.Expression)
+        if e.expr is not None
+        and all(id(v) in known or v.value is not None for v in variables_in(e.expr))
+    }
+    start = np.array([v.data.value or 0.0 for v in variables], dtype=float)
+    for j, v in enumerate(variables):
+        if id(v.data) in found.helpers:
+            start[j] = pyo.value(found.helpers[id(v.data)][1], exception=False) or 0.0
+    layout, indices = _blocks(variables)
+    return PyomoModel(
+        name,
+        defaults,
+        {key: Block(list(value)) for key, value in defaults.items() if isinstance(value, dict)},
+        TapeFunction([v.row.body if v.row else 0.0 for v in variables], leaves, check_domain=True),
+        TapeFunction([end for v in variables for end in _bounds(v)], entries),
+        TapeFunction(outputs.values(), leaves),
+        list(outputs),
+        start,
+        [v.name for v in variables],
+        [f"condition {v.row.name}" if v.row else "" for v in variables],
+        [v.equation for v in variables],
+        layout,
+        indices,
+    )
+
+
+def _bounds(v: _Variable) -> list[Any]:
+    """Return a variable's two bounds as expressions: the tighter of its own and its pair's."""
+    if v.data.fixed:
+        return [v.data.value] * 2
+    lower = [end for end in (v.data.lower, v.row and v.row.lower) if end is not None]
+    upper = [end for end in (v.data.upper, v.row and v.row.upper) if end is not None]
+    return [
+        expr.MaxExpression(tuple(lower)) if lower else -math.inf,
+        expr.MinExpression(tuple(upper)) if upper else math.inf,
+    ]
+
+
+def _blocks(variables: list[_Variable]) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """Return the place in x of each indexed variable, and its indices."""
+    layout, indices = {}, dict[str, list[Any]]()
+    for j, v in enumerate(variables):
+        parent = v.data.parent_component()
+        if parent.is_indexed():
+            labels = indices.setdefault(parent.name, [])
+            labels.append(v.data.index())
+            layout[parent.name] = slice(j + 1 - len(labels), j + 1), (len(labels),)
+    return layout, indices
+
+
+class TapeFunction:
+    """Pyomo expressions as a function of a vector with the values of `leaves`.
+
+    The leaves are variables and Params. On a traced vector, it repeats its steps on that tape.
+    """
+
+    def __init__(self, roots: Iterable[Any], leaves: list[Any], check_domain: bool = False) -> None:
+        walker = _Walker(leaves)
+        wanted = [walker.walk(root) for root in roots]
+        self.tape = Tape()
+        inputs = self.tape.input((len(leaves),))
+        self.nodes = walker.expressions.write(self.tape, inputs, wanted, check_domain)
+        self.program = Program(self.tape, self.nodes)
+
+    def __call__(self, leaves: Any) -> Any:
+        if isinstance(leaves, Traced):
+            return wrap(leaves.tape, leaves.tape.replay(self.tape, self.nodes, leaves.nodes))
+        return self.program(leaves[None])[0]
 
 
 class _Walker:
-    def __init__(self, leaves: Iterable[Any]) -> None:
-        self.known = {id(leaf): k for k, leaf in enumerate(leaves)}
-        self.leaves, self.depths = len(self.known), [0] * len(self.known)
-        self.constants: dict[float, int] = {}
-        self.groups: dict[tuple[int, str], list[tuple[int, ...]]] = {}
-        self.alive: list[Any] = []  # so that no id is used again
+    """Copies Pyomo's expression trees into `expressions`, and each shared part only once."""
+
+    def __init__(self, leaves: list[Any]) -> None:
+        self.expressions = Expressions(len(leaves))
+        self.numbers = {id(leaf): k for k, leaf in enumerate(leaves)}  # by id of Pyomo's object
+        self.alive: list[Any] = []  # those objects, so that no id is used again
 
     def walk(self, root: Any) -> int:
-        """Without recursion, since a sum that is built in a loop may be deep."""
-        stack = [root]
+        """Return the expression's number. There is no recursion, since a tree may be deep."""
+        numbers, stack = self.numbers, [root]
         while stack:
             node = stack[-1]
-            if id(node) in self.known:
+            if id(node) in numbers:
                 stack.pop()
-            elif not getattr(node, "is_expression_type", bool)():
-                self._keep(node, self._constant(float(pyomo.value(node))))
-            elif waiting := [a for a in node.args if id(a) not in self.known]:
-                stack += waiting
+                continue
+            if getattr(node, "is_expression_type", bool)():
+                waiting = [a for a in node.args if id(a) not in numbers]
+                if waiting:
+                    stack += waiting
+                    continue
+                numbers[id(node)] = self._operation(node, [numbers[id(a)] for a in node.args])
             else:
-                self._keep(node, self._operation(node, [self.known[id(a)] for a in node.args]))
-        return self.known[id(root)]
-
-    def _keep(self, node: Any, number: int) -> None:
-        self.known[id(node)] = number
-        self.alive.append(node)
-
-    def _constant(self, value: float) -> int:
-        if value not in self.constants:
-            self.constants[value] = len(self.depths)
-            self.depths.append(0)
-        return self.constants[value]
-
-    def _node(self, name: str, *operands: int) -> int:
-        self.depths.append(1 + max(self.depths[k] for k in operands))
-        self.groups.setdefault((self.depths[-1], name), []).append(
-            (len(self.depths) - 1, *operands)
-        )
-        return len(self.depths) - 1
+                numbers[id(node)] = self.expressions.constant(float(expr.value(node)))
+            self.alive.append(node)
+        return numbers[id(root)]
 
     def _operation(self, node: Any, operands: list[int]) -> int:
+        expressions = self.expressions
         if node.is_named_expression_type():
             return operands[0]
-        if isinstance(node, pyomo.EqualityExpression):
-            return self._node("equal", *operands)
-        if isinstance(node, pyomo.InequalityExpression | pyomo.RangedExpression):
+        if isinstance(node, expr.EqualityExpression):
+            return expressions.apply("equal", *operands)
+        if isinstance(node, expr.InequalityExpression | expr.RangedExpression):
             strict = np.broadcast_to(node.strict, len(operands) - 1)
-            steps = zip(strict, operands, operands[1:], strict=False)
-            tests = [self._node("less" if s else "less_equal", a, b) for s, a, b in steps]
-            return tests[0] if len(tests) == 1 else self._node("multiply", *tests)
-        name = (
-            "an external function"
-            if isinstance(node, pyomo.ExternalFunctionExpression)
-            else node.getname()
-        )
+            links = zip(strict, operands, operands[1:], strict=False)
+            tests = [expressions.apply("less" if s else "less_equal", a, b) for s, a, b in links]
+            return expressions.reduce("multiply", tests)
+        external = isinstance(node, expr.ExternalFunctionExpression)
+        name = "an external function" if external else node.getname()
         if name in FUNCTIONS:
-            return self._node(FUNCTIONS[name], *operands)
-        if name not in JOINED:
+            return expressions.apply(FUNCTIONS[name], *operands)
+        if name not in REDUCTIONS:
             raise InputError(f"the model uses {name}, which is not supported")
-        while len(operands) > 1:  # in pairs, so that a long sum is shallow
-            pairs = zip(operands[::2], operands[1::2], strict=False)
-            odd = operands[len(operands) // 2 * 2 :]
-            operands = [self._node(JOINED[name], a, b) for a, b in pairs] + odd
-        return operands[0] if operands else self._constant(0.0)
+        return expressions.reduce(REDUCTIONS[name], operands or [expressions.constant(0.0)])

@@ -1,8 +1,12 @@
-"""A stand-in for a NumPy array that records what is done with it.
+"""A stand-in for a NumPy array that records what is done with it, and NumPy's functions on it.
 
-It refuses whatever would need its value, such as `float(x[0])` or `if x[0] > 0`, so that such code
-fails to trace rather than tracing to something wrong. If F keeps one, in a log or a buffer, it
-acts as its value at the model's start once the trace has ended.
+NumPy hands every operator and function that meets a stand-in to `__array_ufunc__` or
+`__array_function__`. An elementwise function becomes a step of the tape. Any other is looked up in
+FUNCTIONS, where it is written in terms of elementwise steps, products and indexing.
+
+A stand-in refuses whatever would need its value, such as `float(x[0])` or `if x[0] > 0`, so that
+such code fails to trace rather than tracing to something wrong. If F keeps one, in a log or a
+buffer, it acts as its value at the model's start once the trace has ended.
 """
 
 import sys
@@ -20,14 +24,31 @@ from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.tape import Tape
 from problems.labels.tables import is_pandas
 
-# NumPy functions by name, as (tape, *arguments) -> result. Filled by `functions`.
-FUNCTIONS: dict[str, Callable[..., Any]] = {}
-_REARRANGING = ("reshape", "ravel", "flatten", "transpose", "squeeze", "copy", "repeat", "take")
-_REARRANGING += ("swapaxes", "diagonal")  # type: ignore[assignment]
+# Methods and functions that only move entries about, so that NumPy can apply them to the nodes.
+# Where they fill in zeros, those are the node of the constant 0.
+_MOVING_METHODS = [
+    "reshape",
+    "ravel",
+    "flatten",
+    "transpose",
+    "squeeze",
+    "copy",
+    "repeat",
+    "take",
+    "swapaxes",
+    "diagonal",
+]
+_MOVING = """reshape ravel transpose squeeze expand_dims roll flip tile repeat take delete copy diag
+diagonal tril triu broadcast_to swapaxes moveaxis atleast_1d atleast_2d split array_split fliplr
+flipud"""
+_JOINING = "concatenate stack hstack vstack column_stack"
 
 
 class Traced(NDArrayOperatorsMixin):
-    """One symbolic number, and the base of `TracedArray`."""
+    """One traced scalar, and the base of `TracedArray`.
+
+    A scalar has no `__len__` or `__getitem__`, or NumPy would take it for a sequence.
+    """
 
     dtype = np.dtype(float)
     __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves its operators to us
@@ -37,19 +58,23 @@ class Traced(NDArrayOperatorsMixin):
         self.shape, self.ndim, self.size = nodes.shape, nodes.ndim, nodes.size
 
     @cached_property
-    def _number(self) -> Any:
+    def _final_value(self) -> Any:
+        """What this stands for once the trace has ended."""
         assert self.tape.ended_at is not None
         values = Program(self.tape, self.nodes)(self.tape.ended_at[None])
         return values.reshape(self.shape)[()]
 
-    def _seen(self, refusal: str) -> Any:
-        """Its value, if that does not depend on x. The trace then holds only for that value."""
+    def _plain_value(self, refusal: str) -> Any:
+        """Return the value as numbers, or refuse with this reason if it depends on x.
+
+        A value that depends on parameters alone is given out, and noted among the tape's guards.
+        """
         tape = self.tape
         if tape.ended_at is not None:
-            return self._number
+            return self._final_value
         if tape.is_constant(self.nodes):
             return tape.value[self.nodes]
-        inputs = [step.first for step in tape.behind(self.nodes) if step.name == "input"]
+        inputs = [step.first for step in tape.needed_steps(self.nodes) if step.name == "input"]
         if tape.known is None or not np.isin(inputs, tape.known[0]).all():
             raise tape.refuse(refusal)
         values = Program(tape, self.nodes)(tape.known[1][None])[0]
@@ -58,10 +83,10 @@ class Traced(NDArrayOperatorsMixin):
 
     def __bool__(self) -> bool:
         truth: Any = self if self.tape.ended_at is not None else self != 0
-        return bool(truth._seen("F branches on the value of x"))
+        return bool(truth._plain_value("F branches on the value of x"))
 
     def __float__(self) -> float:
-        return float(self._seen("F needs x as plain numbers"))
+        return float(self._plain_value("F needs x as plain numbers"))
 
     def __int__(self) -> int:
         return int(float(self))
@@ -72,12 +97,13 @@ class Traced(NDArrayOperatorsMixin):
     def __deepcopy__(self, _: Any) -> "Traced":
         return wrap(self.tape, self.nodes.copy())
 
-    __copy__ = lambda self: self.__deepcopy__(None)  # noqa: E731
+    def __copy__(self) -> "Traced":
+        return self.__deepcopy__(None)
 
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and self.tape.ended_at is not None:
-            return getattr(self._number, name)
-        if name in _REARRANGING:
+            return getattr(self._final_value, name)
+        if name in _MOVING_METHODS:
             return lambda *a, **k: wrap(self.tape, getattr(self.nodes, name)(*a, **k))
         if name in FUNCTIONS:
             return partial(FUNCTIONS[name], self.tape, self)
@@ -91,16 +117,17 @@ class Traced(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         if self.tape.ended_at is not None:
-            keywords = {key: _numeric(value) for key, value in keywords.items()}
-            return getattr(ufunc, method)(*_numeric(inputs), **keywords)
-        name, (out,) = ufunc.__name__, keywords.pop("out", (None,))
+            keywords = {key: _as_numbers(value) for key, value in keywords.items()}
+            return getattr(ufunc, method)(*_as_numbers(inputs), **keywords)
+        name = ufunc.__name__
+        (out,) = keywords.pop("out", (None,))
         if method == "outer":
             inputs = FUNCTIONS["expand_dims"](self.tape, inputs[0], -1), inputs[1]
         if method not in ("__call__", "outer") or keywords:
             raise self.tape.refuse(f"F uses {name} in a way that cannot be traced")
         if name in FUNCTIONS:
             result = FUNCTIONS[name](self.tape, *inputs)
-        elif name == "multiply" and is_sparse(inputs[0]):  # an old sparse matrix's product
+        elif name == "multiply" and is_sparse(inputs[0]):  # for a csr_matrix, * is @
             result = FUNCTIONS["matmul"](self.tape, *inputs)
         else:
             result = elementwise(self.tape, name, *inputs)
@@ -114,13 +141,15 @@ class Traced(NDArrayOperatorsMixin):
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
         if self.tape.ended_at is not None:
-            return function(*_numeric(arguments), **keywords)
+            return function(*_as_numbers(arguments), **keywords)
         if function.__name__ not in FUNCTIONS:
             raise self.tape.refuse(f"F calls {function.__name__}, which cannot be traced")
         return FUNCTIONS[function.__name__](self.tape, *arguments, **keywords)
 
 
 class TracedArray(Traced):
+    """Indexing and assignment act on the nodes, so views share entries as NumPy's do."""
+
     def __len__(self) -> int:
         return len(self.nodes)
 
@@ -129,27 +158,27 @@ class TracedArray(Traced):
 
     def __getitem__(self, key: Any) -> Any:
         if self.tape.ended_at is not None:
-            return self._number[key]
-        return wrap(self.tape, self.nodes[self._plain(key)])
+            return self._final_value[key]
+        return wrap(self.tape, self.nodes[self._checked_index(key)])
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if self.tape.ended_at is not None:
-            self._number[key] = value
+            self._final_value[key] = value
         else:
-            self.nodes[self._plain(key)] = nodes_of(self.tape, value)
+            self.nodes[self._checked_index(key)] = nodes_of(self.tape, value)
 
-    def _plain(self, key: Any) -> Any:
+    def _checked_index(self, key: Any) -> Any:
         if holds_traced(key):
             raise self.tape.refuse("F picks entries by the value of x")
         return key
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Return an array of traced scalars, on which NumPy works entry by entry."""
         if self.tape.ended_at is not None:
-            return np.array(self._number, dtype, copy=copy)
+            return np.array(self._final_value, dtype, copy=copy)
         if self.tape.known is not None and self.tape.is_constant(self.nodes):
             return np.array(self.tape.value[self.nodes], dtype)
-        # A SciPy sparse matrix leaves `A @ x` to x only if x looks like a single object.
-        if sys._getframe(1).f_globals["__name__"].startswith("scipy.sparse"):
+        if _asked_by_sparse_matrix():
             return np.empty((), dtype=object)
         entries = np.empty(self.shape, dtype=object)
         for index in np.ndindex(self.shape):
@@ -157,20 +186,32 @@ class TracedArray(Traced):
         return entries
 
 
-def _numeric(value: Any) -> Any:
-    """With nodes for the symbols of traces that have ended."""
+def _asked_by_sparse_matrix() -> bool:
+    """Whether the `__array__` that calls this was itself called from `scipy.sparse`.
+
+    A sparse matrix ignores NumPy's protocols. In `A @ x` it calls `np.asanyarray(x)`, and leaves
+    the product to x only if that gives a single object. Everybody else who converts x needs its
+    entries, and nothing but the caller tells the two apart.
+    """
+    return str(sys._getframe(2).f_globals.get("__name__")).startswith("scipy.sparse")
+
+
+def _as_numbers(value: Any) -> Any:
+    """Replace the stand-ins of traces that have ended by their values."""
     if isinstance(value, list | tuple):
-        return type(value)(map(_numeric, value))
+        return type(value)(map(_as_numbers, value))
     ended = isinstance(value, Traced) and value.tape.ended_at is not None
-    return value._number if ended else value
+    return value._final_value if ended else value
 
 
 def wrap(tape: Tape, nodes: Any) -> Traced:
+    """Return the stand-in for these nodes. It shares their array."""
     nodes = np.asarray(nodes)
     return (TracedArray if nodes.ndim else Traced)(tape, nodes)
 
 
 def holds_traced(value: Any) -> bool:
+    """Whether there is a stand-in anywhere in this value, list, array or table."""
     if is_pandas(value):
         value = value.to_numpy()
     if isinstance(value, np.ndarray):
@@ -181,7 +222,7 @@ def holds_traced(value: Any) -> bool:
 
 
 def nodes_of(tape: Tape, value: Any) -> Array:
-    """The tape's nodes for a traced value, a constant, or nested lists of both."""
+    """Return the nodes of a traced value, of a constant, or of nested lists of both."""
     if isinstance(value, Traced):
         if value.tape is not tape:
             raise tape.refuse("F keeps values from one call to the next")
@@ -196,27 +237,18 @@ def nodes_of(tape: Tape, value: Any) -> Array:
 
 
 def elementwise(tape: Tape, name: str, *inputs: Any) -> Traced:
+    """Record an elementwise function of traced values and constants."""
     if name not in ELEMENTWISE:
         raise tape.refuse(f"F calls {name}, which cannot be traced")
     return wrap(tape, tape.apply(ALIASES.get(name, name), *(nodes_of(tape, v) for v in inputs)))
 
 
-# These only move entries about, so they work on the tape's nodes. Where they fill in zeros, those
-# are the number of the constant 0.
-_MOVE_ONE = (
-    "reshape ravel transpose squeeze expand_dims roll flip tile repeat take delete copy diag"
-)
-_MOVE_ONE += " diagonal tril triu broadcast_to swapaxes moveaxis atleast_1d atleast_2d split"
-_MOVE_ONE += " array_split fliplr flipud"
-_MOVE_MANY = "concatenate stack hstack vstack column_stack"
-
-
-def _move_one(function: Callable[..., Any], tape: Tape, a: Any, *rest: Any, **keywords: Any) -> Any:
+def _move(function: Callable[..., Any], tape: Tape, a: Any, *rest: Any, **keywords: Any) -> Any:
     moved = function(nodes_of(tape, a), *rest, **keywords)
     return [wrap(tape, part) for part in moved] if isinstance(moved, list) else wrap(tape, moved)
 
 
-def _move_many(function: Callable[..., Any], tape: Tape, parts: Any, *rest: Any, **k: Any) -> Any:
+def _join(function: Callable[..., Any], tape: Tape, parts: Any, *rest: Any, **k: Any) -> Any:
     return wrap(tape, function([nodes_of(tape, part) for part in parts], *rest, **k))
 
 
@@ -239,7 +271,10 @@ def _full_like(tape: Tape, a: Any, fill_value: Any, dtype: Any = None, shape: An
 
 
 def _reduce(name: str, tape: Tape, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    """A sum as a product with ones, and the rest by halves, so that a long axis is few steps."""
+    """Reduce with the elementwise function `name`, in few steps however long the axes are.
+
+    A sum is one product with a row of ones. Any other reduction combines the two halves repeatedly.
+    """
     nodes = nodes_of(tape, a)
     axes = tuple(range(nodes.ndim)) if axis is None else tuple(np.atleast_1d(axis))
     nodes = np.moveaxis(nodes, axes, range(len(axes)))
@@ -250,7 +285,8 @@ def _reduce(name: str, tape: Tape, a: Any, axis: Any = None, keepdims: bool = Fa
     if name == "add" and len(nodes) > 2:
         ones = np.ones((1, len(nodes)))
         nodes = tape.product(ones, nodes.reshape(len(nodes), -1)).reshape(1, *rest)
-    while (half := len(nodes) // 2) > 0:
+    while len(nodes) > 1:
+        half = len(nodes) // 2
         pairs = elementwise(tape, name, wrap(tape, nodes[:half]), wrap(tape, nodes[-half:]))
         nodes = np.concatenate([pairs.nodes, nodes[half:-half]])
     return wrap(tape, np.expand_dims(nodes[0], axes) if keepdims else nodes[0])
@@ -284,13 +320,16 @@ def _clip(tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, **named: Any
 
 
 def _matmul(tape: Tape, a: Any, b: Any) -> Any:
-    a, b = (
-        v if is_sparse(v) else _lift(tape, v) if holds_traced(v) else np.asarray(v) for v in (a, b)
-    )
+    def operand(value: Any) -> Any:
+        if is_sparse(value):
+            return value
+        return _lift(tape, value) if holds_traced(value) else np.asarray(value)
+
+    a, b = operand(a), operand(b)
     if not isinstance(a, Traced) and a.ndim == 2 and b.ndim <= 2:
-        return _linear(tape, a, b)
+        return _constant_product(tape, a, b)
     if not isinstance(b, Traced) and b.ndim == 2 and a.ndim <= 2:
-        return _linear(tape, b.T, a.T).T
+        return _constant_product(tape, b.T, a.T).T
     if b.ndim == 1:
         return (a * b).sum(axis=-1)
     if a.ndim == 1:
@@ -298,8 +337,8 @@ def _matmul(tape: Tape, a: Any, b: Any) -> Any:
     return (a[..., None] * b[..., None, :, :]).sum(axis=-2)
 
 
-def _linear(tape: Tape, matrix: Any, x: Traced) -> Traced:
-    """A constant matrix times x. It is copied, since F may change it later."""
+def _constant_product(tape: Tape, matrix: Any, x: Traced) -> Traced:
+    """Record a constant matrix times x. The matrix is copied, since F may change it later."""
     if matrix.dtype.kind == "c":
         raise tape.refuse("F computes with complex numbers")
     if matrix.shape[1] != len(x.nodes):
@@ -314,6 +353,7 @@ def _dot(tape: Tape, a: Any, b: Any) -> Any:
 
 
 def _einsum(tape: Tape, subscripts: str, *operands: Any, optimize: Any = None) -> Any:
+    """Give all operands the same axes, multiply them, and sum over those not in the output."""
     inputs, arrow, output = subscripts.replace(" ", "").partition("->")
     letters = sorted(set(inputs) - {","})
     output = output if arrow else "".join(c for c in letters if inputs.count(c) == 1)
@@ -328,8 +368,11 @@ def _einsum(tape: Tape, subscripts: str, *operands: Any, optimize: Any = None) -
     return product.sum(axis=tuple(range(len(output), len(order))))
 
 
-FUNCTIONS |= {name: partial(_move_one, getattr(np, name)) for name in _MOVE_ONE.split()}
-FUNCTIONS |= {name: partial(_move_many, getattr(np, name)) for name in _MOVE_MANY.split()}
+# NumPy's functions by name. Each takes the tape, and then NumPy's own arguments.
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    name: partial(_move, getattr(np, name)) for name in _MOVING.split()
+}
+FUNCTIONS |= {name: partial(_join, getattr(np, name)) for name in _JOINING.split()}
 FUNCTIONS |= {
     "shape": lambda tape, a: a.shape,
     "ndim": lambda tape, a: a.ndim,
@@ -341,7 +384,7 @@ FUNCTIONS |= {
     "isnan": lambda tape, a: np.logical_not(abs(a) <= np.inf),
     "item": lambda tape, a: a.reshape(()),
     "tolist": lambda tape, a: list(a) if a.ndim else a,
-    "append": lambda tape, a, b, axis=None: _move_many(np.concatenate, tape, [a, b], axis),
+    "append": lambda tape, a, b, axis=None: _join(np.concatenate, tape, [a, b], axis),
     "pad": _pad,
     "full_like": _full_like,
     "zeros_like": lambda tape, a, *rest, **k: _full_like(tape, a, 0.0, *rest, **k),

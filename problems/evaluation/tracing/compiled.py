@@ -1,4 +1,8 @@
-"""CasADi expressions as fast functions on batches, with their exact sparse Jacobian."""
+"""A tape as CasADi's scalar expressions, with their exact sparse Jacobian.
+
+The expressions are dear to build, but for small arrays nothing evaluates as quickly: a whole batch
+takes a few calls into CasADi, where NumPy would take several for each step.
+"""
 
 import math
 from bisect import bisect_right
@@ -9,14 +13,15 @@ import casadi as ca
 import numpy as np
 
 from problems.arrays import Array
-from problems.evaluation.calls import SPARSE_FROM, Jacobians
+from problems.evaluation.calls import DENSE_SHARE, SPARSE_FROM, Jacobians
 from problems.evaluation.tracing.tape import Step, Tape
 
-WIDTHS = (512, 64, 8, 1)  # points per call
+WIDTHS = (512, 64, 8, 1)  # points per call; each width needs a CasADi function of its own
+TAIL = 3.5  # standard deviations; beyond it, 1 + erf has lost three digits
 
 
 class CompiledFunction:
-    """The nonzeros of an expression in x, at each row of an array. Threads may share it."""
+    """Maps inputs (runs, inputs) to the nonzeros of an expression. Threads may share it."""
 
     def __init__(self, x: Any, expression: Any) -> None:
         self.function = ca.Function("f", [x], [expression])
@@ -44,21 +49,22 @@ class CompiledFunction:
 
 
 class CompiledJacobian:
-    """The Jacobian of f at each row of an array: sparse if it is large and mostly zero."""
+    """The Jacobian of f in x, as a function of a batch of inputs, of which x are some.
 
-    def __init__(self, x: Any, f: Any, constant: Any = None, inputs: Any = None) -> None:
-        """`constant` is a CasADi matrix to add. `inputs`, if given, are x and other symbols."""
+    It returns a dense array (runs, n, n), or a CSR matrix for each run if f is large and sparse.
+    """
+
+    def __init__(self, inputs: Any, x: Any, f: Any) -> None:
         self.n = f.numel()
-        matrix = _jacobian(x, f) if constant is None else _jacobian(x, f) + constant
-        transposed = matrix.T  # CasADi stores by column, and we by row
-        self.entries = CompiledFunction(x if inputs is None else inputs, transposed)
+        transposed = _jacobian(x, f).T  # CasADi stores by column, and we by row
+        self.entries = CompiledFunction(inputs, transposed)
         self.pointers = np.array(transposed.sparsity().colind(), dtype=np.int32)
         self.columns = np.array(transposed.sparsity().row(), dtype=np.int32)
         self.places = np.repeat(np.arange(self.n), np.diff(self.pointers)) * self.n + self.columns
 
     def __call__(self, X: Array) -> Jacobians:
         n, entries = self.n, self.entries(X)
-        if n >= SPARSE_FROM and len(self.columns) < 0.2 * n * n:
+        if n >= SPARSE_FROM and len(self.columns) < DENSE_SHARE * n * n:
             from scipy.sparse import csr_array
 
             return [csr_array((row, self.columns, self.pointers), (n, n)) for row in entries]
@@ -70,7 +76,7 @@ class CompiledJacobian:
 
 
 def long_rows(x: Any, f: Any) -> tuple[Array, int]:
-    """The rows to differentiate apart from the rest, and about how many sweeps it all takes.
+    """Return the rows to differentiate apart from the rest, and about how many sweeps all take.
 
     One sweep through f yields several columns, or several rows, that share no entry. A model with
     both a full row and a full column, as a market price makes, would need n sweeps either way.
@@ -92,23 +98,21 @@ def _jacobian(x: Any, f: Any) -> Any:
     return both[np.argsort(np.append(short, long)).tolist(), :]
 
 
-_SAME = "exp expm1 log log10 log1p sqrt sin cos tan sinh cosh tanh floor ceil sign erf hypot"
-_SAME += " fmax fmin fmod arcsin arccos arctan arctan2 arcsinh arccosh arctanh"
-TAIL = 3.5  # standard deviations; beyond it, 1 + erf has lost three digits
-
-
 def expressions(tape: Tape, *wanted: Array) -> list[Any]:
-    """A column of CasADi's expressions for each array of nodes."""
-    symbols, places = Symbols(), np.zeros(tape.count, dtype=int)
+    """Return a column of CasADi's expressions for each of these arrays of nodes."""
+    store = _Expressions()
+    places = np.zeros(tape.count, dtype=int)  # of each node in the store
 
     def column(nodes: Array) -> Any:
         flat = nodes.ravel()
-        if len(constants := flat[tape.owner[flat] < 0]):
-            places[constants] = symbols.constants(tape.value[constants])
-        return symbols.column(places[flat])
+        constants = flat[tape.owner[flat] < 0]
+        if len(constants):
+            places[constants] = store.add(ca.SX(ca.DM(tape.value[constants])))
+        return store.column(places[flat])
 
-    for step in tape.behind(np.concatenate([nodes.ravel() for nodes in wanted])):
-        if not (size := math.prod(step.shape)):
+    for step in tape.needed_steps(np.concatenate([nodes.ravel() for nodes in wanted])):
+        size = math.prod(step.shape)
+        if not size:
             continue
         if step.name == "input":
             made = ca.SX.sym("x", size)
@@ -117,12 +121,43 @@ def expressions(tape: Tape, *wanted: Array) -> list[Any]:
         else:
             spread = (a if a.size == 1 else np.broadcast_to(a, step.shape) for a in step.operands)
             made = _SYMBOLIC[step.name](*map(column, spread))
-        places[step.nodes] = symbols.add(made, (size,))
+        places[step.nodes] = store.add(made)
     return [column(nodes) for nodes in wanted]
 
 
+class _Expressions:
+    """Columns of expressions, numbered end to end, so that gathering an array takes few calls."""
+
+    def __init__(self) -> None:
+        self.blocks: list[Any] = []
+        self.firsts = [0]  # the place of each block's first entry, and then the end
+
+    def add(self, column: Any) -> Array:
+        """Store a dense column, and return the places of its entries."""
+        self.blocks.append(column)
+        self.firsts.append(self.firsts[-1] + column.numel())
+        return np.arange(*self.firsts[-2:])
+
+    def column(self, places: Array) -> Any:
+        """Return the expressions at these places, with one call for each block that has any."""
+        if len(places) == 1:
+            block = bisect_right(self.firsts, places[0]) - 1
+            return self.blocks[block].nz[int(places[0]) - self.firsts[block]]
+        order = np.argsort(places, kind="stable")
+        ordered, parts, at = places[order], [], 0
+        while at < len(places):
+            block = bisect_right(self.firsts, ordered[at]) - 1
+            stop = int(np.searchsorted(ordered, self.firsts[block + 1]))
+            parts.append(self.blocks[block].nz[(ordered[at:stop] - self.firsts[block]).tolist()])
+            at = stop
+        return ca.vec(ca.veccat(*parts).nz[np.argsort(order).tolist()]) if parts else ca.SX(0, 1)
+
+
 def _product(step: Step, operand: Any) -> Any:
-    """The matrix's zeros leave no mark in the Jacobian. CasADi's order is the transpose of ours."""
+    """Multiply by the nonzeros alone, so that zeros leave no entry in the Jacobian.
+
+    CasADi's matrices are stored by column, so we form the transpose of our product.
+    """
     rows, columns, values = step.entries()
     inner, (outer, width) = step.matrix.shape[1], step.shape
     constant = ca.DM.triplet(columns.tolist(), rows.tolist(), ca.DM(values), inner, outer)
@@ -144,6 +179,8 @@ def _ndtr(a: Any) -> Any:
     return ca.if_else(a < -TAIL, tail, (1 + ca.erf(a / math.sqrt(2))) / 2)
 
 
+_SAME = "exp expm1 log log10 log1p sqrt sin cos tan sinh cosh tanh floor ceil sign erf hypot"
+_SAME += " fmax fmin fmod arcsin arccos arctan arctan2 arcsinh arccosh arctanh"
 _SYMBOLIC: dict[str, Callable[..., Any]] = {name: getattr(ca, name) for name in _SAME.split()}
 _SYMBOLIC |= {
     "add": ca.plus,
@@ -172,41 +209,10 @@ _SYMBOLIC |= {
     "exp2": lambda a: 2.0**a,
     "log2": lambda a: ca.log(a) / math.log(2),
     "logaddexp": lambda a, b: ca.fmax(a, b) + ca.log1p(ca.exp(-ca.fabs(a - b))),
+    "below": lambda a, b: ca.logic_not(a >= b),
+    "fractional": lambda a: ca.ne(a, ca.floor(a)),
+    "undefined_if": lambda a, outside: a + ca.if_else(outside, math.nan, 0),
     "expit": _expit,
     "ndtr": _ndtr,
     "erfc": lambda a: 2 * _ndtr(-math.sqrt(2) * a),
 }
-
-
-class Symbols:
-    def __init__(self) -> None:
-        self.blocks: list[Any] = [ca.SX(0.0)]  # number 0 is the constant 0
-        self.firsts, self.count = [0], 1
-
-    def add(self, column: Any, shape: tuple[int, ...]) -> Array:
-        """Numbers, in this shape, for a dense column of expressions."""
-        nodes = np.arange(self.count, self.count + np.prod(shape, dtype=int)).reshape(shape)
-        if nodes.size:
-            self.blocks.append(column)
-            self.firsts.append(self.count)
-            self.count += nodes.size
-        return nodes
-
-    def constants(self, values: Array) -> Array:
-        return self.add(ca.SX(ca.DM(values.astype(float).ravel())), values.shape)
-
-    def column(self, nodes: Array) -> Any:
-        """The expressions with these nodes, in C order."""
-        flat = nodes.ravel()
-        if len(flat) == 1:
-            block = bisect_right(self.firsts, flat[0]) - 1
-            return self.blocks[block].nz[int(flat[0]) - self.firsts[block]]
-        order = np.argsort(flat, kind="stable")
-        ordered, parts, at = flat[order], [], 0
-        while at < len(flat):
-            block = bisect_right(self.firsts, ordered[at]) - 1
-            end = self.firsts[block + 1] if block + 1 < len(self.firsts) else self.count
-            stop = int(np.searchsorted(ordered, end))
-            parts.append(self.blocks[block].nz[(ordered[at:stop] - self.firsts[block]).tolist()])
-            at = stop
-        return ca.vec(ca.veccat(*parts).nz[np.argsort(order).tolist()]) if parts else ca.SX(0, 1)

@@ -1,4 +1,8 @@
-"""NumPy's and SciPy's elementwise functions, by name, and their slopes."""
+"""The functions that a step of the tape may apply, by name, and their slopes.
+
+Most are NumPy's or SciPy's. A slope is written in NumPy too, and is itself traced. To add a
+function, give it an entry in SLOPES here and in `compiled`.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,30 +11,40 @@ from typing import Any
 
 import numpy as np
 
-# The slope in each operand, from the operands and then the value; None where there is none.
+# A slope takes the operands and then the function's value y. None stands for a slope of 0.
 Slope = Callable[..., Any] | None
 
 ALIASES = {"float_power": "power", "fabs": "absolute", "conjugate": "positive"}
 ALIASES |= {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+ADDITIVE = {"add", "subtract", "negative", "positive", "undefined_if"}  # these keep a row linear
 JUMPS = {"floor", "ceil", "sign", "less", "less_equal", "greater", "greater_equal"}
 _FLAT = {*JUMPS, "equal", "not_equal", "logical_and", "logical_or", "logical_not"}
 _SPECIAL = ("erf", "erfc", "expit", "ndtr")
+_OWN: dict[str, Callable[..., Any]] = {
+    # A product of slopes, in which a branch that is not taken has the factor 0 and may be NaN.
+    "chain": lambda a, b: np.where(a == 0, 0.0, a * b),
+    # These mark where an imported model is undefined. Inside its domain they make no kink.
+    "below": lambda a, b: 1.0 - (a >= b),  # true for NaN too
+    "fractional": lambda a: 1.0 * (a != np.floor(a)),
+    "undefined_if": lambda a, outside: np.where(outside, np.nan, a),
+}
 
 
 @cache
 def numeric(name: str) -> Callable[..., Any]:
-    """The function on floats."""
+    """Return the function on arrays of floats. Truth values are 0.0 and 1.0."""
+    if name in _OWN:
+        return _OWN[name]
     if name in _SPECIAL:
         from scipy import special  # SciPy is slow to import
 
         return getattr(special, name)
-    if name == "chain":  # a product of slopes in which a branch that is not taken may be NaN
-        return lambda a, b: np.where(a == 0, 0.0, a * b)
     function = getattr(np, name)
     return (lambda *operands: function(*operands) * 1.0) if name in _FLAT else function
 
 
 def _larger(a: Any, b: Any, y: Any) -> Any:
+    """The slope of max(a, b) in a. At a tie each operand gets half."""
     return ((a > b) + (a >= b)) / 2
 
 
@@ -87,4 +101,5 @@ SLOPES: dict[str, tuple[Slope, ...]] = {
     "ndtr": (lambda a, y: np.exp(-a * a / 2) / math.sqrt(2 * math.pi),),
     "expit": (lambda a, y: y * numeric("expit")(-a),),
 }
-ELEMENTWISE = {*SLOPES, *ALIASES}
+ELEMENTWISE = {*SLOPES, *ALIASES}  # those that F may call
+SLOPES |= {"below": (None, None), "fractional": (None,), "undefined_if": (_one, None)}

@@ -1,4 +1,4 @@
-"""Tracing a problem's F, and checking the trace against F itself."""
+"""Tracing a problem's F: record it, check the record against F, and choose how to run it."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,95 +13,123 @@ from problems.evaluation.calls import SPARSE_FROM, Jacobians
 from problems.evaluation.tracing.array import nodes_of, wrap
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.rebinding import rebound
-from problems.evaluation.tracing.tape import OTHER, Tape, Untraceable, degrees, only_jumps
+from problems.evaluation.tracing.tape import (
+    NONLINEAR,
+    TOO_LARGE,
+    Tape,
+    Untraceable,
+    degrees,
+    is_step_function,
+)
 from problems.problem import Problem
 from problems.sampling import probes, scatter
 from problems.tracebacks import describe
 
-# A tape with this many scalar operations, in all and for each step, stays in arrays.
+# A tape runs in NumPy if it has this many scalar operations in all, and this many for each step.
+# With fewer, the cost of NumPy's calls outweighs that of building CasADi's expressions.
 MANY, WIDE = 2000, 30
-MOST_SCALARS = 5_000_000
-MOST_WORK = 3e8  # scalar operations times sweeps; beyond this, differences are quicker
+MAX_SCALARS = 5_000_000  # operations that CasADi is given
+MAX_WORK = 3e8  # scalar operations times CasADi's sweeps; beyond this, differences are quicker
 # A step costs as much to trace as to run some hundreds of times, and a solve by differences runs it
 # some tens of times for each variable.
-STEPS_PER_VARIABLE, LEAST_STEPS = 2000, 10_000
-NUDGE = 1e-3
+STEPS_PER_VARIABLE, MIN_STEPS = 2000, 10_000
+# The trace and F may differ by rounding: this part of a row's value, and this part of its terms.
+VALUE_TOLERANCE, TERM_TOLERANCE = 1e-9, 1e-11
+NUDGE = 1e-3  # the relative change of x that shows the size of a row's terms
 
 
 class Trace:
-    """The nodes f of a tape, as functions of all its inputs, of which x are the variables."""
+    """The nodes f of a finished tape as a function, and their Jacobian in the inputs x.
+
+    `values` and `jacobian` take a batch of all the tape's inputs, shape (runs, inputs). Those are
+    x, and any parameters. Each is built on first use, and `jacobian` may then raise Untraceable.
+    """
 
     def __init__(self, tape: Tape, f: Array, x: Array) -> None:
-        self.tape, self.f, self.x, tape.most_steps = tape, f, x, np.inf
+        self.tape, self.f, self.x = tape, f, x
+        tape.max_steps = np.inf  # the limit was for F, not for its derivatives
         self.operations = sum(step.operations() for step in tape.steps)
-        self.in_arrays = self.operations >= max(MANY, WIDE * len(tape.steps))
-        if self.in_arrays:
-            self.values: Callable[[Array], Array] = Program(tape, f)
-            return
-        from problems.evaluation.tracing.compiled import (
-            CompiledFunction,  # CasADi is slow to import
-            expressions,
-        )
+        self.in_arrays = self._suits_arrays()
+        if not self.in_arrays and self.operations > MAX_SCALARS:
+            raise Untraceable(f"F has more than {MAX_SCALARS:,} operations")
 
-        if self.operations > MOST_SCALARS:
-            raise Untraceable(f"F has more than {MOST_SCALARS:,} operations")
-        self._symbols = inputs, _, values = expressions(tape, tape.inputs(), x, f)
-        self.values = CompiledFunction(inputs, values)
+    def _suits_arrays(self) -> bool:
+        return self.operations >= max(MANY, WIDE * len(self.tape.steps))
+
+    def linear_rows(self) -> Array:
+        """Return a mask of the rows that have constant slopes in x, and no jump."""
+        return degrees(self.tape, self.f, self.x) < NONLINEAR
 
     def is_linear(self) -> bool:
-        return bool((degrees(self.tape, self.f, self.x) < OTHER).all())
+        return bool(self.linear_rows().all())
+
+    @cached_property
+    def values(self) -> Callable[[Array], Array]:
+        if self.in_arrays:
+            return Program(self.tape, self.f)
+        from problems.evaluation.tracing.compiled import CompiledFunction  # imports CasADi
+
+        inputs, _, f = self._expressions
+        return CompiledFunction(inputs, f)
 
     @cached_property
     def jacobian(self) -> Callable[[Array], Jacobians]:
         if self.in_arrays:
-            from problems.evaluation.tracing.jacobian import Jacobian  # SciPy is slow to import
+            from problems.evaluation.tracing.jacobian import Jacobian  # imports SciPy
 
-            ended_at, self.tape.ended_at = self.tape.ended_at, None
-            try:
-                return Jacobian(self.tape, self.f, self.x)
-            finally:
-                self.tape.ended_at = ended_at
+            return Jacobian(self.tape, self.f, self.x)
         from problems.evaluation.tracing.compiled import CompiledJacobian, long_rows
 
-        inputs, x, f = self._symbols
-        if len(self.x) >= SPARSE_FROM and self.operations * long_rows(x, f)[1] > MOST_WORK:
-            raise Untraceable("F is too large and dense for symbolic derivatives")
-        return CompiledJacobian(x, f, inputs=inputs)
+        inputs, x, f = self._expressions
+        if len(self.x) >= SPARSE_FROM and self.operations * long_rows(x, f)[1] > MAX_WORK:
+            raise Untraceable(TOO_LARGE)
+        return CompiledJacobian(inputs, x, f)
 
+    @cached_property
+    def _expressions(self) -> list[Any]:
+        from problems.evaluation.tracing.compiled import expressions
 
-def new_tape(n: int) -> Tape:
-    return Tape(max(STEPS_PER_VARIABLE * n, LEAST_STEPS))
+        return expressions(self.tape, self.tape.inputs(), self.x, self.f)
 
 
 def trace(problem: Problem) -> Trace:
-    """F as it behaves now. This, or the trace's `jacobian`, raises Untraceable with the reason."""
+    """Trace F with the data that it reads now. Raises Untraceable with the reason."""
     points = probes(problem, decades=0.3)
-    own = problem.values(points, {})  # first, so that what F sets up on its first call is nodes
+    # F runs on numbers first, so that whatever it sets up on its first call holds no stand-in.
+    own = problem.values(points, {})
     try:
-        return _trace(problem, lambda tape: rebound(problem.F, tape), points, own)
+        return _checked_trace(problem, points, own, rebind=True)
     except Untraceable as first:
-        try:  # F may use a new array as plain data, which a stand-in cannot be
-            return _trace(problem, lambda tape: problem.F, points, own)
+        try:  # F may use the result of np.zeros as plain data, which a stand-in cannot be
+            return _checked_trace(problem, points, own, rebind=False)
         except Untraceable:
             raise first from None
 
 
-def _trace(problem: Problem, function: Callable[[Tape], Any], points: Array, own: Array) -> Trace:
+def _checked_trace(problem: Problem, points: Array, own: Array, rebind: bool) -> Trace:
     tape = new_tape(problem.n)
     x = tape.input((problem.n,))
     with recording(tape, points[0]):
-        f = record(problem, function(tape), tape, x)
+        f = record(problem, rebound(problem.F, tape) if rebind else problem.F, tape, x)
     traced = Trace(tape, f, x)
     if not agrees(traced.values, points, own):
         raise Untraceable("the trace disagrees with F")
     return traced
 
 
+def new_tape(n: int) -> Tape:
+    """Return a tape that takes as many steps as are worth tracing for n variables."""
+    return Tape(max(STEPS_PER_VARIABLE * n, MIN_STEPS))
+
+
 @contextmanager
 def recording(tape: Tape, inputs: Array) -> Iterator[None]:
-    """Any exception in the user's code becomes Untraceable. Symbols then stand for `inputs`."""
+    """Run the user's code on stand-ins, and turn any exception into Untraceable.
+
+    Afterwards, a stand-in that the code has kept acts as its value at `inputs`.
+    """
     try:
-        with _quiet():
+        with _without_warnings():
             yield
     except (Exception, SystemExit) as error:
         raise Untraceable(tape.refusal or f"tracing F met {describe(error)}") from None
@@ -112,32 +140,38 @@ def recording(tape: Tape, inputs: Array) -> Iterator[None]:
 
 
 def record(problem: Problem, F: Callable[..., Any], tape: Tape, x: Array) -> Array:
-    """The nodes of F's value at x."""
-    value = problem.ordered_value(F(wrap(tape, np.array(x, ndmin=1 + problem.vectorized))))
+    """Call F on a stand-in for the nodes x, and return the n nodes of its value."""
+    argument = wrap(tape, np.array(x, ndmin=2 if problem.vectorized else 1))
+    value = problem.ordered_value(F(argument))
     parts = value if isinstance(value, list | tuple) else [value]
     f = np.concatenate([nodes_of(tape, part).ravel() for part in parts])
     if len(f) != problem.n:
         raise tape.refuse("the trace of F has the wrong length")
-    if only_jumps(tape, f, x):
+    if is_step_function(tape, f, x):
         raise tape.refuse("F is a step function, whose exact slopes are 0")
     return f
 
 
 def agrees(values: Callable[[Array], Array], points: Array, own: Array) -> bool:
-    """Whether the trace is F, but for rounding relative to each value and to its terms there."""
+    """Whether the traced `values` match F's `own` at these points, wherever F is finite.
+
+    A row that is near 0 may be a difference of large terms. How much it changes with x shows
+    their size, and so how much rounding to allow.
+    """
     traced = values(points)
     nudged = points * (1 + NUDGE * scatter(points.size).reshape(points.shape))
     change = np.abs(values(np.where(points == 0, NUDGE, nudged)) - traced) / NUDGE
     size = np.nan_to_num(np.abs(own), posinf=0.0)
-    close = np.abs(traced - own) <= 1e-9 * size + 1e-11 * np.fmin(change, size.max(axis=0))
-    return bool((close | ~np.isfinite(own)).all())
+    allowed = VALUE_TOLERANCE * size + TERM_TOLERANCE * np.fmin(change, size.max(axis=0))
+    return bool(((np.abs(traced - own) <= allowed) | ~np.isfinite(own)).all())
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """Without warnings. With `catch_warnings`, threads would restore each other's filters."""
+def _without_warnings() -> Iterator[None]:
+    """Not `warnings.catch_warnings`, with which threads would restore each other's filters."""
+    rule = ("ignore", None, Warning, None, 0)
     filters: Any = warnings.filters
-    filters.insert(0, rule := ("ignore", None, Warning, None, 0))
+    filters.insert(0, rule)
     try:
         yield
     finally:

@@ -1,6 +1,8 @@
 """Plain NumPy gets exact derivatives, or differences with a reason, and always the right answer."""
 
 import math
+import runpy
+import sys
 from math import exp
 
 import numpy as np
@@ -12,6 +14,9 @@ from problems.evaluation.calls import LowRank
 from problems.evaluation.differences import colouring
 from problems.evaluation.evaluator import evaluator
 from problems.evaluation.tracing import elementwise, trace
+from problems.evaluation.tracing.array import wrap
+from problems.evaluation.tracing.program import Program
+from problems.evaluation.tracing.tape import Tape
 from solvers import solve, solve_many
 
 A = np.arange(16.0).reshape(4, 4) % 5 - 1
@@ -223,7 +228,7 @@ def traced_and_differenced(F, x):
 
 
 @pytest.mark.usefixtures("either_way")
-@pytest.mark.parametrize("name", sorted(elementwise.SLOPES.keys() - {"where"}))
+@pytest.mark.parametrize("name", sorted(elementwise.ELEMENTWISE - {"where", *elementwise.ALIASES}))
 def test_the_slopes_of_every_function(name):
     function = getattr(special if name in ("erf", "erfc", "expit", "ndtr") else np, name)
 
@@ -279,3 +284,51 @@ def test_a_long_loop_of_few_variables_is_not_traced_to_its_end():
 
     result = solve(Problem(F, [1.0]))
     assert np.isclose(result.x[0], 2) and "cost more than it saves" in result.derivatives
+
+
+HELPER = """
+import math
+import numpy as np
+
+def costs(x):
+    f = np.zeros(len(x))
+    for i in range(len(x)):
+        f[i] = math.exp(x[i])
+    return f
+"""
+
+
+@pytest.mark.parametrize("folder", ["project", "site-packages", "dist-packages"])
+@pytest.mark.parametrize("call", ["plant_costs.costs", "costs"])
+def test_a_model_gets_exact_derivatives_wherever_it_lies(tmp_path, monkeypatch, folder, call):
+    home = tmp_path / folder
+    home.mkdir()
+    (home / "plant_costs.py").write_text(HELPER)
+    imports = "import plant_costs\nfrom plant_costs import costs\n"
+    (home / "model.py").write_text(f"{imports}def F(x): return {call}(x) - 2")
+    monkeypatch.syspath_prepend(home)
+    F = runpy.run_path(str(home / "model.py"))["F"]
+    del sys.modules["plant_costs"]
+
+    result = solve(Problem(F, [1.0, 2.0]))
+
+    assert result.derivatives == "exact, by tracing F"
+    np.testing.assert_allclose(result.x, math.log(2), atol=1e-6)
+
+
+@pytest.mark.parametrize("matrix", [S, OLD])
+def test_a_sparse_matrix_leaves_its_product_to_a_traced_array_and_numpy_gets_its_entries(matrix):
+    tape = Tape()
+    x = wrap(tape, tape.input((4,)))
+    product = matrix @ x
+    assert [step.name for step in tape.steps] == ["input", "product"]
+    np.testing.assert_allclose(Program(tape, product.nodes)(X), X @ A.T)
+    assert [entry.nodes for entry in np.asarray(x)] == list(x.nodes)
+
+
+def test_a_tape_can_be_replayed_on_other_inputs():
+    source, target = Tape(), Tape()
+    f = A @ np.exp(wrap(source, source.input((4,)))) + 2
+    doubled = 2 * wrap(target, target.input((4,)))
+    nodes = target.replay(source, f.nodes, doubled.nodes)
+    np.testing.assert_allclose(Program(target, nodes)(X), np.exp(2 * X) @ A.T + 2)

@@ -1,5 +1,6 @@
 import json
 import math
+import pickle
 import random
 import struct
 from pathlib import Path
@@ -12,8 +13,16 @@ from pyomo.mpec import Complementarity, complements
 from benchmarks import pyomo_models
 from problems import load
 from problems.errors import InputError
+from problems.evaluation.evaluator import linear_rows
+from problems.importers import nl
 from problems.importers.nl import read
 from solvers import find_all, solve, solve_many
+
+
+@pytest.fixture(params=["scalars", "arrays"])
+def either_way(request, monkeypatch):
+    if request.param == "arrays":
+        monkeypatch.setattr(nl, "WIDE", 0)
 
 
 def header(n, m, nonzeros, form="g", arithmetic=0, defined=0):
@@ -49,6 +58,7 @@ EXPRESSIONS = {f"o{opcode} v0": getattr(math, name) for opcode, name in UNARY.it
 
 
 @pytest.mark.parametrize("tokens", EXPRESSIONS)
+@pytest.mark.usefixtures("either_way")
 def test_each_operator_and_its_derivative(tmp_path, tokens):
     problem, function, x = load(one_row(tmp_path, tokens)), EXPRESSIONS[tokens], 0.7
     assert np.isclose(problem.evaluate([x])[0], function(x))
@@ -171,6 +181,7 @@ BINARY = ["defined_variables_binary", "if_and_abs_binary", "market_binary", "two
 
 
 @pytest.mark.parametrize("name", [*EXPECTED, *BINARY])
+@pytest.mark.usefixtures("either_way")
 def test_a_reference_file_has_its_known_solution(name):
     result = solve(load(FILES / f"{name}.nl"))
     solution = EXPECTED[name.removesuffix("_binary")]["solution"]
@@ -249,6 +260,7 @@ PARTIAL = [
 
 
 @pytest.mark.parametrize(("tokens", "outside", "value"), PARTIAL)
+@pytest.mark.usefixtures("either_way")
 def test_an_expression_is_undefined_where_any_part_is(tmp_path, tokens, outside, value):
     problem = load(one_row(tmp_path, tokens, "V1 0 0\no39\nv0\n", defined=1))
     np.testing.assert_allclose(problem.evaluate([[outside], [1]]), [[np.nan], [value]])
@@ -264,6 +276,7 @@ def test_an_expression_is_undefined_where_any_part_is(tmp_path, tokens, outside,
         "o5 v0 o2 n2 v0",
     ],
 )
+@pytest.mark.usefixtures("either_way")
 def test_what_is_not_evaluated_does_no_harm(tmp_path, tokens):
     assert load(one_row(tmp_path, tokens, "V1 0 0\no39\nv0\n", defined=1)).evaluate([-1]) == 1
 
@@ -280,3 +293,18 @@ def test_a_substituted_helper_keeps_its_domain(tmp_path):
 def test_special_ordered_sets_are_refused(tmp_path, suffix):
     with pytest.raises(InputError, match=f"special ordered sets .*suffix {suffix}"):
         load(one_row(tmp_path, "v0", f"S0 1 {suffix}\n0 1\n"))
+
+
+@pytest.mark.usefixtures("either_way")
+def test_a_loaded_file_survives_pickling():
+    problem = load(FILES / "market.nl")
+    np.testing.assert_array_equal(solve(pickle.loads(pickle.dumps(problem))).x, solve(problem).x)
+
+
+@pytest.mark.parametrize(
+    ("tokens", "linear"),
+    [("o3 o1 v0 n1 n2", True), ("o0 v0 o13 v0", False), ("o0 v0 o2 n0 o43 v0", False)],
+)
+def test_a_row_is_linear_only_without_jumps_and_limits_to_its_domain(tmp_path, tokens, linear):
+    rows, _ = linear_rows(load(one_row(tmp_path, tokens)), np.ones((1, 1)))
+    assert rows.tolist() == [linear]

@@ -6,6 +6,7 @@ import pytest
 from pyomo.mpec import Complementarity, complements
 
 import equisweep as eq
+from problems.evaluation.evaluator import evaluator
 from problems.importers import pyomo as translator
 
 COST = {"mill": 2.0, "farm": 1.0, "import": 9.0}
@@ -70,3 +71,24 @@ def test_an_objective_with_something_to_choose_is_refused():
     m.goal = pyo.Objective(expr=m.price)
     with pytest.raises(eq.InputError, match="objective goal"):
         eq.solve(m)
+
+
+@pytest.mark.parametrize(
+    ("row", "outside"),
+    [
+        (lambda m: pyo.sqrt(m.x) ** 2, -1),
+        (lambda m: pyo.exp(pyo.log(m.x)), 0),
+        (lambda m: 1 / (1 / m.x), 0),
+        (lambda m: (m.x**m.power) ** 2, -1),
+        (lambda m: pyo.Expr_if(pyo.log(m.x) >= 5, 7, m.x), -1),
+    ],
+)
+def test_a_row_and_its_trace_are_undefined_where_any_part_is(row, outside):
+    m = pyo.ConcreteModel()
+    m.x, m.power = pyo.Var(initialize=1), pyo.Param(initialize=0.5, mutable=True)
+    m.row = pyo.Constraint(expr=row(m) == 3)
+    problem, points = eq.load(m), np.array([[outside], [1.0]])
+    traced = evaluator(problem)
+    assert traced.traced
+    np.testing.assert_allclose(problem.evaluate(points), [[np.nan], [-2]])
+    np.testing.assert_allclose(traced.values(np.arange(2), points, {}), [[np.nan], [-2]])

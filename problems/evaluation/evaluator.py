@@ -20,7 +20,7 @@ from problems.sampling import nearby, scatter
 # F's rounding is measured at these places along a short line.
 ALONG = np.array([0.0, 0.13, 0.37, 0.58, 0.71, 1.0])  # uneven, so that roundings do not repeat
 LENGTH = 1e-5  # of the line, relative to x
-STRAIGHT = 1e-13  # a row that strays less from its chord, relative to its terms, looks linear
+MAX_BEND = 1e-13  # a row that strays less from its chord, relative to its terms, looks linear
 # Takes values along the line to what is left of them after fitting a parabola.
 _LEFT_OVER = np.eye(len(ALONG)) - np.vander(ALONG, 3) @ np.linalg.pinv(np.vander(ALONG, 3))
 
@@ -48,11 +48,6 @@ class Evaluator:
     # Where F differs by run: each run's own problem, and the run that `problem` stands for.
     problem_of: Callable[[int], Problem] | None = None
     anchor: int = 0
-    straight: bool = False  # TEMPORARY
-
-    def __post_init__(self) -> None:  # TEMPORARY
-        for name in ("is_linear", "straight"):
-            object.__setattr__(self, name, self.is_linear or self.straight)
 
     @property
     def traced(self) -> bool:
@@ -156,7 +151,7 @@ def sample(problem: Problem) -> Sample:
         change = f - f[0]
         size = np.abs(f[0]) + np.abs(change[-1]) / LENGTH
         noise = np.abs(_LEFT_OVER @ change).max(axis=0) / size
-        straight = (np.abs(change - np.outer(ALONG, change[-1])) <= STRAIGHT * size).all()
+        is_linear = (np.abs(change - np.outer(ALONG, change[-1])) <= MAX_BEND * size).all()
         # A row may also be too flat to move in float32, but then its values are float32 numbers.
         fits_float32 = (f == f.astype(np.float32)).all() and (f != f.astype(np.float16)).any()
     # Count the rows whose noise is far below that of float32, could be it, and is typical of it.
@@ -164,7 +159,7 @@ def sample(problem: Problem) -> Sample:
     rounded = np.count_nonzero((noise >= 1e-3 * SINGLE) & (noise < 30 * SINGLE))
     typical = np.count_nonzero((noise >= 1e-2 * SINGLE) & (noise < 30 * SINGLE))
     single = (typical and 10 * rounded >= smooth) or (fits_float32 and change.any())
-    return Sample(SINGLE if single else DOUBLE, bool(straight))
+    return Sample(SINGLE if single else DOUBLE, bool(is_linear))
 
 
 _samples: WeakKeyDictionary[Problem, tuple[int, Sample]] = WeakKeyDictionary()

@@ -399,6 +399,21 @@ class TapeFunction:
         return self.program(leaves[None])[0]
 
 
+class PickledFormulas:
+    """What a Pyomo model pickled by the release 4d6219c holds in place of a TapeFunction."""
+
+    rest: Array  # follows the leaves: the constants, and room for the results of the steps
+    steps: list[tuple[str, Array]]  # a NumPy function, and the places of its results and operands
+    results: Array
+
+    def __call__(self, leaves: Any) -> Any:
+        values = np.concatenate([leaves, self.rest])
+        for name, (places, *operands) in self.steps:
+            found = getattr(np, name)(*(values[operand] for operand in operands))
+            values[places] = found * 1.0  # truth values become numbers
+        return values[self.results]
+
+
 class _Walker:
     """Copies Pyomo's expression trees into `expressions`, and each shared part only once."""
 

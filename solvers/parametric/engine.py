@@ -232,7 +232,7 @@ class Engine:
             lambda rows, X, F, errors: symbolic.jacobian(symbolic.at(inputs.take(rows, axis=0), X)),
             batched=True,
             source=EXACT,
-            straight=symbolic.straight,
+            is_linear=symbolic.straight,
             problem_of=problem_of,
             anchor=len(P),
         )

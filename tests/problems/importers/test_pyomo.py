@@ -92,3 +92,10 @@ def test_a_row_and_its_trace_are_undefined_where_any_part_is(row, outside):
     assert traced.traced
     np.testing.assert_allclose(problem.evaluate(points), [[np.nan], [-2]])
     np.testing.assert_allclose(traced.values(np.arange(2), points, {}), [[np.nan], [-2]])
+
+
+def test_the_formulas_in_a_released_pickle_still_evaluate():
+    formulas = translator.PickledFormulas()
+    formulas.rest, formulas.results = np.array([2.0, 0.0, 0.0]), np.array([3, 4])
+    formulas.steps = [("power", np.array([[3], [0], [2]])), ("less", np.array([[4], [1], [3]]))]
+    assert formulas(np.array([3.0, 5.0])).tolist() == [9, 1]

@@ -14,7 +14,7 @@ sys.path[0] = str(Path(__file__).resolve().parents[1])
 
 from benchmarks import corpus
 from benchmarks.common import machine, target
-from problems.sources.loading import family
+from problems.loading import load_model
 from solvers import sensitivity, solve
 
 
@@ -26,7 +26,7 @@ def seconds(work: Callable[[], object]) -> float:
 
 if __name__ == "__main__":
     print(machine())
-    model, params = family(corpus.FOLDER / "models/power.py"), {"N": 5, "T": 80}
+    model, params = load_model(corpus.FOLDER / "models/power.py"), {"N": 5, "T": 80}
     names = ["cap", "demand", "gas"]
     with threadpool_limits(1):
         found = sensitivity(model, names, params=params)

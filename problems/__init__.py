@@ -3,7 +3,7 @@
 import _equisweep_moved  # noqa: F401
 from problems.errors import InputError
 from problems.labels.blocks import Block
+from problems.loading import load
 from problems.problem import Problem
-from problems.sources.loading import load
 
 __all__ = ["Block", "InputError", "Problem", "load"]

@@ -21,8 +21,8 @@ from problems.files import numerals, sheets
 from problems.labels.names import folded
 from problems.labels.tables import is_frame, is_pandas
 from problems.parameters import ParameterEntry, Parameters, find_entry, titles
+from problems.parametric_model import REQUIRED, ParametricModel
 from problems.sampling import sobol
-from problems.sources.loading import REQUIRED, Family
 
 KINDS = ("grid", "sobol")
 NAME = "scenario"  # the title of the column that names the scenarios
@@ -73,13 +73,13 @@ class Scenarios:
 
 
 def make_scenarios(
-    model: Family, given: Any, params: Parameters, count: int | None = None, seed: int = 0
-) -> tuple[Family, Scenarios, Parameters]:
+    model: ParametricModel, given: Any, params: Parameters, count: int | None = None, seed: int = 0
+) -> tuple[ParametricModel, Scenarios, Parameters]:
     """Return the model, its scenarios, and those of `params` that are the same in all of them.
 
     `given` is "grid", "sobol", a file, a DataFrame, or dictionaries by scenario or by column.
     """
-    model = model.knowing(params, params)
+    model = model.with_pyomo_params(params, params)
     if not isinstance(given, str) or given not in KINDS:
         return *_table(model, given, params, count), params
     scenarios = _grid(params, model) if given == "grid" else _sample(params, model, count, seed)
@@ -114,7 +114,7 @@ def lists_values(given: Any, default: Any) -> bool:
     return True
 
 
-def _sample(params: Parameters, model: Family, count: int | None, seed: int) -> Scenarios:
+def _sample(params: Parameters, model: ParametricModel, count: int | None, seed: int) -> Scenarios:
     """Return a Sobol sample over those of `params` that are intervals."""
     ends = {name: found for name, value in params.items() if (found := interval(name, value))}
     if not ends:
@@ -126,7 +126,7 @@ def _sample(params: Parameters, model: Family, count: int | None, seed: int) -> 
     return Scenarios(columns, count, intervals=list(ends.values()), seed=seed)
 
 
-def _grid(params: Parameters, model: Family) -> Scenarios:
+def _grid(params: Parameters, model: ParametricModel) -> Scenarios:
     """Return every combination of the values listed in `params`. The first changes most slowly."""
     axes = {k: v for k, v in params.items() if lists_values(v, model.parameters.get(k))}
     shape = [len(axis) for axis in axes.values()]
@@ -141,18 +141,18 @@ def _grid(params: Parameters, model: Family) -> Scenarios:
 
 
 def _table(
-    model: Family, given: Any, params: Parameters, count: int | None
-) -> tuple[Family, Scenarios]:
+    model: ParametricModel, given: Any, params: Parameters, count: int | None
+) -> tuple[ParametricModel, Scenarios]:
     """Return the model and the first `count` scenarios of a file, or of a table in memory."""
     sheet = None
     if isinstance(given, str | PathLike):
-        sheet = _read_file(given, model.knowing([""], params))
+        sheet = _read_file(given, model.with_pyomo_params([""], params))
         titled = [i for i, title in enumerate(sheet.header) if not sheets.is_untitled(title)]
         header, cells = [sheet.header[i] for i in titled], [sheet.columns[i] for i in titled]
     else:
         header, cells = _read_object(given, model)
     stems = {title.partition("[")[0] for title in header if not _holds_names(title, model)}
-    model = model.knowing(stems, params)
+    model = model.with_pyomo_params(stems, params)
     where = f" in {given}" if sheet else ""
     try:
         naming = [i for i, title in enumerate(header) if _holds_names(title, model)]
@@ -168,14 +168,14 @@ def _table(
     return model, Scenarios(columns, size, values, names).part(0, min(size, count or size))
 
 
-def _read_file(file: str | PathLike[str], model: Family) -> sheets.Sheet:
+def _read_file(file: str | PathLike[str], model: ParametricModel) -> sheets.Sheet:
     try:
         return sheets.read(Path(file).expanduser(), [NAME, *titles(model.parameters)], "scenarios")
     except (InputError, OSError) as error:
         raise InputError(f"cannot read the scenarios in {file}: {error}") from None
 
 
-def _read_object(given: Any, model: Family) -> tuple[list[str], list[Any]]:
+def _read_object(given: Any, model: ParametricModel) -> tuple[list[str], list[Any]]:
     """Return the titles and the columns of a table in memory, with None in empty cells."""
     if is_pandas(given):
         frame = _with_index_as_column(given if is_frame(given) else given.to_frame(), model)
@@ -196,7 +196,7 @@ def _read_object(given: Any, model: Family) -> tuple[list[str], list[Any]]:
     return list(map(str, header)), [[row.get(name) for row in given] for name in header]
 
 
-def _with_index_as_column(frame: Any, model: Family) -> Any:
+def _with_index_as_column(frame: Any, model: ParametricModel) -> Any:
     """An index holds a parameter if it has that name. Other labels name the scenarios."""
     if any(name in model.parameters and name not in frame for name in frame.index.names):
         return frame.reset_index()
@@ -206,7 +206,7 @@ def _with_index_as_column(frame: Any, model: Family) -> Any:
     return frame
 
 
-def _holds_names(title: str, model: Family) -> bool:
+def _holds_names(title: str, model: ParametricModel) -> bool:
     return folded(title) == NAME and title not in model.parameters
 
 
@@ -217,7 +217,7 @@ def _names(cells: Iterable[Any]) -> list[str]:
     return names
 
 
-def _columns(header: list[str], model: Family, fixed: Parameters) -> list[ParameterEntry]:
+def _columns(header: list[str], model: ParametricModel, fixed: Parameters) -> list[ParameterEntry]:
     """Return what each title refers to. Nothing may be set twice."""
     columns = [find_entry(title, model.parameters | fixed, model.name) for title in header]
     for title, count in Counter(column.title for column in columns).items():

@@ -4,15 +4,15 @@ import _equisweep_names
 
 _equisweep_names.check("problems")
 
+from solvers.analysis.branches import follow
+from solvers.analysis.calibration import calibrate
 from solvers.analysis.find_all import Solutions, find_all
+from solvers.analysis.repeated import Solver
+from solvers.analysis.sensitivity import sensitivity
+from solvers.analysis.stepping import walk
 from solvers.api import solve, solve_many
 from solvers.checks.model import check
 from solvers.methods.registry import method, variant
-from solvers.parametric.branches.follow import follow
-from solvers.parametric.calibration import calibrate
-from solvers.parametric.sensitivity import sensitivity
-from solvers.parametric.solver import Solver
-from solvers.parametric.walk import walk
 from solvers.results import Result, Results
 
 __all__ = [

@@ -11,12 +11,12 @@ from problems.arrays import Array
 from problems.errors import InputError
 from problems.labels.tables import is_labelled
 from problems.labels.variables import is_named
+from problems.loading import load_model, problem_of
 from problems.problem import Problem
 from problems.scenarios import make_scenarios
-from problems.sources.loading import family, problem_of
+from solvers.analysis.scenario_tables import base_case, first_problem, solve_table
+from solvers.analysis.scenarios import ScenarioSolver
 from solvers.methods.registry import DEFAULT
-from solvers.parametric import study
-from solvers.parametric.engine import Engine
 from solvers.results import Result, Results
 from solvers.running import resolve_method, run
 
@@ -102,18 +102,18 @@ def _scenarios(
     given: Any,
     options: dict[str, Any],
 ) -> Results:
-    how = resolve_method(method, preset, options)
+    resolved = resolve_method(method, preset, options)
     if isinstance(given, Integral):
         given, count = "sobol", int(given)
     else:
         count = None
-    found, table, fixed = make_scenarios(
-        family(model), given, params, count, options.get("seed", 0)
-    )
-    engine, table = Engine(found, fixed, how, preset, options), table.part(0, len(table))
+    seed = options.get("seed", 0)
+    loaded, table, fixed = make_scenarios(load_model(model), given, params, count, seed)
+    table = table.part(0, len(table))
+    solver = ScenarioSolver(loaded.fixing(fixed), resolved, preset, options)
     if from_base := isinstance(starts, str) and starts == BASE:
-        starts = study.base_case(engine)
-    first = study.first_problem(engine, table)
+        starts = base_case(solver)
+    first = first_problem(solver, table)
     each = 1 if first is None else len(first.starts if starts is None else _checked(first, starts))
     own = None if starts is None else lambda problem: _checked(problem, starts)
-    return study.solve_runs(engine, table, np.arange(len(table) * each), each, own, from_base)
+    return solve_table(solver, table, np.arange(len(table) * each), each, own, from_base)

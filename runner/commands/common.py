@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from problems.errors import InputError
-from problems.sources.loading import Family
-from problems.sources.loading import family as load_model
+from problems.loading import load_model
+from problems.parametric_model import ParametricModel
 from problems.tracebacks import describe, is_library
 from runner import output
 from runner.config import parameters
@@ -87,12 +87,12 @@ def read_settings(flags: Namespace, keys: list[str]) -> Settings:
     return settings_from(given, flags.config_dir, flags.config_name)
 
 
-def read_model(flags: Namespace, settings: Settings) -> tuple[Family, dict[str, Any]]:
+def read_model(flags: Namespace, settings: Settings) -> tuple[ParametricModel, dict[str, Any]]:
     """Load the model, and return it with the values that the settings give its parameters."""
     advice = "for several, run a sweep: equisweep problem=MODEL ..."
     if len(settings.method) > 1 or any(len(values) > 1 for values in settings.axes.values()):
         raise InputError(f"this command takes one method and setting; {advice}")
-    model = load_model(flags.model.removeprefix("problem=")).knowing(settings.params)
+    model = load_model(flags.model.removeprefix("problem=")).with_pyomo_params(settings.params)
     parameters.check_known(settings.params, [model])
     params, *more = parameters.grid(settings.params, model)
     if more:

@@ -16,8 +16,8 @@ import numpy as np
 
 from problems.errors import InputError, nearest
 from problems.labels.tables import is_pandas
+from problems.parametric_model import ParametricModel
 from problems.scenarios import lists_values
-from problems.sources.loading import Family
 from runner.config import hashes
 
 MAX_CASES = 100_000  # combinations of values, for one model
@@ -32,19 +32,19 @@ class WrittenParams(dict[str, Any]):
     """Parameters from the command line or a file, whose types were guessed from their spelling."""
 
 
-def check_known(params: dict[str, Any], families: list[Family]) -> None:
+def check_known(params: dict[str, Any], models: list[ParametricModel]) -> None:
     """Refuse a parameter that none of these models declares."""
-    declared = [name for family in families for name in family.parameters]
+    declared = [name for model in models for name in model.parameters]
     for name in params:
         if name not in declared:
-            owner = families[0].name + " has no" if len(families) == 1 else "no problem here has a"
+            owner = models[0].name + " has no" if len(models) == 1 else "no problem here has a"
             raise InputError(f"{owner} parameter {name!r}; {nearest(name, declared)}")
 
 
-def grid(params: dict[str, Any], family: Family) -> list[dict[str, Any]]:
+def grid(params: dict[str, Any], model: ParametricModel) -> list[dict[str, Any]]:
     """Return every combination of the values that are given for this model's parameters."""
-    defaults = {name: default for name, default in family.parameters.items() if name in params}
-    params = as_meant(params, family)
+    defaults = {name: default for name, default in model.parameters.items() if name in params}
+    params = as_meant(params, model)
     axes = {
         name: _values_to_sweep(name, params[name], default) for name, default in defaults.items()
     }
@@ -57,13 +57,13 @@ def grid(params: dict[str, Any], family: Family) -> list[dict[str, Any]]:
     return [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
 
 
-def as_meant(params: dict[str, Any], family: Family) -> dict[str, Any]:
+def as_meant(params: dict[str, Any], model: ParametricModel) -> dict[str, Any]:
     """Return the parameters that this model declares, with written ones typed as it expects."""
-    own = {name: value for name, value in params.items() if name in family.parameters}
+    own = {name: value for name, value in params.items() if name in model.parameters}
     if not isinstance(params, WrittenParams):
         return own
     return {
-        name: _typed_like_default(name, value, family.parameters[name])
+        name: _typed_like_default(name, value, model.parameters[name])
         for name, value in own.items()
     }
 

@@ -7,20 +7,20 @@ loads neither Hydra nor OmegaConf, so that the Python interface can do without t
 import math
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from problems.directory import run_file
 from problems.errors import InputError, nearest
 from problems.library import ENTRIES
-from problems.sources import model_file
-from problems.sources.loading import is_file_name
+from problems.loading import is_file_name
 from runner.locations import as_location
-from runner.surroundings import surrounded
 from solvers import options
+from solvers.methods.outside import Outside
 from solvers.methods.registry import BUILT_IN, METHODS
 from solvers.options import Options
 
@@ -206,7 +206,9 @@ def load_plugins(paths: Iterable[str | os.PathLike[str]]) -> dict[str, Path]:
                 f"the plug-in {str(name)!r} does not exist; give the path of a .py file"
             )
         before = dict(METHODS)
-        _, surroundings = model_file.execute(path)
+        _, directory = run_file(path)
         for key in [key for key in METHODS if METHODS[key] is not before.get(key)]:
-            METHODS[key], files[key] = surrounded(METHODS[key], surroundings), path.resolve()
+            method, files[key] = METHODS[key], path.resolve()
+            if isinstance(method, Outside):
+                METHODS[key] = replace(method, function=directory.hosted(method.function))
     return files

@@ -35,7 +35,7 @@ from runner.storage.keys import Range, Series, run_ids
 from runner.storage.manifest import Manifest
 from runner.storage.parts import Receipt, draft_part
 from solvers import Results
-from solvers.parametric.results import ScenarioResults
+from solvers.analysis.scenario_tables import ScenarioResults
 from solvers.results import LABELLED
 
 # A solution's location is stored to this many bits: far finer than solutions can be told apart,

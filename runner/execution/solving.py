@@ -18,6 +18,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.evaluation.calls import DOMAIN_ERRORS, Errors
 from problems.evaluation.evaluator import evaluator
+from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.sampling import probes
 from problems.validation import checked_starts
@@ -27,10 +28,10 @@ from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, unpack_method, unpack_model, unpack_problem
 from runner.storage import fingerprint
 from solvers.analysis.refinement import locate_results
+from solvers.analysis.scenario_tables import solve_table
+from solvers.analysis.scenarios import ScenarioSolver
 from solvers.methods.method import Method
 from solvers.methods.outside import Outside
-from solvers.parametric.engine import Engine
-from solvers.parametric.study import solve_runs
 from solvers.results import Results
 from solvers.running import run
 
@@ -40,7 +41,8 @@ SolvedChunk = tuple[Results, dict[str, Array], Problem]
 _inputs: dict[str, Any] = {}
 _prepared_chunk: Chunk
 _worked_at_first: dict[str, bool] = {}  # by model: whether F worked when it was first loaded
-_traces: dict[str, dict[Any, Any]] = {}  # of the last case with scenarios, by its key
+# The model of the last case with scenarios, which keeps its traces from one chunk to the next.
+_case_model: dict[tuple[str, str, bytes], ParametricModel] = {}
 _cached_evaluator = lru_cache(maxsize=1)(evaluator)
 
 
@@ -125,12 +127,14 @@ def _solve_scenarios(
     scenarios = chunk.scenarios
     assert scenarios is not None
     params = pickle.loads(case.params)
-    varied = [column.parameter for column in scenarios.outline.columns]
-    model = unpack_model(shipment).knowing([*varied, *params], params)
-    if chunk.case not in _traces:
-        _traces.clear()
-    engine = Engine(model, params, method, "default", options, locating=True)
-    engine.traces = _traces.setdefault(chunk.case, {})
+    key = shipment.name, chunk.case, case.params
+    if key not in _case_model:
+        _case_model.clear()
+        varied = [column.parameter for column in scenarios.outline.columns]
+        loaded = unpack_model(shipment).with_pyomo_params([*varied, *params], params)
+        _case_model[key] = loaded.fixing(params)
+    model = _case_model[key]
+    solver = ScenarioSolver(model, method, "default", options, locating=True)
 
     def starts_of(problem: Problem) -> Array:
         if scenarios.base is None:
@@ -143,7 +147,7 @@ def _solve_scenarios(
     table = scenarios.table(model, params)
     starts = None if chunk.starts.kind == "listed" else starts_of
     from_base = scenarios.base is not None
-    results = solve_runs(engine, table, runs, scenarios.starts_each, starts, from_base)
+    results = solve_table(solver, table, runs, scenarios.starts_each, starts, from_base)
     return results, results.located, unpack_problem(shipment, case.inspected_params)
 
 

@@ -13,12 +13,12 @@ from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
+from problems import loading
 from problems.errors import InputError
+from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.sampling import probes
 from problems.scenarios import KINDS, Scenarios, interval, lists_values, make_scenarios
-from problems.sources import loading
-from problems.sources.loading import Family
 from problems.tracebacks import describe
 from runner.config import hashes, parameters, syntax
 from runner.config.settings import Settings, load_plugins
@@ -50,7 +50,9 @@ def make_plan(
     single = {
         name: value for name, value in settings.params.items() if not lists_values(value, None)
     }
-    models = [loading.family(source).knowing(settings.params, single) for source in sources]
+    models = [
+        loading.load_model(source).with_pyomo_params(settings.params, single) for source in sources
+    ]
     names = [model.name for model in models]
     if len(set(names)) < len(names):
         raise InputError(f"two models are named {max(names, key=names.count)!r}; rename one")
@@ -93,7 +95,7 @@ class ModelInspector:
     """Makes the cases of one model. It owns a sandbox, so it must be closed."""
 
     def __init__(
-        self, source: Any, model: Family, settings: Settings, table: StartTable | None
+        self, source: Any, model: ParametricModel, settings: Settings, table: StartTable | None
     ) -> None:
         self.model = model
         self.shipment = Shipment.of_model(source, model)

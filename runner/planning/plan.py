@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.scenarios import Scenarios
-from problems.sources.loading import Family
 from runner.config import hashes, parameters
 from runner.config.settings import Settings, StartSource
 from runner.shipping.shipment import Shipment, pickle_parameters
@@ -139,7 +139,7 @@ class ChunkScenarios:
     starts_each: int
     base: BaseSolution | None
 
-    def table(self, model: Family, params: dict[str, Any]) -> Scenarios:
+    def table(self, model: ParametricModel, params: dict[str, Any]) -> Scenarios:
         """Rebuild these scenarios, given the model and the parameters that the case sets."""
         defaults = model.parameters | params
         columns = [replace(c, whole=defaults[c.parameter]) for c in self.outline.columns]

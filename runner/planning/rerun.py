@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from problems import loading
 from problems.errors import InputError
 from problems.library import ENTRIES
-from problems.sources import loading
 from runner.analysis.database import Database, identifier
 from runner.config.parameters import HASHED, decoded
 from runner.config.settings import ScenarioSource, Settings, StartSource
@@ -55,7 +55,9 @@ def plan_rerun(database: Database, variant: str, given: Settings, files: list[st
     for name in dict.fromkeys(entry["problem"] for entry in manifest["cases"].values()):
         source = file_of.get(name, name)
         settings.problem.append(source)
-        with closing(ModelInspector(source, loading.family(source), settings, None)) as inspector:
+        with closing(
+            ModelInspector(source, loading.load_model(source), settings, None)
+        ) as inspector:
             own = [
                 _rebuilt_case(inspector, settings, _StoredCase(database, variant, key), entry)
                 for key, entry in manifest["cases"].items()
@@ -126,7 +128,7 @@ def _rebuilt_case(
     if settings.starts.kind == "file":
         starts = np.array([x0 for (x0,) in stored.first_of_each("start", ["x0"], count)])
         inspector.start_table = StartTable(Path("the stored starts"), starts)
-    inspector.model = inspector.model.knowing(params)
+    inspector.model = inspector.model.with_pyomo_params(params)
     inspector.settings = replace(
         settings,
         params=params,

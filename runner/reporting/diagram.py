@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from problems.errors import InputError
 from runner.reporting import style
-from solvers.parametric.branches.result import Branches
+from solvers.analysis.branches import Branches
 
 PANELS = 6
 LINES: dict[bool, dict[str, Any]] = {

@@ -23,11 +23,11 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, Literal
 
+from problems import loading
 from problems.errors import InputError
 from problems.library import ENTRIES
+from problems.parametric_model import ParametricModel
 from problems.problem import Problem
-from problems.sources import loading
-from problems.sources.loading import Family
 from problems.tracebacks import is_library
 from runner.config import parameters
 from runner.config.settings import load_plugins
@@ -67,7 +67,7 @@ class Shipment:
     content: bytes = b""  # the archive or the pickle
 
     @staticmethod
-    def of_model(source: Any, model: Family) -> "Shipment":
+    def of_model(source: Any, model: ParametricModel) -> "Shipment":
         """Pack `model`, which was loaded from `source`: a library name, a path or an object."""
         if not isinstance(source, str | PathLike):
             return Shipment.of_object(model.name, model, "a model file")
@@ -219,18 +219,18 @@ def _files_named_in(source: Path, folder: Path) -> Iterator[Path]:
 # Unpacking, in a sandbox. A sandbox serves one sweep, so each name means one thing there.
 
 _extracted: dict[tuple[str, bytes], Path] = {}
-_models: dict[str, Family] = {}
+_models: dict[str, ParametricModel] = {}
 _methods: dict[str, Method] = {}
 _last_problem: dict[tuple[str, bytes], Problem] = {}
 
 
-def unpack_model(shipment: Shipment) -> Family:
+def unpack_model(shipment: Shipment) -> ParametricModel:
     """Return the model, which is loaded once in each process."""
     if shipment.name not in _models:
         if shipment.kind == "pickle":
             _models[shipment.name] = pickle.loads(shipment.content)
         else:
-            _models[shipment.name] = loading.family(_local_source(shipment))
+            _models[shipment.name] = loading.load_model(_local_source(shipment))
     return _models[shipment.name]
 
 

@@ -24,9 +24,9 @@ import numpy as np
 from problems.arrays import Array, dot, max_abs_per_run
 from problems.errors import InputError
 from problems.evaluation.evaluator import Evaluator, evaluator, linear_rows
+from problems.loading import problem_of
 from problems.problem import Problem
 from problems.sampling import spread
-from problems.sources.loading import problem_of
 from solvers.analysis.catalogue import Catalogue
 from solvers.analysis.faces import Faces
 from solvers.batch_problem import BatchProblem

@@ -12,7 +12,7 @@ from solvers.analysis.refinement import CONDITION, PRESSED, polish
 from solvers.batch_problem import BatchProblem
 from solvers.checks.finding import LISTED, Finding, blocks_of, listed, model_of, names_of, row_names
 from solvers.linalg.matrix import Matrix
-from solvers.nearby.linearisation import Scaled, held, own_units
+from solvers.linalg.reduced import ReducedSystem, held, natural_units
 from solvers.verdict.criterion import Tolerances, judge
 from solvers.verdict.infeasibility import conflict
 
@@ -95,10 +95,10 @@ class _Answer:
         """Nudge x along the null space of its active rows, and see whether it stays a solution."""
         x, f, box, nudges = self.x[None], self.f[None], self.box, []
         loose = ~held(box, x, f * self.pressed, 1e-300)
-        unit = np.where((own := own_units(self.J, x, loose)) > 0, own, box.scale)
+        unit = np.where((own := natural_units(self.J, x, loose)) > 0, own, box.scale)
         inner = loose & (x > box.complementary.lower) & (x < box.complementary.upper)
         for free in (inner, loose)[: 1 + (inner != loose).any()]:
-            system = Scaled(self.J, x, free, unit)
+            system = ReducedSystem.equilibrated(self.J, x, free, unit)
             if system.condition()[0] >= CONDITION:
                 d = free * (0.5 + scatter(x.size))
                 for _ in range(2):

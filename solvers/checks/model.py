@@ -9,9 +9,9 @@ import numpy as np
 from problems.arrays import Array, finite_per_run
 from problems.errors import NotSquare
 from problems.evaluation.calls import DOMAIN_ERRORS, Errors, ShapeError
+from problems.loading import problem_of
 from problems.problem import Problem
 from problems.sampling import probes
-from problems.sources.loading import problem_of
 from problems.tracebacks import describe
 from solvers.checks.finding import LISTED, Finding, blocks_of, listed, model_of, names_of, row_names
 from solvers.options import check as check_option

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from problems import InputError, Problem
+from problems.loading import load_model
 from problems.scenarios import make_scenarios
-from problems.sources.loading import family
 
 
 def model(tax=0.0, firms=2, label="a", open=True):
@@ -15,7 +15,7 @@ def model(tax=0.0, firms=2, label="a", open=True):
 
 
 def read(path):
-    _, table, _ = make_scenarios(family(model), path, {})
+    _, table, _ = make_scenarios(load_model(model), path, {})
     return table.labels(), [table.row(i) for i in range(len(table))]
 
 

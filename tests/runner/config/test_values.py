@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from problems.errors import InputError
-from problems.sources.loading import Family
+from problems.parametric_model import ParametricModel
 from runner.config import experiment, parameters, values
 from runner.config.compose import settings_from
 from runner.config.settings import Settings
@@ -86,7 +86,7 @@ def test_a_range_never_includes_its_end(start, step, count):
 
 
 def grid(**texts):
-    model = Family("m", lambda version="1.0", zones=("SE",), open=True, a=0, b=0: None)
+    model = ParametricModel("m", lambda version="1.0", zones=("SE",), open=True, a=0, b=0: None)
     chosen = settings_from({f"params.{name}": text for name, text in texts.items()})
     return parameters.grid(chosen.params, model)
 

@@ -71,16 +71,14 @@ def read():
     table = pq.read_table('a.parquet')['a'][0].as_py() + pd.read_csv('a.csv')['a'][0]
     return data.A + table + np.loadtxt('a.csv', skiprows=1)
 LOADED = read()
-def problem(look=None):
+def problem():
     built = read()
     def F(x):
-        look()
         return x - LOADED - built - read()
     return Problem(F, [0.0])
 """
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only there has a thread its own folder")
 def test_threads_load_and_solve_files_and_leave_the_process_as_it_was(tmp_path, monkeypatch):
     for k in range(3):
         (folder := tmp_path / str(k)).mkdir()
@@ -89,17 +87,47 @@ def test_threads_load_and_solve_files_and_leave_the_process_as_it_was(tmp_path, 
         pd.DataFrame({"a": [k]}).to_parquet(folder / "a.parquet")
         pd.DataFrame({"a": [k]}).to_csv(folder / "a.csv", index=False)
     monkeypatch.chdir(tmp_path)
-    path, seen = list(sys.path), set()
+    path = list(sys.path)
 
     def level(k):
-        def look():
-            seen.add(onlooker.submit(os.getcwd).result())
+        return solve(load(f"{k}/m.py")).x[0]
 
-        return solve(load(f"{k}/m.py", look=look)).x[0]
-
-    with ThreadPoolExecutor(1) as onlooker, ThreadPoolExecutor(3) as pool:
-        onlooker.submit(os.getcwd).result()
+    with ThreadPoolExecutor(3) as pool:
         levels = [level(1), *pool.map(level, [0, 1, 2] * 2), level(2)]
     np.testing.assert_allclose(levels, 12 * np.array([1, 0, 1, 2, 0, 1, 2, 2]), atol=1e-6)
-    assert seen == {os.getcwd()} == {str(tmp_path)} and sys.path == path
+    assert os.getcwd() == str(tmp_path) and sys.path == path
     assert not [name for name in sys.modules if name == "data" or name.startswith("_model_")]
+
+
+def test_the_users_chdir_still_reaches_older_threads_after_a_solve(tmp_path, monkeypatch):
+    with ThreadPoolExecutor(1) as older:
+        older.submit(os.getcwd).result()
+        assert solve(write_model(tmp_path / "a", 1)).solved
+        monkeypatch.chdir(tmp_path)
+        assert older.submit(os.getcwd).result() == str(tmp_path)
+
+
+WATCHING = """
+import os, sys
+import data
+from problems import Problem
+def problem(seen):
+    def look():
+        seen.append((os.getcwd(), os.getcwd() in sys.path, "data" in sys.modules))
+    def F(x):
+        look()
+        return x - data.A
+    look()
+    return Problem(F, [0.0])
+"""
+
+
+def test_siblings_are_importable_while_building_but_not_while_solving(tmp_path):
+    (tmp_path / "data.py").write_text("A = 2")
+    (tmp_path / "m.py").write_text(WATCHING)
+    seen = []
+    problem = load(tmp_path / "m.py", seen=seen)
+    assert set(seen) == {(str(tmp_path), True, True)}
+    seen.clear()
+    assert solve(problem).x == pytest.approx([2])
+    assert set(seen) == {(str(tmp_path), False, False)}

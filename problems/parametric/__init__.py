@@ -1,1 +1,0 @@
-"""A model over many values of its parameters: the scenarios, and one trace for them all."""

@@ -1,0 +1,194 @@
+"""A model with parameters: one `Problem` for each choice of their values.
+
+The parameters are the keyword arguments of the user's function, and the mutable Params of a Pyomo
+model. A plain Problem is a model with none. Everything that varies parameters (scenarios, `Solver`,
+`walk`, `sensitivity`, `calibrate` and `follow`) asks the model for two things:
+
+- the problem at some values, built by the user's own code from plain numbers;
+- a trace with the parameters as symbols, which serves many values at once, but is only a guess.
+"""
+
+import copy
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import TYPE_CHECKING, Any, Self
+
+from problems.directory import ModelDirectory
+from problems.errors import InputError, InputTypeError, nearest
+from problems.importers import is_pyomo, translate
+from problems.problem import Problem
+from problems.tracebacks import describe
+
+if TYPE_CHECKING:
+    from problems.parameter_trace import TraceCache
+
+REQUIRED = inspect.Parameter.empty  # stands for the default of a parameter that has none
+
+Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+class ParametricModel:
+    """`source` is a Problem, a Pyomo model, or a function that returns either.
+
+    A model that is to be solved many times should first be copied by `fixing`, so that the problem
+    and the traces which it then keeps belong to that one task.
+    """
+
+    def __init__(self, name: str, source: Any, directory: ModelDirectory | None = None) -> None:
+        self.name, self.directory = name, directory
+        self.fixed: dict[str, Any] = {}  # values that every build is given
+        self._source = source
+        self._arguments: dict[str, Any] = {}  # of the function, with their defaults
+        self._pyomo_params: dict[str, Any] = {}
+        # The last Pyomo model that was translated, and the function's arguments that gave it.
+        self._translation: Any = None
+        self._translated_at: dict[str, Any] | None = None
+        self._last: tuple[dict[str, Any], Problem] | None = None
+        self._traces: TraceCache | None = None
+        if is_pyomo(source):
+            self._source = None  # only the translation is used, or sent to a worker
+            self._translation, self._translated_at = translate(source, name), {}
+            self._pyomo_params = self._translation.parameters
+        elif not self.is_plain:
+            self._arguments = _keyword_defaults(source)
+        self.parameters = self._pyomo_params | self._arguments  # their defaults, or REQUIRED
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the model is a Problem, and so has no parameters."""
+        return isinstance(self._source, Problem)
+
+    def fixing(self, params: Mapping[str, Any]) -> Self:
+        """Return a copy in which these parameters are set, and which has no traces yet."""
+        model = copy.copy(self)
+        model.fixed = self.fixed | dict(params)
+        model._last = model._traces = None
+        return model
+
+    def with_pyomo_params(
+        self, names: Iterable[str], given: Mapping[str, Any] | None = None
+    ) -> Self:
+        """Return a model whose `parameters` include these names, if they are Params of Pyomo.
+
+        The Params of a Pyomo model that a function returns are not known until it has been called.
+        So if some name is no argument, the function is called once, with those that are `given`.
+        """
+        if self._pyomo_params or self.is_plain or set(names) <= self.parameters.keys():
+            return self
+        arguments = {
+            name: value
+            for name, value in (self.fixed | dict(given or {})).items()
+            if name in self._arguments
+        }
+        with suppress(InputError):
+            self._build(arguments)
+        if self._translation is None:
+            return self
+        model = self.fixing({})
+        model._pyomo_params = self._translation.parameters
+        model.parameters = model._pyomo_params | self._arguments
+        return model
+
+    def building(self) -> AbstractContextManager[Any]:
+        """Return the context in which a model file builds its problems.
+
+        `build` enters it anyway. Enter it around many builds, so that its cost is paid once.
+        """
+        if isinstance(self.directory, ModelDirectory):
+            return self.directory.importable()
+        return nullcontext()
+
+    def build(self, params: Mapping[str, Any]) -> Problem:
+        """Build the problem at these values, and the fixed ones.
+
+        Raises InputError for an unknown or missing parameter, and for an exception in a model file.
+        """
+        return self._build({**self.fixed, **params})
+
+    def problem(self, params: dict[str, Any]) -> Problem:
+        """As `build`, but if this very dictionary was the last, return the same problem again.
+
+        Only the last problem is kept. A model may store its parameters in data that its problems
+        share, and then each build spoils the problems before it.
+        """
+        if self._last is None or self._last[0] is not params:
+            problem = self.build(params)
+            self._last = params, problem
+        return self._last[1]
+
+    @property
+    def traces(self) -> "TraceCache":
+        """The traces of this model with its parameters as symbols."""
+        if self._traces is None:
+            from problems.parameter_trace import TraceCache  # a plain solve does not need it
+
+            self._traces = TraceCache(self)
+        return self._traces
+
+    def call(self, params: Mapping[str, Any], wrapper: Wrapper | None = None) -> Problem:
+        """Call the user's function, wrapped, with no checks. The values may be symbols."""
+        return self._checked(self._call({**self.fixed, **params}, wrapper))
+
+    def _build(self, params: dict[str, Any]) -> Problem:
+        if not params.keys() <= self.parameters.keys():
+            wider = self.with_pyomo_params(params, params)
+            if wider is not self and wider._pyomo_params:
+                self._last = None
+                return wider._build(params)
+            name = min(params.keys() - self.parameters.keys())
+            hint = nearest(name, self.parameters)
+            raise InputError(f"{self.name} has no parameter {name!r}; {hint}")
+        for name, default in self.parameters.items():
+            if default is REQUIRED and name not in params:
+                raise InputError(f"{self.name} needs a value for its parameter {name!r}")
+        if self.directory is None:
+            return self._checked(self._call(params))
+        try:
+            with self.building():
+                made = self._call(params)
+        except (Exception, SystemExit) as error:
+            label = " ".join([self.name, *(f"{name}={value}" for name, value in params.items())])
+            raise InputError(f"cannot load {label}: {describe(error)}") from error
+        return self._checked(made).within(self.directory, self.name)
+
+    def _call(self, params: dict[str, Any], wrapper: Wrapper | None = None) -> Any:
+        """Return what the function returns. A Pyomo model is translated, and given its Params."""
+        self._last = None
+        if self.is_plain:
+            return self._source
+        arguments = {name: value for name, value in params.items() if name in self._arguments}
+        if not self._is_translated_at(arguments):
+            function = wrapper(self._source) if wrapper else self._source
+            made = function(**arguments)
+            if not is_pyomo(made):
+                return made
+            self._translation = translate(made, self.name)
+            self._translated_at = arguments if _are_immutable(arguments) else None
+        return self._translation(
+            {name: value for name, value in params.items() if name not in arguments}
+        )
+
+    def _is_translated_at(self, arguments: dict[str, Any]) -> bool:
+        if self._translated_at is None:
+            return False
+        return _are_immutable(arguments) and arguments == self._translated_at
+
+    def _checked(self, made: Any) -> Problem:
+        if not isinstance(made, Problem):
+            kind = type(made).__name__
+            raise InputTypeError(f"{self.name} must return a Problem or a Pyomo model, not {kind}")
+        return made
+
+
+def _keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    return {
+        argument.name: argument.default
+        for argument in inspect.signature(function).parameters.values()
+        if argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
+    }
+
+
+def _are_immutable(arguments: dict[str, Any]) -> bool:
+    """Whether equal arguments are sure to give the same model. An array may change in place."""
+    return all(isinstance(value, int | float | str | None) for value in arguments.values())

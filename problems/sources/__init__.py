@@ -1,1 +1,0 @@
-"""Where models come from: the library, a user's file, or a function of parameters."""

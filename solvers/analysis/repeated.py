@@ -1,0 +1,164 @@
+"""`Solver`: solving one model again and again, when each problem needs the answer before it.
+
+Each call is a batch of one scenario, on the traces that the model has kept from earlier calls.
+
+The usual time step is a small linear problem, from a start with nearly the right active set. One or
+two linear solves settle it, and setting up a batch would take twice as long as they and the verdict
+do. So those *warm steps* are tried first. If they fail, the batch begins from the same start.
+"""
+
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from problems.arrays import Array, any_true
+from problems.errors import InputError
+from problems.evaluation.calls import SPARSE_FROM, Errors
+from problems.evaluation.evaluator import Evaluator, evaluator
+from problems.evaluation.tracing.tape import Untraceable
+from problems.loading import load_model
+from problems.parameter_trace import EXACT
+from problems.parameters import Parameters, split_parameters
+from problems.problem import Problem
+from solvers.analysis.scenarios import ScenarioRuns, ScenarioSolver
+from solvers.batch_problem import BatchProblem
+from solvers.linalg.matrix import Dense
+from solvers.linalg.reduced import ReducedSystem
+from solvers.methods.registry import DEFAULT
+from solvers.results import Result
+from solvers.running import (
+    STALE,
+    add_outputs,
+    check_options,
+    resolve_method,
+    result_of_newton_steps,
+    run,
+)
+from solvers.verdict.criterion import Tolerances, judge
+
+WARM_STEPS = 4  # a start that needs more was not warm, and such steps may cycle
+ONE_RUN = np.zeros(1, dtype=int)
+
+
+class Solver:
+    """Solves one model many times, as time steps and rolling horizons do, and traces it only once.
+
+    Keywords are as for `solve`. `params` are those that stay the same.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        method: str = DEFAULT,
+        preset: str = "default",
+        *,
+        params: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        self._model = load_model(model).fixing(params or {})
+        resolved = resolve_method(method, preset, options)
+        self._solver = ScenarioSolver(self._model, resolved, preset, options, raise_bugs=True)
+        self._evaluator: Evaluator | None = None  # of a model that is a plain Problem
+
+        checked = check_options(preset, **options)
+        self._tolerances = Tolerances(checked.tol, checked.strict, checked.rtol)
+        self._tries_warm_steps = (
+            method == DEFAULT
+            and options.get("history", "scalars") == "scalars"
+            and not options.get("callback")
+            and (checked.max_iterations is None or checked.max_iterations >= WARM_STEPS)
+        )
+
+    def solve(self, x0: Any = None, params: dict[str, Any] | None = None) -> Result:
+        """Solve from `x0`, which may be an earlier result. `params` hold for this call alone."""
+        params = dict(params or {})
+        if self._model.is_plain:
+            return self._solve_plain(self._model.problem(params), x0)
+        if x0 is not None and self._tries_warm_steps:
+            result = self._solve_warm(params, x0)
+            if result is not None:
+                return result
+
+        def starts_of(problem: Problem, runs: Array) -> Array | None:
+            return None if x0 is None else _one_start(problem, x0)
+
+        group = self._solver.solve(ScenarioRuns.one_each([params], starts_of))[-1]
+        outputs, failure = group.outputs[0]
+        if outputs or failure:
+            add_outputs(group.results, group.outputs)
+        return replace(group.results[0], problem=self._model.problem(params))
+
+    def _solve_plain(self, problem: Problem, x0: Any) -> Result:
+        """Keep the trace of F until it disagrees with F, as it does if F's data has changed."""
+        start = problem.starts[:1] if x0 is None else _one_start(problem, x0)
+        prepared = None
+        if problem.n:
+            self._evaluator = self._evaluator or evaluator(problem)
+            prepared = replace(self._evaluator, box=problem.box(), known={})
+        solver = self._solver
+        results = run(
+            problem, start, solver.method, solver.preset, True, prepared, **solver.options
+        )
+        result = results[0]
+        if STALE in result.derivatives:
+            self._evaluator = None
+        return result
+
+    def _solve_warm(self, params: Parameters, x0: Any) -> Result | None:
+        """Take warm steps, if a kept trace shows that the problem is small and linear."""
+        try:
+            trace = self._model.traces.find(params)
+        except Untraceable:
+            return None
+        if trace is None or not trace.is_linear or trace.problem.n >= SPARSE_FROM:
+            return None
+        problem = self._model.problem(params)
+        if problem.names != trace.problem.names:
+            return None
+        start, p = _one_start(problem, x0), np.array(split_parameters(params)[1], dtype=float)
+        with np.errstate(all="ignore"), problem.surroundings():
+            return _warm_steps(problem, trace.jacobians(p, start), start, self._tolerances)
+
+
+def _one_start(problem: Problem, x0: Any) -> Array:
+    starts = problem.checked_starts(x0, "x0")
+    if len(starts) != 1:
+        raise InputError(f"x0 holds {len(starts)} starts, and a Solver takes one")
+    return starts
+
+
+def _warm_steps(problem: Problem, J: Array, x0: Array, tolerances: Tolerances) -> Result | None:
+    """Take Newton steps on the active set, with the problem's own F and the matrix J, (1, n, n).
+
+    Returns None unless they reach a point that the verdict accepts.
+    """
+    began, box, matrix = perf_counter(), problem.box(), Dense(J)
+    points, values, residuals = [], [], []
+    x = box.clip(x0)
+    while True:
+        errors: Errors = {}
+        f = problem.values(x, errors)
+        violations = box.violations(x, f)
+        points.append(x)
+        values.append(f)
+        residuals.append(np.abs(violations).max())
+        if not errors and residuals[-1] <= tolerances.tol:
+            break
+        if errors or len(points) > WARM_STEPS:
+            return None
+        x = box.clip(x + ReducedSystem(matrix, violations == f, move_held=True).step(violations))
+        if any_true(np.isnan(x)):
+            return None
+
+    def own_values(runs: Array, X: Array, errors: Errors) -> Array:
+        return problem.values(X, errors)
+
+    own = Evaluator(problem, box, own_values, own_values, lambda *_: J, False, EXACT)
+    verdict = judge(BatchProblem(own, ONE_RUN), ONE_RUN, x, tolerances, f)
+    if not verdict.excess[0] <= 1:
+        return None
+    points[-1], values[-1], residuals[-1] = verdict.x, verdict.f, verdict.residual[0]
+    path = np.concatenate(points), np.concatenate(values), np.array(residuals)
+    return result_of_newton_steps(problem, x0[0], *path, tolerances, EXACT, began)

@@ -1,1 +1,0 @@
-"""The neighbourhood of a solution."""

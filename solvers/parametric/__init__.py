@@ -1,1 +1,0 @@
-"""Solutions as functions of a model's parameters."""

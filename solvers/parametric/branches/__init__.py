@@ -1,1 +1,0 @@
-"""Every branch of solutions over a parameter's range, by continuation."""

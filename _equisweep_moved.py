@@ -28,11 +28,17 @@ MOVED = {
     "solvers.core.result.Result": "solvers.results",
     "solvers.core.result.Results": "solvers.results",
     "solvers.distinct.search.Solutions": "solvers.analysis.find_all",
+    "solvers.parametric.branches.result.Event": "solvers.analysis.branches",
+    "solvers.parametric.branches.result.Points": "solvers.analysis.branches",
+    "solvers.parametric.calibration.Calibration": "solvers.analysis.calibration",
+    "solvers.parametric.results.ScenarioResults": "solvers.analysis.scenario_tables",
+    "solvers.parametric.results._absent": "solvers.analysis.scenario_tables",
+    "solvers.parametric.sensitivity.Sensitivity": "solvers.analysis.sensitivity",
+    "problems.parametric.columns.Column": "problems.parameters:ParameterEntry",
     # Named by the problem within a pickled result.
     "problems.blocks.Block": "problems.labels.blocks",
     "problems.blocks.Layout": "problems.labels.blocks",
     "problems.blocks._by_name": "problems.labels.blocks",
-    "problems.calls.ShapeError": "problems.evaluation.calls",
     "problems.derivatives.compiled.Batched": (
         "problems.evaluation.tracing.compiled:CompiledFunction"
     ),
@@ -42,6 +48,7 @@ MOVED = {
     "problems.modelling.pyomo.formulas.Formulas": "problems.importers.pyomo:PickledFormulas",
     "problems.modelling.pyomo.translation.Translation": "problems.importers.pyomo:PyomoModel",
     "problems.parametric.scenarios.Scenarios": "problems.scenarios",
+    "problems.sources.model_file._unpickled": "problems.directory",
     "problems.tables.arranged": "problems.labels.tables",
     "problems.tables.is_labelled": "problems.labels.tables",
 }

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from problems.calls import ShapeError
 from problems.errors import nearest
-from problems.evaluation.calls import ShapeError
 from problems.labels.names import entry_name
 from problems.labels.tables import as_series, contents, is_labelled
 

@@ -11,13 +11,13 @@ a trace of their own, so a model keeps several.
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from problems import outputs
 from problems.arrays import Array, all_true
-from problems.evaluation.calls import LowRank
+from problems.calls import LowRank
 from problems.evaluation.tracing.array import holds_traced, nodes_of, wrap
 from problems.evaluation.tracing.elementwise import JUMPS
 from problems.evaluation.tracing.program import Program
@@ -25,10 +25,12 @@ from problems.evaluation.tracing.rebinding import rebound
 from problems.evaluation.tracing.tape import Untraceable
 from problems.evaluation.tracing.trace import Trace, agrees, new_tape, record, recording
 from problems.parameters import Parameters, join_parameters, split_parameters
-from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.sampling import probes
 from problems.trace_context import TRACER
+
+if TYPE_CHECKING:
+    from problems.parametric_model import ParametricModel
 
 EXACT = "exact, by tracing F and its parameters"  # what `derivatives` says of such a trace
 ABSENT = {"lower": -np.inf, "upper": np.inf, "x0": np.nan}  # what None means in each of these
@@ -45,7 +47,7 @@ class ParameterTrace:
     """
 
     def __init__(
-        self, model: ParametricModel, params: Parameters, integers: bool, rebind: bool
+        self, model: "ParametricModel", params: Parameters, integers: bool, rebind: bool
     ) -> None:
         self.problem = problem = model.build(params)  # from plain numbers, at the traced values
         if not problem.trace or not problem.n:
@@ -185,7 +187,7 @@ class ParameterTrace:
 class TraceCache:
     """The traces of one model, by the form of the parameters: their names, types and shapes."""
 
-    def __init__(self, model: ParametricModel) -> None:
+    def __init__(self, model: "ParametricModel") -> None:
         self._model = model
         self._traces: dict[Hashable, list[ParameterTrace]] = {}  # the newest first
         self._refusals: dict[Hashable, str] = {}  # why a form cannot be traced

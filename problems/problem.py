@@ -13,12 +13,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from problems import validation
+from problems import calls, validation
 from problems.arrays import Array
 from problems.bounds import Box, scale_of, unit_of
+from problems.calls import real_values
 from problems.errors import InputError, InputTypeError, nearest
-from problems.evaluation import calls
-from problems.evaluation.calls import real_values
 from problems.labels import blocks
 from problems.labels.names import Matcher
 from problems.labels.tables import is_frame

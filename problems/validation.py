@@ -10,6 +10,7 @@ import numpy as np
 
 from problems.arrays import Array, all_true, any_true
 from problems.errors import InputError, InputTypeError
+from problems.errors import nearest as nearest  # released pickles name it here
 
 
 def numbers(value: Any, argument: str) -> Array:

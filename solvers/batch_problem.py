@@ -19,9 +19,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from problems.arrays import Array, dot, max_abs_per_run
+from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors, LowRank
 from problems.errors import InputError
 from problems.evaluation.audit import wrong_entry
-from problems.evaluation.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors, LowRank
 from problems.evaluation.evaluator import Evaluator, linear_rows
 from problems.problem import Problem
 from problems.sampling import nearby, scatter

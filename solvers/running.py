@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.calls import DOMAIN_ERRORS, ShapeError
 from problems.errors import InputTypeError
-from problems.evaluation.calls import DOMAIN_ERRORS, ShapeError
 from problems.evaluation.evaluator import Evaluator, differenced, evaluator
 from problems.outputs import Outputs
 from problems.problem import Problem

@@ -1,8 +1,10 @@
 """What the package promises to those who import it. `lint-imports` checks the layers."""
 
 import ast
+import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 from helpers import ENVIRONMENT, ROOT
@@ -11,6 +13,7 @@ import equisweep as eq
 import problems
 import runner
 import solvers
+from benchmarks.size import files_of_a_solve
 
 HEAVY = {"hydra", "omegaconf", "dask", "distributed", "pyarrow", "duckdb", "matplotlib"}
 SOLVE = "import equisweep as eq; assert eq.solve(eq.load('kojshin')).solved"
@@ -65,6 +68,24 @@ def test_so_is_one_that_a_model_file_imports(tmp_path, first):
     (tmp_path / "m.py").write_text("from solvers import mine")
     done = python(f"import equisweep as eq; {first}eq.load({str(tmp_path / 'm.py')!r})")
     assert f"m.py cannot import {tmp_path / 'solvers.py'}" in done.stderr
+
+
+def sources():
+    return [
+        path for name in ("problems", "solvers", "runner") for path in (ROOT / name).rglob("*.py")
+    ]
+
+
+def test_no_two_classes_share_a_name():
+    text = "".join(path.read_text(encoding="utf-8") for path in sources())
+    counts = Counter(re.findall(r"^class (\w+)", text, re.M))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_architecture_names_files_that_exist_and_all_those_of_a_solve():
+    named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text()))
+    assert [name for name in named if not (ROOT / name).exists()] == []
+    assert set(files_of_a_solve()) - named == set()
 
 
 @pytest.mark.parametrize("package", ["problems", "solvers", "runner"])

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.evaluation.calls import DOUBLE, is_sparse
+from problems.calls import DOUBLE, is_sparse
 from problems.evaluation.differences import Differences
 from problems.evaluation.evaluator import sample
 from problems.problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.bounds import Box
-from problems.evaluation.calls import (
+from problems.calls import (
     DENSE_SHARE,
     DOUBLE,
     SINGLE,

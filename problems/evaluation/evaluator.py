@@ -13,7 +13,7 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.bounds import Box
-from problems.evaluation.calls import DOUBLE, SINGLE, Errors, Jacobians, Values, multiplied_out
+from problems.calls import DOUBLE, SINGLE, Errors, Jacobians, Values, multiplied_out
 from problems.problem import Problem
 from problems.sampling import nearby, scatter
 
@@ -127,14 +127,14 @@ def linear_rows(problem: Problem, x: Array) -> tuple[Array, Any] | None:
     return traced.linear_rows(), multiplied_out(J)
 
 
-class Sample(NamedTuple):
+class LineSample(NamedTuple):
     """What F's values along a short line show."""
 
     precision: float  # the machine epsilon of F's values: that of float64 or of float32
     is_linear: bool  # whether F showed no curvature
 
 
-def sample(problem: Problem) -> Sample:
+def sample(problem: Problem) -> LineSample:
     """Measure the precision and the curvature of F near the model's start.
 
     The type that F returns does not tell its precision: one float64 constant turns a float32 result
@@ -159,14 +159,14 @@ def sample(problem: Problem) -> Sample:
     rounded = np.count_nonzero((noise >= 1e-3 * SINGLE) & (noise < 30 * SINGLE))
     typical = np.count_nonzero((noise >= 1e-2 * SINGLE) & (noise < 30 * SINGLE))
     single = (typical and 10 * rounded >= smooth) or (fits_float32 and change.any())
-    return Sample(SINGLE if single else DOUBLE, bool(is_linear))
+    return LineSample(SINGLE if single else DOUBLE, bool(is_linear))
 
 
-_samples: WeakKeyDictionary[Problem, tuple[int, Sample]] = WeakKeyDictionary()
+_samples: WeakKeyDictionary[Problem, tuple[int, LineSample]] = WeakKeyDictionary()
 
 
-def _cached_sample(problem: Problem) -> Sample:
-    """Sample each F only once, since that takes a tenth of a small solve."""
+def _cached_sample(problem: Problem) -> LineSample:
+    """LineSample each F only once, since that takes a tenth of a small solve."""
     if _samples.get(problem, (None,))[0] != id(problem.F):
         _samples[problem] = id(problem.F), sample(problem)
     return _samples[problem][1]

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.calls import SPARSE_FROM, Jacobians, multiplied_out
 from problems.errors import InputError, NotSquare
-from problems.evaluation.calls import SPARSE_FROM, Jacobians, multiplied_out
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.tape import ZERO, Tape, Untraceable
 from problems.evaluation.tracing.trace import Trace

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.calls import multiplied_out
 from problems.errors import InputError, NotSquare
-from problems.evaluation.calls import multiplied_out
 from problems.evaluation.evaluator import evaluator
 from problems.problem import Problem
 from problems.sampling import nearby, probes, scatter

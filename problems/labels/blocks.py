@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.calls import ShapeError
 from problems.errors import InputError, InputTypeError, LabelError, nearest
-from problems.evaluation.calls import ShapeError
 from problems.labels.names import entry_name
 from problems.labels.tables import arranged, is_labelled
 from problems.trace_context import TRACER

@@ -23,7 +23,7 @@ import numpy as np
 import pyarrow as pa
 
 from runner.storage.manifest import Manifest
-from solvers.analysis.refinement import ZERO, groups
+from solvers.refinement import ZERO, groups
 
 CASE = "variant, case_id, scenario_number"  # what the runs of one problem share
 GRAIN = 1e-4  # the relative scatter of unpolished points; or 100 times the tolerance, if more

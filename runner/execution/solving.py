@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.evaluation.calls import DOMAIN_ERRORS, Errors
+from problems.calls import DOMAIN_ERRORS, Errors
 from problems.evaluation.evaluator import evaluator
 from problems.parametric_model import ParametricModel
 from problems.problem import Problem
@@ -27,11 +27,11 @@ from runner.planning.plan import CaseInputs, Chunk
 from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, unpack_method, unpack_model, unpack_problem
 from runner.storage import fingerprint
-from solvers.analysis.refinement import locate_results
 from solvers.analysis.scenario_tables import solve_table
 from solvers.analysis.scenarios import ScenarioSolver
 from solvers.methods.method import Method
 from solvers.methods.outside import Outside
+from solvers.refinement import locate_results
 from solvers.results import Results
 from solvers.running import run
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from problems.arrays import Array, max_abs_per_run
 from problems.evaluation.evaluator import Evaluator
-from solvers.analysis.refinement import SAME, Locations, groups, locate, polish, same
 from solvers.batch_problem import BatchProblem
 from solvers.methods.registry import named
+from solvers.refinement import SAME, Locations, groups, locate, polish, same
 from solvers.results import Results
 from solvers.running import run
 

@@ -13,7 +13,7 @@ from math import prod
 import numpy as np
 
 from problems.arrays import Array, finite_per_run, max_abs_per_run
-from problems.evaluation.calls import SPARSE_FROM
+from problems.calls import SPARSE_FROM
 from problems.evaluation.evaluator import Evaluator
 from problems.sampling import spread
 from solvers.batch_problem import BatchProblem

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, any_true
+from problems.calls import SPARSE_FROM, Errors
 from problems.errors import InputError
-from problems.evaluation.calls import SPARSE_FROM, Errors
 from problems.evaluation.evaluator import Evaluator, evaluator
 from problems.evaluation.tracing.tape import Untraceable
 from problems.loading import load_model

@@ -16,8 +16,8 @@ import numpy as np
 
 from problems.arrays import Array, all_true
 from problems.bounds import Box, scale_of
+from problems.calls import Errors
 from problems.errors import InputError
-from problems.evaluation.calls import Errors
 from problems.evaluation.evaluator import Evaluator, evaluator
 from problems.evaluation.tracing.tape import Untraceable
 from problems.outputs import Outputs
@@ -26,8 +26,8 @@ from problems.parameters import Parameters, split_parameters
 from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.tracebacks import describe
-from solvers.analysis.refinement import locate_results
 from solvers.methods.method import Method
+from solvers.refinement import locate_results
 from solvers.results import Results
 from solvers.running import outputs_of, run, without_search
 

@@ -8,11 +8,11 @@ import numpy as np
 from problems.arrays import Array, max_abs_per_run
 from problems.problem import Problem
 from problems.sampling import scatter
-from solvers.analysis.refinement import CONDITION, PRESSED, polish
 from solvers.batch_problem import BatchProblem
 from solvers.checks.finding import LISTED, Finding, blocks_of, listed, model_of, names_of, row_names
 from solvers.linalg.matrix import Matrix
 from solvers.linalg.reduced import ReducedSystem, held, natural_units
+from solvers.refinement import CONDITION, PRESSED, polish
 from solvers.verdict.criterion import Tolerances, judge
 from solvers.verdict.infeasibility import conflict
 

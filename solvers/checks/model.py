@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, finite_per_run
+from problems.calls import DOMAIN_ERRORS, Errors, ShapeError
 from problems.errors import NotSquare
-from problems.evaluation.calls import DOMAIN_ERRORS, Errors, ShapeError
 from problems.loading import problem_of
 from problems.problem import Problem
 from problems.sampling import probes

@@ -13,7 +13,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from problems.arrays import Array, max_abs_per_run
-from problems.evaluation.calls import is_sparse
+from problems.calls import is_sparse
 from solvers.timing import timed
 
 # Relative residuals at which an iterative solver may stop. Direct solvers ignore them.

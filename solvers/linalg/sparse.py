@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from problems.arrays import Array
-from problems.evaluation.calls import LowRank
+from problems.calls import LowRank
 from solvers.linalg.direct import LU, Solve, pattern_of
 from solvers.linalg.iterative import Krylov
 from solvers.linalg.matrix import EXACT

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 
 from problems.arrays import Array, any_true, max_abs_per_run
-from problems.evaluation.calls import SPARSE_FROM
+from problems.calls import SPARSE_FROM
 from solvers.batch_problem import BatchProblem
 from solvers.methods.interior import NEAR_ONLY, Interior
 from solvers.methods.marquardt import ANCHORED, Marquardt

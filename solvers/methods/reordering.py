@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from problems.arrays import Array
-from problems.evaluation.calls import Errors
+from problems.calls import Errors
 from solvers.batch_problem import BatchProblem
 from solvers.linalg.matrix import Matrix
 from solvers.methods.method import Method, Monitor, Starts

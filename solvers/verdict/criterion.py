@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from problems.arrays import Array, all_true, any_per_run, any_true, finite_per_run, max_per_run
-from problems.evaluation.calls import Errors
+from problems.calls import Errors
 from solvers.batch_problem import Batch, BatchProblem, trace_disagrees
 from solvers.verdict import special_cases
 from solvers.verdict.backward_error import (

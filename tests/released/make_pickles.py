@@ -4,6 +4,8 @@ import pickle
 import sys
 
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.mpec import Complementarity, complements
 
 import equisweep as eq
 
@@ -19,6 +21,13 @@ def market(tax=0.0, cost=(2.0, 3.0)):
     return eq.Problem.from_blocks(F, blocks, outputs=outputs)
 
 
+def algebraic():
+    model = pyo.ConcreteModel()
+    model.x = pyo.Var(initialize=1.0)
+    model.pair = Complementarity(expr=complements(model.x >= 0, model.x**2 - 4 >= 0))
+    return model
+
+
 found = {
     "library": eq.solve(eq.load("kojshin"), history="full"),
     "blocks": eq.solve(market),
@@ -30,7 +39,7 @@ found = {
     "sensitivity": eq.sensitivity(market, ["tax"]),
     "calibration": eq.calibrate(market, {"tax": 1.0}, {"total": 9.0}),
     "file": eq.solve("examples/market.py"),
-    "pyomo": eq.solve("examples/pyomo_market.py"),
+    "pyomo": eq.solve(algebraic()),
     "findings": eq.check(eq.Problem(lambda x: np.array([x[0], 1.0]), [1.0, 1.0])),
 }
 with open(sys.argv[1], "wb") as file:

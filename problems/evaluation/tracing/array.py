@@ -18,7 +18,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from problems.arrays import Array
-from problems.evaluation.calls import is_sparse
+from problems.calls import is_sparse
 from problems.evaluation.tracing.elementwise import ALIASES, ELEMENTWISE
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.tape import Tape

@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from problems.arrays import Array
-from problems.evaluation.calls import DENSE_SHARE, SPARSE_FROM, Jacobians
+from problems.calls import DENSE_SHARE, SPARSE_FROM, Jacobians
 from problems.evaluation.tracing.tape import Step, Tape
 
 WIDTHS = (512, 64, 8, 1)  # points per call; each width needs a CasADi function of its own

@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from problems.arrays import Array
-from problems.evaluation.calls import DENSE_SHARE, SPARSE_FROM, Jacobians, LowRank
+from problems.calls import DENSE_SHARE, SPARSE_FROM, Jacobians, LowRank
 from problems.evaluation.tracing.array import nodes_of, wrap
 from problems.evaluation.tracing.elementwise import SLOPES
 from problems.evaluation.tracing.program import Program

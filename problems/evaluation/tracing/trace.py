@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.evaluation.calls import SPARSE_FROM, Jacobians
+from problems.calls import SPARSE_FROM, Jacobians
 from problems.evaluation.tracing.array import nodes_of, wrap
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.rebinding import rebound

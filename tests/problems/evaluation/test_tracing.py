@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse, special
 
 from problems import Problem
-from problems.evaluation.calls import LowRank
+from problems.calls import LowRank
 from problems.evaluation.differences import colouring
 from problems.evaluation.evaluator import evaluator
 from problems.evaluation.tracing import elementwise, trace

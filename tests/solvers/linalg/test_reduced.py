@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from problems.evaluation.calls import LowRank
+from problems.calls import LowRank
 from solvers.linalg.matrix import Dense
 from solvers.linalg.reduced import ReducedSystem, natural_units
 from solvers.linalg.sparse import Bordered, Sparse

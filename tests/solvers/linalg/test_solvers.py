@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import equisweep as eq
-from problems.evaluation.calls import LowRank
+from problems.calls import LowRank
 from solvers.linalg import direct
 from solvers.linalg.iterative import Krylov
 from solvers.linalg.matrix import Dense

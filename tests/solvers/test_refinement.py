@@ -3,8 +3,8 @@ import pytest
 
 from problems import Problem
 from problems.evaluation.evaluator import evaluator
-from solvers.analysis.refinement import groups, locate, polish
 from solvers.batch_problem import BatchProblem
+from solvers.refinement import groups, locate, polish
 
 
 def test_points_that_small_relative_steps_join_are_one_solution():

@@ -80,13 +80,16 @@ def conflict(
     if proved is None:
         return None
     is_linear, exact_slopes = proved
-    return search(exact_slopes, usable & is_linear)
+    return search(exact_slopes, usable & is_linear & _looks_linear(model, runs, x, f, confirm=True))
 
 
-def _looks_linear(model: BatchProblem, runs: Array, x: Array, f: Array) -> Array:
+def _looks_linear(
+    model: BatchProblem, runs: Array, x: Array, f: Array, confirm: bool = False
+) -> Array:
     """Return an (n,) mask of the rows that are straight from x to points all over the box.
 
-    A row may be undefined far away, but not within the variables' own size.
+    A row may be undefined far away, but not within the variables' own size. With `confirm`, the
+    user's own F must also agree with its trace at those points, since a trace is only a guess.
     """
     box, n = model.box(runs), model.n
     distances = np.repeat(LINEARITY_PROBES, 2)
@@ -99,6 +102,9 @@ def _looks_linear(model: BatchProblem, runs: Array, x: Array, f: Array) -> Array
         allowed = np.sqrt(FLOAT.eps) * (np.abs(f[0]) + np.abs(end)) + UNDERFLOW
         is_linear &= ~(np.abs(middle - (f[0] + end) / 2) > allowed)
         is_linear &= np.isfinite(end) | (distance > 1)
+        if confirm:
+            own = model.probe_own(runs, far, {})[0]
+            is_linear &= ~(np.abs(own - end) > allowed)
         if not is_linear.any():
             break
     return is_linear

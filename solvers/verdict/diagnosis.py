@@ -26,6 +26,8 @@ ROUNDING_FLOOR = 8
 CONSTANT_PROBES = (0.1, 10.0, 1e6)
 # Multiples of a variable's size, at which its row must still push it on if it is unbounded.
 UNBOUNDED_PROBES = (1e3, 1e6, 1e9)
+# The residual may grow by this factor on the way there, since other rows may level off higher.
+UNBOUNDED_GROWTH = 2
 # Noise explains a violation if it is at least this share of it.
 NOISE_SHARE = 0.1
 # At a local minimum, no least-squares step lowers the residual by this share. The dampings range
@@ -159,7 +161,8 @@ def _is_unbounded(model: BatchProblem, runs: Array, x: Array, f: Array, worst: A
         far = x.copy()
         far[at] += found * push * multiple * size
         values = model.probe(runs, far)
-        found &= (values[at] * push <= 0) & (box.residual(far, values) <= 2 * residual)
+        found &= values[at] * push <= 0
+        found &= box.residual(far, values) <= UNBOUNDED_GROWTH * residual
     return found
 
 

@@ -46,9 +46,11 @@ from solvers.verdict.roundoff import MARGIN, Ray, SlopeCheck
 
 # Of the way from a bound to the iterate: so close that even a square root sees no difference.
 HAIR = FLOAT.eps**2
+# A variable is heading for 0, or its bound, if Newton's step takes it this share of the way.
+MOST_OF_THE_WAY = 1 / 2
 # Newton's step goes 1 / m of the way to a root of multiplicity m. We look for m in this range.
 MIN_MULTIPLICITY = 1.5  # halfway between a simple root and a double one
-MAX_MULTIPLICITY = 50
+MAX_MULTIPLICITY = 50  # a higher power underflows before x is within the default tol of its root
 # We check the power with which F falls at this share of the way from the root to the iterate.
 CLOSER = 2.0**-10
 # The longest chain of rows that vanish one after another. Each costs a product with the Jacobian.
@@ -75,7 +77,8 @@ def undefined_on_bound(box: Box, x: Array, point: Array) -> Array:
 def root_at_zero(box: Box, x: Array, correction: Array, tolerances: Tolerances) -> Array:
     """Return x with each variable at 0 or its bound, if it is within tol and is heading there."""
     anchor, share = _heading(box, x, correction)
-    return np.where((share > 1 / 2) & (np.abs(x - anchor) <= tolerances.tol), anchor, x)
+    is_close = np.abs(x - anchor) <= tolerances.tol
+    return np.where(is_close & (share > MOST_OF_THE_WAY), anchor, x)
 
 
 def multiple_root(
@@ -211,12 +214,15 @@ def rounding_noise(model: BatchProblem, error: BackwardError, tolerances: Tolera
 # Refusing a point
 
 # Moving to a neighbour may change a row by this share of its size, plus this many times tol.
+# A continuous F changes far less over so short a move, and a ratio of vanishing prices far more.
 JUMP_SHARE = 0.01
 JUMP_IN_TOLS = 10
 # Where x or the terms round by this many times the tolerance, a small residual may be mere luck.
 COARSE = 100
 # This many corrections ahead, F has crossed 0 or grown again, at a root of any usual multiplicity.
 OVERSHOOT = 32
+# A row has faded there if less than this share of it is left. A row that is merely level keeps all.
+FADED_SHARE = 1 / 2
 # How many idle variables are followed one by one. Each costs up to a hundred values of F.
 MAX_IDLE_VARIABLES = 8
 
@@ -258,7 +264,7 @@ def fading(model: BatchProblem, error: BackwardError) -> Array:
     found &= (within_bounds & ~is_noise)[:, None]
     i = np.flatnonzero(any_per_run(found))
     left = model.probe(error.runs[i], ahead[i]) / error.f[i]
-    found[i] &= (left >= 0) & (left < 1 / 2)
+    found[i] &= (left >= 0) & (left < FADED_SHARE)
     return found
 
 

@@ -121,7 +121,7 @@ def follow(
     elif not continuation.branches:
         warnings.warn("no isolated solution was found to follow", stacklevel=2)
 
-    confirming = {name: options[name] for name in ("tol", "rtol", "strict") if name in options}
+    confirming = {name: options[name] for name in options if name in ("tol", "rtol", "strict")}
     confirming |= {"max_iterations": CONFIRMING_STEPS, "history": "none", "progress": False}
     solver = ScenarioSolver(free.model, named("semismooth"), preset, confirming)
     return Branches(continuation, solver)

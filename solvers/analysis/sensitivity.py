@@ -189,7 +189,7 @@ class _ActiveSet:
                 troubles.append(f"there is a kink in {title}, since F is 0 at the bound of {names}")
                 exists = False
             elif singular:  # what is determined has a derivative, if the system can be met at all
-                exists = undetermined.any() and not (f_moves & self.free).any()
+                exists = bool(undetermined.any()) and not (f_moves & self.free).any()
             elif self._has_kink(dx, k):
                 troubles.append(f"the model itself has a kink in {title}")
                 exists = False

@@ -11,7 +11,7 @@ import pytest
 
 from problems import Problem
 from solvers import solve
-from solvers.checks.finding import model_of
+from solvers.checks.finding import batch_problem_of
 from solvers.verdict import special_cases
 from solvers.verdict.criterion import Tolerances, judge
 from solvers.verdict.diagnosis import diagnose
@@ -34,7 +34,7 @@ class Point:
             keywords |= {"jacobian": lambda x: [[slope]], "trace": False}
         self.x, self.tolerances = np.array([x], dtype=float), Tolerances(tol)
         self.problem = cache(lambda: Problem(F, x, lower, **keywords))
-        self.model = cache(lambda: model_of(self.problem(), 1))
+        self.model = cache(lambda: batch_problem_of(self.problem(), 1))
 
     def is_accepted(self):
         return judge(self.model(), RUN, self.x, self.tolerances).accepted[0]

@@ -29,7 +29,8 @@ def size(path: Path) -> tuple[bool, int, int]:
 
 def files_of_a_solve() -> list[str]:
     """Return the files with a function that a solve of `nash` calls, in the order of first use."""
-    problem, called = eq.load("nash"), {}
+    problem = eq.load("nash")
+    called: dict[Path, None] = {}
 
     def note(frame: FrameType, event: str, argument: Any) -> None:
         called[Path(frame.f_code.co_filename)] = None

@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from datetime import timedelta
 from itertools import count
@@ -91,7 +91,10 @@ def _opened(folder: Folder, plan: Plan) -> Iterator[ResumeState]:
             check_stored_solutions(state.plan, stored)
         files = state.files | {"config.yaml": to_yaml(plan.settings).encode()}
         prepare_folder(folder, state.manifest, files)
-        named = {"param_": state.manifest["parameters"], "output_": state.manifest["outputs"]}
+        named: dict[str, Iterable[str]] = {
+            "param_": state.manifest["parameters"],
+            "output_": state.manifest["outputs"],
+        }
         for prefix, names in named.items():
             for name, title in columns.titles(prefix, names).items():
                 if title != prefix + name:

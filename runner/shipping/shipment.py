@@ -104,7 +104,12 @@ class Shipment:
 def pickle_parameters(value: Any) -> bytes:
     """Pickle the values of parameters, with the code of any function or object among them."""
     objects: list[Any] = []
-    parameters.plain(value, lambda found: str(objects.append(found)))
+
+    def note(found: Any) -> str:
+        objects.append(found)
+        return ""
+
+    parameters.plain(value, note)
     if objects:
         return Shipment.of_object("a parameter", value, "the model").content
     return pickle.dumps(value)

@@ -112,7 +112,7 @@ def _multistart() -> Multistart:
     restarts = (
         Stage("flat newton", Restart.of(flat, _NEWTON)),
         Stage("tenth proximal", Restart.of(tenth, _FLOW)),
-        *[Stage("random", Sequence(random_round))] * RANDOM_ROUNDS,
+        *[Stage[Restart]("random", Sequence(random_round))] * RANDOM_ROUNDS,
     )
     return Multistart(restarts=Sequence(restarts))
 

@@ -49,7 +49,7 @@ def test_several_runs_and_scenarios_arrive(pickled):
     frame = pickled["scenarios"].to_frame()
     assert list(frame["scenario"]) == ["low", "high"]
     np.testing.assert_allclose(frame["total"], [35 / 3, 29 / 3], rtol=1e-6)
-    roots = sorted(solution.x[0] for solution in pickled["solutions"])
+    roots = sorted(pickled["solutions"].x[:, 0])
     np.testing.assert_allclose(roots, [-1, 0, 1], atol=1e-6)
 
 

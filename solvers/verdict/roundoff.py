@@ -22,7 +22,7 @@ from solvers.verdict.backward_error import FLOAT, UNDERFLOW, BackwardError
 # Over a nudge, F may differ from its tangent by this share. Finite differences are that good.
 SLOPE_ERROR = 0.1
 # Two rounding errors count as the same size within this factor: each may be a digit or two.
-MARGIN = 4
+MARGIN = 4.0
 
 # The factors by which we scale variables, leading away from 1. They are dense near 1, so as not to
 # step over a narrow bump, and reach far enough for a tail that falls only like 1 / x.

@@ -146,6 +146,9 @@ IMPOSTORS = {
     "a bump that rounding cuts off": plain(lambda x: 1 + math.exp(-((x - 50) ** 2) / 9) - 1, 80),
     "a tail whose last digit flickers": plain(lambda x: math.tanh(x) - 1 - 1e-16 * (x > 1e13), 40),
     "a steep tail": plain(lambda x: math.tanh(x - 500) - 1, 540),
+    "a steep tail that is cut off when minute": plain(
+        lambda x: math.exp(min(0, 1e5 - x)) * (x < 1e5 + 337), 1e5 + 400
+    ),
     "a low tail": plain(lambda x: 1 + 1e-12 * math.exp(-abs(x)) - 1, 40),
     "a constant too large for a residue": residue(1e-11),
     "a row about tiny quantities": Point(
@@ -240,6 +243,10 @@ def kink_that_the_trace_misses(x):
     return [x[0] + x[1] - 1, x[0] + x[1] - 2 + kink]
 
 
+def one_conflict_and_a_total(x):
+    return np.concatenate([-x[:1] - 1, x[1:] ** 2 + x.sum()])
+
+
 def ring(x):
     """Each variable must exceed the next by 1."""
     return x - np.roll(x, 1) - 1
@@ -253,7 +260,7 @@ CONFLICTS = {
         True,
     ),
     "in wild units": (Point(lambda x: UNITS[::-1] * 1e9 * ring(x / UNITS), UNITS), True),
-    "with a total in every row": (Point(lambda x: -x - x.sum() - 1, np.ones(250), lower=0), True),
+    "beside a total in many rows": (Point(one_conflict_and_a_total, np.ones(600), lower=0), True),
     "nearly parallel rows": (
         Point(lambda x: [x[0] + x[1] - 1, x[0] + (1 + 2e-13) * x[1] - 2], [3, 2]),
         False,

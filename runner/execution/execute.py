@@ -25,7 +25,7 @@ from runner.execution.rows import DESTINATION, Destination
 from runner.locations import Location
 from runner.output import note
 from runner.planning.plan import Plan
-from runner.planning.resume import ResumeState, check_stored_solutions, resume_state
+from runner.planning.resume import ResumeState, resume_state
 from runner.storage import columns
 from runner.storage.bucket import folder_at
 from runner.storage.folder import Folder
@@ -62,6 +62,8 @@ def execute(
             if plan.runs_left(state.finished):
                 with _workers(plan, client, check_interrupt) as (workers, patience):
                     _run(state, folder, workers, patience, quiet, check_interrupt)
+            elif not quiet:
+                note(f"nothing to run: {folder} already holds all {plan.runs:,} runs")
             for merge in plan_merges(Reader(folder)):  # those that no worker could do
                 check_interrupt()
                 merge.finish(folder, merge.draft(folder))
@@ -85,10 +87,7 @@ def _opened(folder: Folder, plan: Plan) -> Iterator[ResumeState]:
     """Lock the folder, check that the plan fits what it holds, and make it ready for new runs."""
     existing_sweep(folder)  # refuses a folder that is not ours, before we leave a lock file there
     with folder.locked():
-        stored = existing_sweep(folder)
-        state = resume_state(plan, stored)
-        if stored is not None:
-            check_stored_solutions(state.plan, stored)
+        state = resume_state(plan, existing_sweep(folder))
         files = state.files | {"config.yaml": to_yaml(plan.settings).encode()}
         prepare_folder(folder, state.manifest, files)
         named: dict[str, Iterable[str]] = {

@@ -10,10 +10,8 @@ import json
 import math
 import platform
 from collections.abc import Iterator
-from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from importlib.metadata import version
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +24,8 @@ from runner import __version__
 from runner.config import parameters
 from runner.config.hashes import digest
 from runner.locations import Location
-from runner.planning.inspection import PROBE_SECONDS, inspection_sandbox
 from runner.planning.plan import Case, Plan, parse_label
-from runner.shipping.sandbox import SandboxError
-from runner.shipping.shipment import pickle_parameters
+from runner.planning.stored_solutions import check_stored_solutions
 from runner.storage import fingerprint, manifest
 from runner.storage.bucket import folder_at
 from runner.storage.keys import Range
@@ -39,9 +35,6 @@ from solvers.options import Options
 
 VALUE_OF_KIND = {"bool": True, "int": 1, "float": 0.5, "text": ""}
 RECORDED_PACKAGES = ("numpy", "scipy", "casadi", "pyarrow", "dask", "distributed", "hydra-core")
-CHECKED_PARTS, CHECKED_RUNS = 4, 8  # the stored parts whose solutions are checked, and runs of each
-SCANNED_RUNS = 256  # of a part, among which those are chosen
-F_RTOL = 1e-6  # a relative change in F that is too large to be round-off
 
 ASSUMED_ITERATIONS = 30  # of a run, in the estimate of a dry run
 # Compressed sizes, as measured on the library.
@@ -80,6 +73,7 @@ def resume_state(plan: Plan, stored: Reader | None) -> ResumeState:
     if differences:
         listed = "; ".join(dict.fromkeys(differences))
         raise InputError(f"{stored.folder} holds a different sweep: {listed}. Choose another out=")
+    check_stored_solutions(plan, stored)
 
     merged = old.copy()
     merged["axes"] = plan.axes
@@ -246,55 +240,6 @@ def _variables(problem: Problem) -> Variables:
         np.where(np.isfinite(b), b, np.array(None)) for b in (problem.lower, problem.upper)
     )
     return Variables(names=list(problem.names), lower=lower.tolist(), upper=upper.tolist())
-
-
-def check_stored_solutions(plan: Plan, stored: Reader) -> None:
-    """Raise InputError unless each model still gives the F that is stored with its solutions.
-
-    A fingerprint looks only near the model's start, and only at the new plan's parameters. This
-    check also notices an edit that matters far from the start, or at an earlier plan's parameters.
-    """
-    models = {case.model.name: case.model for case in plan.cases if case.model.kind != "library"}
-    cases = {case.key: case for case in plan.cases}
-    with closing(inspection_sandbox()) as sandbox:
-        for run in _some_solved_runs(stored, list(models)):
-            key, model = run["case_id"], models[run["problem"]]
-            params = _params_of(run, stored.manifest["cases"][key], cases.get(key))
-            if params is None:
-                continue
-            with suppress(SandboxError):
-                f = sandbox.call("f_at", model, pickle_parameters(params), run["x"], PROBE_SECONDS)
-                if not np.allclose(f, run["f"], rtol=F_RTOL, atol=plan.settings.solver.tol):
-                    raise InputError(
-                        f"{stored.folder} holds a different sweep: the model {model.name} has "
-                        f"changed in its F at a stored solution. Choose another out="
-                    )
-
-
-def _some_solved_runs(stored: Reader, problems: list[str]) -> Iterator[dict[str, Any]]:
-    if not problems:
-        return
-    columns = ["problem", "case_id", "scenario_number", "solved", "x", "f"]
-    for part in islice((part for part in stored.parts if part.ranges), CHECKED_PARTS):
-        first = next(stored.runs(part.name, columns, SCANNED_RUNS))
-        runs = [run for run in first.to_pylist() if run["solved"] and run["problem"] in problems]
-        yield from runs[:: len(runs) // CHECKED_RUNS + 1]
-
-
-def _params_of(run: dict[str, Any], entry: CaseEntry, case: Case | None) -> dict[str, Any] | None:
-    """Return a stored run's parameters, or None if neither the plan nor the manifest has them."""
-    number = run["scenario_number"]
-    if case is not None:
-        if case.scenarios is None:
-            return case.params
-        if number <= len(case.scenarios.table):
-            return case.params | case.scenarios.table.part(number - 1, number).row(0)
-    params = {  # a default that is no number may not have survived JSON, so leave it to the model
-        name: value
-        for name, value in entry["params"].items()
-        if name in entry["set"] or isinstance(value, int | float)
-    }
-    return None if number or parameters.HASHED.search(str(params)) else params
 
 
 def dry_run(plan: Plan, folder: Location) -> str:

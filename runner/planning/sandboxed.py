@@ -11,13 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from problems.sampling import probes
+from problems.arrays import Array
+from problems.sampling import probes, scatter
 from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, forget_models, unpack_method, unpack_problem
 from runner.storage import fingerprint
 from runner.storage.fingerprint import Fingerprint
 from solvers.methods.registry import DEFAULT, named
 from solvers.running import outputs_of, run
+
+NUDGE = 1e-9  # relative; it moves an output by more than another machine's round-off would
 
 _files_read: set[str] = set()
 _files_written: set[str] = set()
@@ -43,10 +46,29 @@ def change_on_reload(
         return fingerprint.deviation(problem, known)
 
 
-def f_at(model: Shipment, params: bytes, x: list[float], seconds: float) -> Any:
-    problem = unpack_problem(model, params)
-    with time_limit(seconds):
-        return problem.evaluate(x)
+def values_at(
+    model: Shipment, params: bytes, x: list[float], seconds: float
+) -> tuple[Array, dict[str, tuple[Any, float]]]:
+    """Return F at x, and each output with how far round-off could move it.
+
+    That distance is infinite for an output that differs from call to call, such as a random one.
+    """
+    problem, point = unpack_problem(model, params), np.array(x)
+    with time_limit(seconds), problem.surroundings(), np.errstate(all="ignore"):
+        f = problem.evaluate(point)
+        if problem.outputs is None:
+            return f, {}
+        nudged = problem.box().clip(point * (1 + NUDGE * scatter(len(point))))
+        first, again, near = (outputs_of(problem, at, False)[0] for at in (point, point, nudged))
+        outputs = {}
+        for name, value in first.items():
+            noise = np.inf
+            if np.array_equal(value, again.get(name, np.nan), equal_nan=True):
+                moved = near.get(name, value)
+                gap = np.abs(value - moved) if np.shape(moved) == np.shape(value) else 0.0
+                noise = float(np.max(gap, initial=0.0, where=np.isfinite(gap)))
+            outputs[name] = value, noise
+    return f, outputs
 
 
 def output_shapes(model: Shipment, params: bytes, seconds: float) -> dict[str, Any]:

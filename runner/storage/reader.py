@@ -118,13 +118,20 @@ class Reader:
         with self._opened(dataset, name) as file:
             return file.read(use_threads=False)
 
-    def runs(self, name: str, wanted: list[str], size: int = 2**17) -> Iterator[pa.Table]:
-        """Yield some columns of one part, `size` runs at a time."""
+    def runs(
+        self, name: str, wanted: list[str], size: int = 2**17, with_outputs: bool = False
+    ) -> Iterator[pa.Table]:
+        """Yield some columns of one part, and perhaps its outputs, `size` runs at a time."""
         chosen = {column: columns.RUNS[column] for column in wanted}
         with self._opened("runs", name) as file:
-            for batch in file.iter_batches(size, columns=wanted, use_threads=False):
+            titles = file.schema_arrow.names if with_outputs else []
+            outputs = [title for title in titles if title.startswith("output_")]
+            for batch in file.iter_batches(size, columns=wanted + outputs, use_threads=False):
                 stored = dict(zip(batch.column_names, batch.columns, strict=True))
-                yield columns.table(chosen, stored, len(batch))
+                runs = columns.table(chosen, stored, len(batch))
+                for title in outputs:
+                    runs = runs.append_column(title, stored[title])
+                yield runs
 
     def variables(self, case: str) -> Variables:
         """Return the names and bounds of a case."""

@@ -1,6 +1,7 @@
 """Telling the user's code from that of libraries, so that errors show their line, not our stack."""
 
 import traceback
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
@@ -26,11 +27,16 @@ def describe(error: BaseException) -> str:
     """Return an exception as one line, with the last line of the user's code that it passed."""
     text = error.msg if isinstance(error, SyntaxError) else str(error)
     text = " ".join(f"{type(error).__name__}: {text}".split())[:500].removesuffix(":")
-    places = [(f.filename, f.lineno, f.line) for f in traceback.extract_tb(error.__traceback__)]
+    frames = list(traceback.extract_tb(error.__traceback__))
     if isinstance(error, SyntaxError) and error.filename:
-        places.append((error.filename, error.lineno, error.text))
-    for filename, number, line in reversed(places):
-        if not is_library(filename) and Path(filename).suffix == ".py":
-            source = f": {line.strip()[:200]}" if line else ""
-            return f"{text} ({Path(filename).name}, line {number}{source})"
-    return text
+        frames.append(traceback.FrameSummary(error.filename, error.lineno, "", line=error.text))
+    return text + users_line(frames)
+
+
+def users_line(frames: Sequence[traceback.FrameSummary]) -> str:
+    """Return " (model.py, line 3: its text)" for the innermost frame of the user's, or else ""."""
+    for frame in reversed(frames):
+        if not is_library(frame.filename) and Path(frame.filename).suffix == ".py":
+            source = f": {frame.line.strip()[:200]}" if frame.line else ""
+            return f" ({Path(frame.filename).name}, line {frame.lineno}{source})"
+    return ""

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from traceback import extract_stack
 
 import numpy as np
 
 from problems.arrays import Array, max_abs_per_run
 from problems.problem import Problem
 from problems.sampling import scatter
+from problems.tracebacks import users_line
 from solvers.batch_problem import BatchProblem
 from solvers.checks.finding import (
     MAX_LISTED,
@@ -67,6 +69,7 @@ def notes(problem: Problem, x: Array, status: str) -> list[Finding]:
         if status != "solved":
             return list(answer.holding_bounds(status == "infeasible"))
         return [
+            *answer.division_by_zero(),
             *answer.fixed_rows(),
             *answer.collapsed(),
             *answer.prices_at_bounds(),
@@ -87,6 +90,27 @@ class _Answer:
         # A mask of the rows that are clearly not 0, and so press their variables against a bound.
         self.pressed = np.abs(f) > CLEARLY_OFF * residual + PRESSED * terms + RESIDUE
         self.tolerances = Tolerances(max(TOL, RESIDUAL_MARGIN * residual))
+
+    def division_by_zero(self) -> Iterator[Finding]:
+        """Call the user's own F, and see whether NumPy meets 1/0 or 0/0 on the way to its value.
+
+        A CES index at an elasticity of 1 is 1 ** inf. That is a finite number, and a wrong one.
+        """
+        events: list[str] = []
+
+        def record(kind: str, flag: int) -> None:
+            what = "divides by zero" if kind.startswith("divide") else "makes an invalid value"
+            events.append(what + users_line(extract_stack()[depth:]))
+
+        depth = len(extract_stack())
+        with np.errstate(divide="call", invalid="call", call=record):
+            self.problem.values(self.x[None], {})
+        if events:
+            text = (
+                f"F {events[0]} on the way to a finite value, which may be wrong. A CES function "
+                "at an elasticity of 1, for one, needs its Cobb-Douglas form"
+            )
+            yield Finding("division_by_zero", [], text)
 
     def fixed_rows(self) -> Iterator[Finding]:
         """Find fixed variables whose rows do not balance. One fixed at 0 is merely switched off."""

@@ -143,3 +143,27 @@ def test_a_scenario_that_crashes_its_process_costs_one_row(client, tmp_path):
     runs = pd.read_parquet(tmp_path / "runs").sort_values("scenario_number")
     assert list(runs.status) == ["solved"] * 3 + ["crashed"] and runs.param_fuel.iloc[3] == "coal"
     assert "3 of 4 scenarios were solved" in eq.report(tmp_path).read_text()
+
+
+def test_a_repeated_sweep_notices_each_edit_of_the_outputs(client, tmp_path, capsys):
+    def sweep(outputs):
+        def model(tax=0.0):
+            def all_outputs(q):
+                noise = {"random": np.random.default_rng().random(), "zero": q[0] + tax - 10}
+                return noise | outputs(q, tax)
+
+            return eq.Problem(lambda q: q + tax - 10, [1.0], outputs=all_outputs)
+
+        eq.sweep(model, scenarios={"tax": np.arange(40.0) / 8}, out=tmp_path, client=client)
+
+    for _ in range(2):
+        sweep(lambda q, tax: {"revenue": tax * q})
+    assert capsys.readouterr().err.count("nothing to run") == 1
+    edits = [
+        ("revenue", lambda q, tax: {"revenue": (tax + (tax == 37 / 8)) * q}),
+        ("revenue", lambda q, tax: {}),
+        ("new", lambda q, tax: {"revenue": tax * q, "new": 1.0}),
+    ]
+    for name, outputs in edits:
+        with pytest.raises(eq.InputError, match=f"has changed in its output {name}"):
+            sweep(outputs)

@@ -127,3 +127,24 @@ def test_the_commands(capsys):
     assert [main(["check", "nash", *flag]) for flag in ([], ["--calibrated"])] == [0, 1]
     assert main(["solve", "hansmcp"]) == 0 and main(["check", "nahs"]) == 2
     assert "off_at_start: the start violates" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("elasticity", "noted"), [(1.0, True), (0.999, False)])
+def test_a_ces_index_at_an_elasticity_of_one_is_noted_with_its_line(elasticity, noted):
+    def F(price):
+        power = 1 - np.float64(elasticity)
+        return price - (np.array([0.25, 0.75]) @ np.array([1.0, 3.0]) ** power) ** (1 / power)
+
+    result = eq.solve(eq.Problem(F, [2.0], lower=0))
+    notes = [note for note in result.notes if note.kind == "division_by_zero"]
+    assert result.solved and len(notes) == noted
+    assert all("test_checks.py" in str(note) and "(1 / power)" in str(note) for note in notes)
+
+
+@pytest.mark.parametrize(("mode", "kinds"), [(None, ["division_by_zero"]), ("ignore", [])])
+def test_an_invalid_value_that_is_discarded_is_noted_unless_the_model_expects_it(mode, kinds):
+    def F(x):
+        with np.errstate(invalid=mode):
+            return x - 1 + np.where(x > 5, np.sqrt(x - 5), 0)
+
+    assert [note.kind for note in eq.solve(eq.Problem(F, [2.0])).notes] == kinds

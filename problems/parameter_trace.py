@@ -8,9 +8,9 @@ trace keeps that as a *guard*. The trace *serves* every p that passes its guards
 a trace of their own, so a model keeps several.
 """
 
-from collections.abc import Callable, Hashable
-from contextlib import suppress
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from problems.evaluation.tracing.elementwise import JUMPS
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.rebinding import rebound
 from problems.evaluation.tracing.tape import Untraceable
-from problems.evaluation.tracing.trace import Trace, agrees, new_tape, record, recording
+from problems.evaluation.tracing.trace import Trace, agrees, giving_way, new_tape, record, recording
 from problems.parameters import Parameters, join_parameters, split_parameters
 from problems.problem import Problem
 from problems.sampling import probes
@@ -52,6 +52,7 @@ class ParameterTrace:
         self.problem = problem = model.build(params)  # from plain numbers, at the traced values
         if not problem.trace or not problem.n:
             raise Untraceable("tracing is turned off")
+        self._model, self._params, self._integers, self._rebind = model, params, integers, rebind
         self.traced_at = np.array(split_parameters(params, integers)[1], float)
         defaults = {name: model.parameters.get(name) for name in params}
         self._defaults = split_parameters(defaults)[1] if integers else []
@@ -62,21 +63,42 @@ class ParameterTrace:
         self.p, self.x = tape.input((len(self.traced_at),)), tape.input((problem.n,))
         tape.known = self.p, np.append(self.traced_at, points[0])
         self._symbolic_data: dict[tuple[int, str], Array] = {}
-        with recording(tape, tape.known[1]), model.building():
-            token = TRACER.set(self)
-            try:
-                symbols = join_parameters(params, wrap(tape, self.p.copy()), integers)
-                symbolic = model.call(symbols, (lambda f: rebound(f, tape)) if rebind else None)
-            finally:
-                TRACER.reset(token)
+        with self._symbolic_problem(tape.known[1]) as symbolic:
             if symbolic.names != problem.names:
                 raise tape.refuse("the model has other variables when it is traced")
             self.f = record(symbolic, rebound(symbolic.F, tape), tape, self.x)
             self.lower = self._on_tape(symbolic, "lower", symbolic.lower)
             self.upper = self._on_tape(symbolic, "upper", symbolic.upper)
             starts = self._on_tape(symbolic, "x0", symbolic.starts)
-        self._symbolic_outputs = symbolic.outputs
+        self._compile(starts, points, own_values)
 
+    @contextmanager
+    def _symbolic_problem(self, inputs: Array) -> Iterator[Problem]:
+        """Build the problem from symbols, and record what is then done with it.
+
+        A model may keep its parameters in a global, or in other data that its problems share. So
+        this problem is good only until the next build, and a plain build then removes the symbols.
+        """
+        tape, model = self.tape, self._model
+        wrapper = partial(rebound, tape=tape) if self._rebind else None
+        try:
+            with recording(tape, inputs), model.building():
+                token = TRACER.set(self)
+                try:
+                    symbols = wrap(tape, self.p.copy())
+                    params = join_parameters(self._params, symbols, self._integers)
+                    symbolic = model.call(params, wrapper)
+                finally:
+                    TRACER.reset(token)
+                yield symbolic
+        finally:
+            with giving_way():
+                model.build(self._params)
+
+    @giving_way()
+    def _compile(self, starts: Array, points: Array, own_values: Array) -> None:
+        """Make the functions that evaluate the tape, and check them against the model's own F."""
+        tape = self.tape
         trace = Trace(tape, self.f, self.x)
         self._values = trace.values
         if not agrees(lambda X: self.values(self.traced_at, X), points, own_values):
@@ -131,13 +153,19 @@ class ParameterTrace:
     @cached_property
     def outputs(self) -> dict[str, Array]:
         """The tape's numbers for each output, traced when first needed. Raises Untraceable."""
-        if self._symbolic_outputs is None:
+        if self.problem.outputs is None:
             return {}
         tape = self.tape
         assert tape.ended_at is not None
+        if tape.refusal:  # of an earlier attempt
+            raise Untraceable(tape.refusal)
         inputs, tape.ended_at = tape.ended_at, None
-        with recording(tape, inputs), self.problem.surroundings(), np.errstate(all="ignore"):
-            found = rebound(self._symbolic_outputs, tape)(wrap(tape, self.x.copy()))
+        with np.errstate(all="ignore"), self._symbolic_problem(inputs) as symbolic:
+            assert symbolic.outputs is not None
+            # The guards are already compiled, so the outputs may look at no parameter's value.
+            tape.known = self.p[:0], inputs
+            with self.problem.surroundings():
+                found = rebound(symbolic.outputs, tape)(wrap(tape, self.x.copy()))
             return {name: nodes_of(tape, value) for name, value in outputs.entries(found)}
 
     def function(self, numbers: Array) -> Callable[[Array, Array], Array]:

@@ -10,9 +10,12 @@ model. A plain Problem is a model with none. Everything that varies parameters (
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+import operator
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
 
 from problems.directory import ModelDirectory
 from problems.errors import InputError, InputTypeError, nearest
@@ -160,7 +163,7 @@ class ParametricModel:
         arguments = {name: value for name, value in params.items() if name in self._arguments}
         if not self._is_translated_at(arguments):
             function = wrapper(self._source) if wrapper else self._source
-            made = function(**arguments)
+            made = function(**self._own_copies(arguments))
             if not is_pyomo(made):
                 return made
             self._translation = translate(made, self.name)
@@ -168,6 +171,15 @@ class ParametricModel:
         return self._translation(
             {name: value for name, value in params.items() if name not in arguments}
         )
+
+    def _own_copies(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Return copies of the arguments and mutable defaults, which the function may change."""
+        copies = {name: _copy_if_mutable(value) for name, value in arguments.items()}
+        for name in self._arguments.keys() - arguments.keys():
+            default = self._arguments[name]
+            if (own := _copy_if_mutable(default)) is not default:
+                copies[name] = own
+        return copies
 
     def _is_translated_at(self, arguments: dict[str, Any]) -> bool:
         if self._translated_at is None:
@@ -187,6 +199,27 @@ def _keyword_defaults(function: Callable[..., Any]) -> dict[str, Any]:
         for argument in inspect.signature(function).parameters.values()
         if argument.kind not in (argument.VAR_KEYWORD, argument.VAR_POSITIONAL)
     }
+
+
+def _copy_if_mutable(value: Any) -> Any:
+    """Copy data that can change in place, which by Python's convention is what has no hash.
+
+    Any other object may be known by its identity, and is passed as it is.
+    """
+    if isinstance(value, float | int | str):  # by far the most common, and quick to tell
+        return value
+    if type(value) is dict:
+        return {key: _copy_if_mutable(entry) for key, entry in value.items()}
+    if type(value) in (list, tuple):
+        entries = list(map(_copy_if_mutable, value))
+        is_constant = type(value) is tuple and all(map(operator.is_, entries, value))
+        return value if is_constant else type(value)(entries)
+    if isinstance(value, np.ndarray):
+        return value.copy("K") if value.flags.writeable else value
+    if not isinstance(value, Hashable):
+        with suppress(TypeError):  # it holds something like an open file
+            return copy.deepcopy(value)
+    return value
 
 
 def _are_immutable(arguments: dict[str, Any]) -> bool:

@@ -7,11 +7,16 @@ FUNCTIONS, where it is written in terms of elementwise steps, products and index
 A stand-in refuses whatever would need its value, such as `float(x[0])` or `if x[0] > 0`, so that
 such code fails to trace rather than tracing to something wrong. If F keeps one, in a log or a
 buffer, it acts as its value at the model's start once the trace has ended.
+
+The tape holds only floats. A stand-in also has a `dtype`, BOOL, INT or FLOAT, because NumPy's
+arithmetic depends on it: the sum of two masks is their union, and an array of integers truncates.
 """
 
 import sys
+import weakref
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -19,10 +24,12 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from problems.arrays import Array
 from problems.calls import is_sparse
-from problems.evaluation.tracing.elementwise import ALIASES, ELEMENTWISE
+from problems.evaluation.tracing.elementwise import ALIASES, BITWISE, ELEMENTWISE, PREDICATES
 from problems.evaluation.tracing.program import Program
-from problems.evaluation.tracing.tape import Tape
+from problems.evaluation.tracing.tape import SHARED_UPDATE, Tape
 from problems.labels.tables import is_pandas
+
+BOOL, INT, FLOAT = np.dtype(bool), np.dtype(int), np.dtype(float)
 
 # Methods and functions that only move entries about, so that NumPy can apply them to the nodes.
 # Where they fill in zeros, those are the node of the constant 0.
@@ -50,19 +57,28 @@ class Traced(NDArrayOperatorsMixin):
     A scalar has no `__len__` or `__getitem__`, or NumPy would take it for a sequence.
     """
 
-    dtype = np.dtype(float)
     __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves its operators to us
 
-    def __init__(self, tape: Tape, nodes: Array) -> None:
-        self.tape, self.nodes = tape, nodes
-        self.shape, self.ndim, self.size = nodes.shape, nodes.ndim, nodes.size
+    def __init__(self, tape: Tape, nodes: Array, dtype: np.dtype) -> None:
+        self.tape, self.nodes, self.dtype = tape, nodes, dtype
+        self.ndim, self.size = nodes.ndim, nodes.size
+        self.replaces: Callable[[], Array | None] = lambda: None  # see `_updated`
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.nodes.shape
+
+    def _like(self, nodes: Any) -> Any:
+        return wrap(self.tape, nodes, self.dtype)
 
     @cached_property
     def _final_value(self) -> Any:
         """What this stands for once the trace has ended."""
         assert self.tape.ended_at is not None
+        if (original := self.replaces()) is not None:
+            return original
         values = Program(self.tape, self.nodes)(self.tape.ended_at[None])
-        return values.reshape(self.shape)[()]
+        return values.reshape(self.shape).astype(self.dtype)[()]
 
     def _plain_value(self, refusal: str) -> Any:
         """Return the value as numbers, or refuse with this reason if it depends on x.
@@ -95,7 +111,7 @@ class Traced(NDArrayOperatorsMixin):
         return format(float(self), spec) if spec else repr(self)
 
     def __deepcopy__(self, _: Any) -> "Traced":
-        return wrap(self.tape, self.nodes.copy())
+        return self._like(self.nodes.copy())
 
     def __copy__(self) -> "Traced":
         return self.__deepcopy__(None)
@@ -104,7 +120,7 @@ class Traced(NDArrayOperatorsMixin):
         if not name.startswith("_") and self.tape.ended_at is not None:
             return getattr(self._final_value, name)
         if name in _MOVING_METHODS:
-            return lambda *a, **k: wrap(self.tape, getattr(self.nodes, name)(*a, **k))
+            return partial(_move, getattr(np.ndarray, name), self.tape, self)
         if name in FUNCTIONS:
             return partial(FUNCTIONS[name], self.tape, self)
         if name in ELEMENTWISE:  # what NumPy calls on the entries of an object array
@@ -113,7 +129,7 @@ class Traced(NDArrayOperatorsMixin):
 
     @property
     def T(self) -> "Traced":
-        return wrap(self.tape, self.nodes.T)
+        return self._like(self.nodes.T)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         if self.tape.ended_at is not None:
@@ -121,8 +137,10 @@ class Traced(NDArrayOperatorsMixin):
             return getattr(ufunc, method)(*_as_numbers(inputs), **keywords)
         name = ufunc.__name__
         (out,) = keywords.pop("out", (None,))
+        where = keywords.pop("where", None) if out is not None else None
         if method == "outer":
-            inputs = FUNCTIONS["expand_dims"](self.tape, inputs[0], -1), inputs[1]
+            first = _lift(self.tape, inputs[0])
+            inputs = first.reshape(first.shape + (1,) * np.ndim(inputs[1])), inputs[1]
         if method not in ("__call__", "outer") or keywords:
             raise self.tape.refuse(f"F uses {name} in a way that cannot be traced")
         if name in FUNCTIONS:
@@ -131,16 +149,18 @@ class Traced(NDArrayOperatorsMixin):
             result = FUNCTIONS["matmul"](self.tape, *inputs)
         else:
             result = elementwise(self.tape, name, *inputs)
-        if isinstance(out, TracedArray):
-            out[...] = result
-            return out
+        if where is not None:
+            result = elementwise(self.tape, "where", where, result, out)
+        if out is not None:
+            return _updated(self.tape, out, result)
         for table in filter(is_pandas, inputs):
             if name in ELEMENTWISE and table.shape == result.shape:  # keep its labels
-                return type(table)(np.asarray(result), *table.axes)
+                return type(table)(np.array(result), *table.axes)
         return result
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
         if self.tape.ended_at is not None:
+            keywords = {key: _as_numbers(value) for key, value in keywords.items()}
             return function(*_as_numbers(arguments), **keywords)
         if function.__name__ not in FUNCTIONS:
             raise self.tape.refuse(f"F calls {function.__name__}, which cannot be traced")
@@ -159,13 +179,13 @@ class TracedArray(Traced):
     def __getitem__(self, key: Any) -> Any:
         if self.tape.ended_at is not None:
             return self._final_value[key]
-        return wrap(self.tape, self.nodes[self._checked_index(key)])
+        return self._like(self.nodes[self._checked_index(key)])
 
     def __setitem__(self, key: Any, value: Any) -> None:
         if self.tape.ended_at is not None:
             self._final_value[key] = value
         else:
-            self.nodes[self._checked_index(key)] = nodes_of(self.tape, value)
+            self.nodes[self._checked_index(key)] = cast(self.tape, value, self.dtype).nodes
 
     def _checked_index(self, key: Any) -> Any:
         if holds_traced(key):
@@ -177,13 +197,48 @@ class TracedArray(Traced):
         if self.tape.ended_at is not None:
             return np.array(self._final_value, dtype, copy=copy)
         if self.tape.known is not None and self.tape.is_constant(self.nodes):
-            return np.array(self.tape.value[self.nodes], dtype)
-        if _asked_by_sparse_matrix():
+            entries = np.array(self.tape.value[self.nodes], dtype or self.dtype)
+        elif _asked_by_sparse_matrix():
             return np.empty((), dtype=object)
-        entries = np.empty(self.shape, dtype=object)
-        for index in np.ndindex(self.shape):
-            entries[index] = self[index]
+        else:
+            entries = np.empty(self.shape, dtype=object)
+            for index in np.ndindex(self.shape):
+                entries[index] = self[index]
+        # A caller who asks for no copy expects a store to reach this array, and it would not.
+        entries.flags.writeable = bool(copy)
         return entries
+
+
+def _updated(tape: Tape, out: Any, result: Traced) -> Any:
+    """Return the value of `out += ...`, or of a call with `out=`, whose result is given.
+
+    A plain array cannot hold stand-ins. But Python assigns whatever `+=` returns to the name on
+    its left, and that does as well if the array has no other name and no view. We know so if its
+    memory is freed by this very statement. If not, the trace fails when it ends, and a stand-in
+    that took the array's place acts as that array from then on.
+    """
+    if isinstance(out, TracedArray) or (isinstance(out, np.ndarray) and out.dtype == object):
+        out[...] = result
+        return out
+    if isinstance(out, Traced):  # a scalar is never changed in place
+        return result
+    new = cast(tape, np.broadcast_to(result, out.shape).copy(), out.dtype)
+    if not isinstance(new, Traced) or not isinstance(out.base, np.ndarray | None):
+        raise tape.refuse(SHARED_UPDATE)
+    new.replaces = weakref.ref(out)
+    statement, stale = _statement(sys._getframe(2)), tape.stale_arrays
+
+    def freed(_: Any) -> None:
+        if _statement(sys._getframe().f_back) == statement:
+            del stale[key]
+
+    key = object()
+    stale[key] = weakref.ref(out if out.base is None else out.base, freed)
+    return new
+
+
+def _statement(frame: FrameType | None) -> tuple[int, int] | None:
+    return None if frame is None else (id(frame), frame.f_lineno)
 
 
 def _asked_by_sparse_matrix() -> bool:
@@ -204,10 +259,41 @@ def _as_numbers(value: Any) -> Any:
     return value._final_value if ended else value
 
 
-def wrap(tape: Tape, nodes: Any) -> Traced:
-    """Return the stand-in for these nodes. It shares their array."""
+def wrap(tape: Tape, nodes: Any, dtype: np.dtype = FLOAT) -> Traced:
+    """Return the stand-in for these nodes. Unless it is a scalar, it shares their array."""
     nodes = np.asarray(nodes)
-    return (TracedArray if nodes.ndim else Traced)(tape, nodes)
+    return TracedArray(tape, nodes, dtype) if nodes.ndim else Traced(tape, nodes.copy(), dtype)
+
+
+def dtype_of(*values: Any) -> np.dtype:
+    """Return BOOL, INT or FLOAT: the type of an array that holds all these values."""
+    dtype = BOOL
+    for value in values:
+        if isinstance(value, Traced):
+            kind = value.dtype.kind
+        elif isinstance(value, list | tuple):
+            kind = dtype_of(*value).kind
+        else:
+            array = value if is_sparse(value) else np.asarray(value)
+            is_nested = array.dtype == object and holds_traced(array)
+            kind = (dtype_of(*array.flat) if is_nested else array.dtype).kind
+        if kind not in "biu":
+            return FLOAT
+        dtype = dtype if kind == "b" else INT
+    return dtype
+
+
+def cast(tape: Tape, value: Any, dtype: Any, copy: bool = False) -> Any:
+    """Convert a value as `astype` does. Rounding needs plain numbers."""
+    dtype, own = np.dtype(dtype), _lift(tape, value)
+    if dtype == BOOL and own.dtype != BOOL:
+        return own != 0
+    if dtype in (FLOAT, own.dtype) or (dtype == INT and own.dtype == BOOL):
+        return wrap(tape, own.nodes.copy() if copy or dtype != own.dtype else own.nodes, dtype)
+    if dtype.kind == "O":
+        return np.array(own, dtype)
+    rounded = np.asarray(own._plain_value(f"F converts x to {dtype}")).astype(dtype)
+    return _lift(tape, rounded) if dtype == INT else rounded
 
 
 def holds_traced(value: Any) -> bool:
@@ -240,42 +326,77 @@ def elementwise(tape: Tape, name: str, *inputs: Any) -> Traced:
     """Record an elementwise function of traced values and constants."""
     if name not in ELEMENTWISE:
         raise tape.refuse(f"F calls {name}, which cannot be traced")
-    return wrap(tape, tape.apply(ALIASES.get(name, name), *(nodes_of(tape, v) for v in inputs)))
+    dtype = _result_dtype(tape, name, inputs)
+    name = "logical_or" if name == "add" and dtype == BOOL else ALIASES.get(name, name)
+    return wrap(tape, tape.apply(name, *(nodes_of(tape, v) for v in inputs)), dtype)
+
+
+def _result_dtype(tape: Tape, name: str, inputs: tuple[Any, ...]) -> np.dtype:
+    """Return the type of NumPy's result, or refuse if arithmetic on floats cannot give it."""
+    if name in PREDICATES:
+        return BOOL
+    if name == "where":
+        return dtype_of(*inputs[1:])
+    common = dtype_of(*inputs)
+    if name in BITWISE and common != BOOL:
+        raise tape.refuse(f"F calls {name} on numbers, which cannot be traced")
+    if common == FLOAT:
+        return FLOAT
+    if name == "add" and common == BOOL and not any(map(np.ndim, inputs)):
+        raise tape.refuse("F adds two truth values, whose sum differs between Python and NumPy")
+    dtype = getattr(np, name)(*(np.ones(1, common) for _ in inputs)).dtype
+    if name == "reciprocal" or dtype not in (BOOL, INT, FLOAT):
+        raise tape.refuse(f"F calls {name} on masks or integers, which cannot be traced")
+    return dtype  # type: ignore[no-any-return]
 
 
 def _move(function: Callable[..., Any], tape: Tape, a: Any, *rest: Any, **keywords: Any) -> Any:
-    moved = function(nodes_of(tape, a), *rest, **keywords)
-    return [wrap(tape, part) for part in moved] if isinstance(moved, list) else wrap(tape, moved)
+    if "out" in keywords or holds_traced([*rest, *keywords.values()]):
+        raise tape.refuse(f"F uses {function.__name__} in a way that cannot be traced")
+    a = _lift(tape, a)
+    moved = function(a.nodes, *rest, **keywords)
+    return list(map(a._like, moved)) if isinstance(moved, list) else a._like(moved)
 
 
-def _join(function: Callable[..., Any], tape: Tape, parts: Any, *rest: Any, **k: Any) -> Any:
-    return wrap(tape, function([nodes_of(tape, part) for part in parts], *rest, **k))
+def _join(function: Callable[..., Any], tape: Tape, parts: Any, *axis: Any, **named: Any) -> Any:
+    if len(axis) > 1 or named.keys() - {"axis"}:
+        raise tape.refuse(f"F uses {function.__name__} in a way that cannot be traced")
+    joined = function([nodes_of(tape, part) for part in parts], *axis, **named)
+    return wrap(tape, joined, dtype_of(*parts))
 
 
 def _lift(tape: Tape, value: Any) -> Any:
-    return wrap(tape, nodes_of(tape, value))
+    return wrap(tape, nodes_of(tape, value), dtype_of(value))
+
+
+def _counting(tape: Tape, value: Any) -> Any:
+    """Return a traced value in which a mask has become integers, as it does in a total."""
+    return wrap(tape, nodes_of(tape, value), dtype_of(value, 0))
 
 
 def _pad(
     tape: Tape, a: Any, pad_width: Any, mode: str = "constant", constant_values: Any = 0
 ) -> Any:
     if mode in ("edge", "wrap", "reflect", "symmetric"):
-        return wrap(tape, np.pad(a.nodes, pad_width, mode))  # type: ignore[call-overload]
+        return a._like(np.pad(a.nodes, pad_width, mode))  # type: ignore[call-overload]
     if mode != "constant":
         raise tape.refuse(f"F pads with mode {mode!r}")
-    return wrap(tape, np.pad(a.nodes, pad_width, constant_values=nodes_of(tape, constant_values)))
+    fill = cast(tape, constant_values, a.dtype).nodes
+    return a._like(np.pad(a.nodes, pad_width, constant_values=fill))
 
 
 def _full_like(tape: Tape, a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
-    return wrap(tape, np.full(a.shape if shape is None else shape, nodes_of(tape, fill_value)))
+    fill = cast(tape, fill_value, a.dtype if dtype is None else dtype)
+    return np.broadcast_to(fill, a.shape if shape is None else shape).copy()
 
 
-def _reduce(name: str, tape: Tape, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
+def _reduce(name: str, tape: Tape, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     """Reduce with the elementwise function `name`, in few steps however long the axes are.
 
     A sum is one product with a row of ones. Any other reduction combines the two halves repeatedly.
     """
-    nodes = nodes_of(tape, a)
+    a = _counting(tape, a) if name in ("add", "multiply") else _lift(tape, a)
+    nodes = a.nodes
     axes = tuple(range(nodes.ndim)) if axis is None else tuple(np.atleast_1d(axis))
     nodes = np.moveaxis(nodes, axes, range(len(axes)))
     rest = nodes.shape[len(axes) :]
@@ -289,15 +410,16 @@ def _reduce(name: str, tape: Tape, a: Any, axis: Any = None, keepdims: bool = Fa
         half = len(nodes) // 2
         pairs = elementwise(tape, name, wrap(tape, nodes[:half]), wrap(tape, nodes[-half:]))
         nodes = np.concatenate([pairs.nodes, nodes[half:-half]])
-    return wrap(tape, np.expand_dims(nodes[0], axes) if keepdims else nodes[0])
+    return a._like(np.array(np.expand_dims(nodes[0], axes) if keepdims else nodes[0]))
 
 
-def _mean(tape: Tape, a: Any, axis: Any = None, keepdims: bool = False) -> Any:
-    total = _reduce("add", tape, a, axis, keepdims)
+def _mean(tape: Tape, a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
+    total = _reduce("add", tape, a, axis, keepdims=keepdims)
     return total * (total.size / a.size)
 
 
 def _cumsum(tape: Tape, a: Any, axis: int | None = None) -> Any:
+    a = _counting(tape, a)
     sums = np.moveaxis(a.ravel() if axis is None else a, axis or 0, 0).copy()
     for i in range(1, len(sums)):
         sums[i] = sums[i - 1] + sums[i]
@@ -305,18 +427,35 @@ def _cumsum(tape: Tape, a: Any, axis: int | None = None) -> Any:
 
 
 def _diff(tape: Tape, a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+    if n == 0:
+        return a
     a = np.moveaxis(a, axis, 0)
-    edge = {side: np.broadcast_to(end, (1, *a.shape[1:])) for side, end in ends.items()}
+    edge = {
+        side: np.moveaxis(end, axis, 0) if np.ndim(end) else np.broadcast_to(end, a[:1].shape)
+        for side, end in ends.items()
+    }
     a = np.concatenate([edge.get("prepend", a[:0]), a, edge.get("append", a[:0])])
     for _ in range(n):
-        a = a[1:] - a[:-1]
+        a = a[1:] != a[:-1] if a.dtype == BOOL else a[1:] - a[:-1]
     return np.moveaxis(a, 0, axis)
 
 
-def _clip(tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, **named: Any) -> Any:
+def _clip(
+    tape: Tape, a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any
+) -> Any:
+    if named.keys() - {"min", "max"} or not isinstance(out, TracedArray | None):
+        raise tape.refuse("F uses clip in a way that cannot be traced")
+    a = _lift(tape, a).copy()
     for name, bound in [("maximum", named.get("min", a_min)), ("minimum", named.get("max", a_max))]:
         a = a if bound is None else elementwise(tape, name, a, bound)
-    return a
+    return a if out is None else _updated(tape, out, a)
+
+
+def _sum_of_products(function: Callable[..., Any], tape: Tape, *operands: Any, **named: Any) -> Any:
+    """Give a product of arrays NumPy's type: that of masks is a mask, and not a count."""
+    total = function(tape, *operands, **named)
+    dtype = dtype_of(*(operand for operand in operands if not isinstance(operand, str)))
+    return total != 0 if dtype == BOOL else wrap(tape, total.nodes, dtype)
 
 
 def _matmul(tape: Tape, a: Any, b: Any) -> Any:
@@ -349,6 +488,8 @@ def _constant_product(tape: Tape, matrix: Any, x: Traced) -> Traced:
 
 
 def _dot(tape: Tape, a: Any, b: Any) -> Any:
+    if np.ndim(a) > 1 and np.ndim(b) > 2:
+        raise tape.refuse("F calls dot on a stack of matrices, which cannot be traced")
     return a * b if 0 in (np.ndim(a), np.ndim(b)) else _matmul(tape, a, b)
 
 
@@ -377,13 +518,13 @@ FUNCTIONS |= {
     "shape": lambda tape, a: a.shape,
     "ndim": lambda tape, a: a.ndim,
     "size": lambda tape, a, axis=None: np.size(a.nodes, axis),
-    "astype": lambda tape, a, dtype, copy=True: a.copy() if np.dtype(dtype) == float else int(a),
+    "astype": lambda tape, a, dtype, *, copy=True: cast(tape, a, dtype, copy),
     "any": lambda tape, a, axis=None: _reduce("maximum", tape, a != 0, axis),
     "all": lambda tape, a, axis=None: _reduce("minimum", tape, a != 0, axis),
     "isfinite": lambda tape, a: abs(a) < np.inf,
     "isnan": lambda tape, a: np.logical_not(abs(a) <= np.inf),
     "item": lambda tape, a: a.reshape(()),
-    "tolist": lambda tape, a: list(a) if a.ndim else a,
+    "tolist": lambda tape, a: [part.tolist() for part in a] if a.ndim else a,
     "append": lambda tape, a, b, axis=None: _join(np.concatenate, tape, [a, b], axis),
     "pad": _pad,
     "full_like": _full_like,
@@ -399,11 +540,16 @@ FUNCTIONS |= {
     "diff": _diff,
     "clip": _clip,
     "where": lambda tape, condition, a, b: elementwise(tape, "where", condition, a, b),
-    "norm": lambda tape, a, *, axis=None, keepdims=False: (a * a).sum(axis, keepdims) ** 0.5,
+    "norm": lambda tape, a, *, axis=None, keepdims=False: (
+        (a * a).sum(axis, keepdims=keepdims) ** 0.5
+    ),
     "outer": lambda tape, a, b: np.ravel(a)[:, None] * np.ravel(b),
+}
+_PRODUCTS: dict[str, Callable[..., Any]] = {
     "matmul": _matmul,
     "matvec": lambda tape, a, b: (_lift(tape, a) * b[..., None, :]).sum(axis=-1),
     "vecdot": lambda tape, a, b: (a * b).sum(axis=-1),
     "dot": _dot,
     "einsum": _einsum,
 }
+FUNCTIONS |= {name: partial(_sum_of_products, product) for name, product in _PRODUCTS.items()}

@@ -7,6 +7,7 @@ takes a few calls into CasADi, where NumPy would take several for each step.
 import math
 from bisect import bisect_right
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -179,8 +180,18 @@ def _ndtr(a: Any) -> Any:
     return ca.if_else(a < -TAIL, tail, (1 + ca.erf(a / math.sqrt(2))) / 2)
 
 
+def _keeping_nan(extreme: Callable[..., Any], a: Any, b: Any) -> Any:
+    """NumPy's maximum or minimum. CasADi's fmax and fmin would drop an operand that is NaN."""
+    return extreme(a, b) + ca.if_else(ca.logic_or(a <= b, b <= a), 0, math.nan)
+
+
+def _skipping_nan(extreme: Callable[..., Any], a: Any, b: Any) -> Any:
+    """NumPy's fmax or fmin. CasADi's have the same values, but no slopes beside a NaN."""
+    return extreme(ca.if_else(a <= math.inf, a, b), ca.if_else(b <= math.inf, b, a))
+
+
 _SAME = "exp expm1 log log10 log1p sqrt sin cos tan sinh cosh tanh floor ceil sign erf hypot"
-_SAME += " fmax fmin fmod arcsin arccos arctan arctan2 arcsinh arccosh arctanh"
+_SAME += " fmod arcsin arccos arctan arctan2 arcsinh arccosh arctanh"
 _SYMBOLIC: dict[str, Callable[..., Any]] = {name: getattr(ca, name) for name in _SAME.split()}
 _SYMBOLIC |= {
     "add": ca.plus,
@@ -189,8 +200,10 @@ _SYMBOLIC |= {
     "divide": ca.rdivide,
     "power": ca.power,
     "absolute": ca.fabs,
-    "maximum": ca.fmax,
-    "minimum": ca.fmin,
+    "maximum": partial(_keeping_nan, ca.fmax),
+    "minimum": partial(_keeping_nan, ca.fmin),
+    "fmax": partial(_skipping_nan, ca.fmax),
+    "fmin": partial(_skipping_nan, ca.fmin),
     "less": ca.lt,
     "less_equal": ca.le,
     "greater": ca.gt,

@@ -15,10 +15,12 @@ import numpy as np
 Slope = Callable[..., Any] | None
 
 ALIASES = {"float_power": "power", "fabs": "absolute", "conjugate": "positive"}
-ALIASES |= {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+BITWISE = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+ALIASES |= BITWISE  # on masks
 ADDITIVE = {"add", "subtract", "negative", "positive", "undefined_if"}  # these keep a row linear
 JUMPS = {"floor", "ceil", "sign", "less", "less_equal", "greater", "greater_equal"}
 _FLAT = {*JUMPS, "equal", "not_equal", "logical_and", "logical_or", "logical_not"}
+PREDICATES = _FLAT - {"floor", "ceil", "sign"}  # these give masks
 _SPECIAL = ("erf", "erfc", "expit", "ndtr")
 _OWN: dict[str, Callable[..., Any]] = {
     # A product of slopes, in which a branch that is not taken has the factor 0 and may be NaN.
@@ -45,11 +47,19 @@ def numeric(name: str) -> Callable[..., Any]:
 
 def _larger(a: Any, b: Any, y: Any) -> Any:
     """The slope of max(a, b) in a. At a tie each operand gets half."""
-    return ((a > b) + (a >= b)) / 2
+    return 0.5 * (a > b) + 0.5 * (a >= b)
 
 
 def _smaller(a: Any, b: Any, y: Any) -> Any:
     return _larger(b, a, y)
+
+
+def _skipping_nan(slope: Callable[..., Any]) -> tuple[Slope, Slope]:
+    """Return the slopes of fmax or fmin, each of which is 1 where the other operand is NaN."""
+    return (
+        lambda a, b, y: slope(a, b, y) + np.isnan(b),
+        lambda a, b, y: slope(b, a, y) + np.isnan(a),
+    )
 
 
 def _one(*_: Any) -> float:
@@ -62,14 +72,19 @@ SLOPES: dict[str, tuple[Slope, ...]] = {
     "subtract": (_one, lambda a, b, y: -1.0),
     "multiply": (lambda a, b, y: b, lambda a, b, y: a),
     "divide": (lambda a, b, y: 1 / b, lambda a, b, y: -y / b),
-    "power": (lambda a, b, y: b * a ** (b - 1 + (b == 0)), lambda a, b, y: y * np.log(a)),
+    "power": (
+        lambda a, b, y: b * a ** (b - 1 + (b == 0)),
+        lambda a, b, y: y * np.log(a + (a == 0)),
+    ),
     "fmod": (_one, lambda a, b, y: (y - a) / b),
     "hypot": (lambda a, b, y: a / y, lambda a, b, y: b / y),
     "arctan2": (lambda a, b, y: b / (a * a + b * b), lambda a, b, y: -a / (a * a + b * b)),
     "logaddexp": (lambda a, b, y: np.exp(a - y), lambda a, b, y: np.exp(b - y)),
     "where": (None, lambda c, a, b, y: c != 0, lambda c, a, b, y: c == 0),
-    **dict.fromkeys(("maximum", "fmax"), (_larger, _smaller)),
-    **dict.fromkeys(("minimum", "fmin"), (_smaller, _larger)),
+    "maximum": (_larger, _smaller),
+    "minimum": (_smaller, _larger),
+    "fmax": _skipping_nan(_larger),
+    "fmin": _skipping_nan(_smaller),
     "positive": (_one,),
     "negative": (lambda a, y: -1.0,),
     "absolute": (lambda a, y: np.sign(a),),

@@ -115,8 +115,9 @@ class Gradients:
         self.hubs: dict[int, int] = {}  # from the START of a long strand to that of its hub's
         self.hub_gradients = np.empty((3, 0), dtype=int)  # in x alone
         steps = [step for step in tape.needed_steps(f) if step.name != "input"]
-        # The branch of a `where` that is not taken has the factor 0, and may have NaN slopes.
-        self.multiply = "chain" if any(step.name == "where" for step in steps) else "multiply"
+        # A branch that is not taken has the factor 0, and may have NaN slopes.
+        has_branches = any(step.name in ("where", "fmax", "fmin") for step in steps)
+        self.multiply = "chain" if has_branches else "multiply"
 
         self.gradients = np.zeros((3, tape.count), dtype=int)  # of every node
         self.gradients[:, x] = np.arange(n), np.ones(n), np.full(n, ONE)

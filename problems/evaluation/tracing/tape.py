@@ -18,6 +18,7 @@ from problems.evaluation.tracing.elementwise import ADDITIVE, JUMPS, SLOPES, num
 
 MAX_NODES = 60_000_000  # at 12 bytes each, before their derivatives
 TOO_LARGE = "F is too large and dense for symbolic derivatives"
+SHARED_UPDATE = "F updates a plain array in place, and may read it under another name"
 ZERO, ONE = 0, 1  # the nodes of those two constants, on every tape
 CONSTANT, LINEAR, NONLINEAR = range(3)  # the degrees of a node in x
 
@@ -81,6 +82,8 @@ class Tape:
         self.value = np.array([0.0, 1.0])  # by node, for the constants
         self.owner = np.array([-1, -1], dtype=np.int32)  # by node: its step, or -1 for a constant
         self.refusal: str | None = None  # kept, since F may catch the exception and go on
+        # Weak references to plain arrays that lack an update, and that F may still read.
+        self.stale_arrays: dict[object, Any] = {}
         # Set when recording ends: the inputs at which a stand-in that F has kept is evaluated.
         self.ended_at: Array | None = None
         # A model may branch on its parameters. Then `known` holds their nodes, and values for all

@@ -15,6 +15,7 @@ from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.rebinding import rebound
 from problems.evaluation.tracing.tape import (
     NONLINEAR,
+    SHARED_UPDATE,
     TOO_LARGE,
     Tape,
     Untraceable,
@@ -36,6 +37,17 @@ STEPS_PER_VARIABLE, MIN_STEPS = 2000, 10_000
 # The trace and F may differ by rounding: this part of a row's value, and this part of its terms.
 VALUE_TOLERANCE, TERM_TOLERANCE = 1e-9, 1e-11
 NUDGE = 1e-3  # the relative change of x that shows the size of a row's terms
+
+
+@contextmanager
+def giving_way() -> Iterator[None]:
+    """Turn any exception into Untraceable: the model can still be solved by differences."""
+    try:
+        yield
+    except Untraceable:
+        raise
+    except (Exception, SystemExit) as error:
+        raise Untraceable(f"tracing F met {describe(error)}") from None
 
 
 class Trace:
@@ -64,6 +76,7 @@ class Trace:
         return bool(self.linear_rows().all())
 
     @cached_property
+    @giving_way()
     def values(self) -> Callable[[Array], Array]:
         if self.in_arrays:
             return Program(self.tape, self.f)
@@ -73,6 +86,7 @@ class Trace:
         return CompiledFunction(inputs, f)
 
     @cached_property
+    @giving_way()
     def jacobian(self) -> Callable[[Array], Jacobians]:
         if self.in_arrays:
             from problems.evaluation.tracing.jacobian import Jacobian  # imports SciPy
@@ -106,6 +120,7 @@ def trace(problem: Problem) -> Trace:
             raise first from None
 
 
+@giving_way()
 def _checked_trace(problem: Problem, points: Array, own: Array, rebind: bool) -> Trace:
     tape = new_tape(problem.n)
     x = tape.input((problem.n,))
@@ -129,12 +144,15 @@ def recording(tape: Tape, inputs: Array) -> Iterator[None]:
     Afterwards, a stand-in that the code has kept acts as its value at `inputs`.
     """
     try:
-        with _without_warnings():
+        with giving_way(), _without_warnings():
             yield
-    except (Exception, SystemExit) as error:
-        raise Untraceable(tape.refusal or f"tracing F met {describe(error)}") from None
+    except Untraceable as reason:
+        tape.refuse(str(reason))
     finally:
         tape.ended_at = inputs
+    if tape.stale_arrays:
+        tape.stale_arrays.clear()
+        tape.refuse(SHARED_UPDATE)
     if tape.refusal:
         raise Untraceable(tape.refusal)
 

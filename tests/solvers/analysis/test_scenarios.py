@@ -91,7 +91,7 @@ def test_the_model_is_traced_once():
     symbols = []
 
     def model(tax=0.0):
-        symbols.append(not isinstance(tax, float))
+        symbols.append(not np.isscalar(tax))
         return eq.Problem(lambda x: x**3 - tax, [1.0])
 
     results = eq.solve_many(model, scenarios=200, params={"tax": "interval(1,2)"})

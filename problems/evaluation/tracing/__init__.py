@@ -16,6 +16,7 @@ stores new nodes in the array.
     elementwise  the functions that a step may apply, and their slopes
     array        the stand-in for x, and NumPy's functions on it
     rebinding    stand-ins for `np.zeros`, `math.exp` and others that an array cannot intercept
+    leftovers    takes stand-ins out of the data in which F has kept them
     program      a tape as NumPy calls on a batch
     jacobian     its sparse Jacobian, whose entries are written to the tape as further steps
     compiled     a tape as CasADi's scalar expressions, and their Jacobian

@@ -133,8 +133,10 @@ class Traced(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         if self.tape.ended_at is not None:
-            keywords = {key: _as_numbers(value) for key, value in keywords.items()}
-            return getattr(ufunc, method)(*_as_numbers(inputs), **keywords)
+            keywords = {key: as_numbers(value) for key, value in keywords.items()}
+            if np.isscalar(keywords.get("out", [None])[0]):  # `total += 1` makes a new scalar
+                del keywords["out"]
+            return getattr(ufunc, method)(*as_numbers(inputs), **keywords)
         name = ufunc.__name__
         (out,) = keywords.pop("out", (None,))
         where = keywords.pop("where", None) if out is not None else None
@@ -160,8 +162,8 @@ class Traced(NDArrayOperatorsMixin):
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
         if self.tape.ended_at is not None:
-            keywords = {key: _as_numbers(value) for key, value in keywords.items()}
-            return function(*_as_numbers(arguments), **keywords)
+            keywords = {key: as_numbers(value) for key, value in keywords.items()}
+            return function(*as_numbers(arguments), **keywords)
         if function.__name__ not in FUNCTIONS:
             raise self.tape.refuse(f"F calls {function.__name__}, which cannot be traced")
         return FUNCTIONS[function.__name__](self.tape, *arguments, **keywords)
@@ -251,10 +253,10 @@ def _asked_by_sparse_matrix() -> bool:
     return str(sys._getframe(2).f_globals.get("__name__")).startswith("scipy.sparse")
 
 
-def _as_numbers(value: Any) -> Any:
+def as_numbers(value: Any) -> Any:
     """Replace the stand-ins of traces that have ended by their values."""
     if isinstance(value, list | tuple):
-        return type(value)(map(_as_numbers, value))
+        return type(value)(map(as_numbers, value))
     ended = isinstance(value, Traced) and value.tape.ended_at is not None
     return value._final_value if ended else value
 
@@ -328,7 +330,14 @@ def elementwise(tape: Tape, name: str, *inputs: Any) -> Traced:
         raise tape.refuse(f"F calls {name}, which cannot be traced")
     dtype = _result_dtype(tape, name, inputs)
     name = "logical_or" if name == "add" and dtype == BOOL else ALIASES.get(name, name)
-    return wrap(tape, tape.apply(name, *(nodes_of(tape, v) for v in inputs)), dtype)
+    operands = [nodes_of(tape, value) for value in inputs]
+    nodes = tape.apply(name, *operands)
+    if nodes.ndim > 1 and not all(operand.flags.c_contiguous for operand in operands):
+        # NumPy keeps its operands' order in memory, on which it depends whether `ravel` is a view.
+        layout = np.nditer([*operands, None], ["zerosize_ok"]).operands[-1]
+        layout[...] = nodes
+        nodes = layout
+    return wrap(tape, nodes, dtype)
 
 
 def _result_dtype(tape: Tape, name: str, inputs: tuple[Any, ...]) -> np.dtype:
@@ -423,7 +432,7 @@ def _cumsum(tape: Tape, a: Any, axis: int | None = None) -> Any:
     sums = np.moveaxis(a.ravel() if axis is None else a, axis or 0, 0).copy()
     for i in range(1, len(sums)):
         sums[i] = sums[i - 1] + sums[i]
-    return np.moveaxis(sums, 0, axis or 0)
+    return np.moveaxis(sums, 0, axis or 0).copy()
 
 
 def _diff(tape: Tape, a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
@@ -437,7 +446,7 @@ def _diff(tape: Tape, a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
     a = np.concatenate([edge.get("prepend", a[:0]), a, edge.get("append", a[:0])])
     for _ in range(n):
         a = a[1:] != a[:-1] if a.dtype == BOOL else a[1:] - a[:-1]
-    return np.moveaxis(a, 0, axis)
+    return np.moveaxis(a, 0, axis).copy()
 
 
 def _clip(
@@ -455,7 +464,7 @@ def _sum_of_products(function: Callable[..., Any], tape: Tape, *operands: Any, *
     """Give a product of arrays NumPy's type: that of masks is a mask, and not a count."""
     total = function(tape, *operands, **named)
     dtype = dtype_of(*(operand for operand in operands if not isinstance(operand, str)))
-    return total != 0 if dtype == BOOL else wrap(tape, total.nodes, dtype)
+    return total != 0 if dtype == BOOL else wrap(tape, total.nodes.copy(), dtype)
 
 
 def _matmul(tape: Tape, a: Any, b: Any) -> Any:

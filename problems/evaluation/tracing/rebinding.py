@@ -43,14 +43,14 @@ def rebound(function: Callable[..., Any], tape: Tape) -> Any:
         if id(value) in swapped:
             return swapped[id(value)]
         if isinstance(value, ModuleType):
-            follow = value in (np, math) or _is_model_code(vars(value))
+            follow = value in (np, math) or is_model_code(vars(value))
             return remember(value, _ModuleView(value, swap) if follow else value)
         if isinstance(value, MethodType):
             return MethodType(swap(value.__func__), value.__self__)
         if isinstance(value, partial):
             return partial(swap(value.func), *value.args, **value.keywords)
         if isinstance(value, FunctionType):
-            follow = value is function or _is_model_code(value.__globals__)
+            follow = value is function or is_model_code(value.__globals__)
             return copy(value) if follow and not _assigns_globals(value.__code__) else value
         return value
 
@@ -75,7 +75,7 @@ def rebound(function: Callable[..., Any], tape: Tape) -> Any:
     return swap(function)
 
 
-def _is_model_code(namespace: dict[str, Any]) -> bool:
+def is_model_code(namespace: dict[str, Any]) -> bool:
     """Whether the module with these globals may be part of a model: any but the known tools.
 
     The file matters only for a user's module that hides one of those, such as a `statistics.py`.

@@ -11,6 +11,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.calls import SPARSE_FROM, Jacobians
 from problems.evaluation.tracing.array import nodes_of, wrap
+from problems.evaluation.tracing.leftovers import remove_stand_ins
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.rebinding import rebound
 from problems.evaluation.tracing.tape import (
@@ -124,7 +125,7 @@ def trace(problem: Problem) -> Trace:
 def _checked_trace(problem: Problem, points: Array, own: Array, rebind: bool) -> Trace:
     tape = new_tape(problem.n)
     x = tape.input((problem.n,))
-    with recording(tape, points[0]):
+    with recording(tape, points[0], problem):
         f = record(problem, rebound(problem.F, tape) if rebind else problem.F, tape, x)
     traced = Trace(tape, f, x)
     if not agrees(traced.values, points, own):
@@ -138,10 +139,10 @@ def new_tape(n: int) -> Tape:
 
 
 @contextmanager
-def recording(tape: Tape, inputs: Array) -> Iterator[None]:
+def recording(tape: Tape, inputs: Array, problem: Problem) -> Iterator[None]:
     """Run the user's code on stand-ins, and turn any exception into Untraceable.
 
-    Afterwards, a stand-in that the code has kept acts as its value at `inputs`.
+    Afterwards, a stand-in that the problem's functions have kept becomes its value at `inputs`.
     """
     try:
         with giving_way(), _without_warnings():
@@ -150,6 +151,8 @@ def recording(tape: Tape, inputs: Array) -> Iterator[None]:
         tape.refuse(str(reason))
     finally:
         tape.ended_at = inputs
+    with giving_way():
+        remove_stand_ins(problem.F, problem.outputs)
     if tape.stale_arrays:
         tape.stale_arrays.clear()
         tape.refuse(SHARED_UPDATE)

@@ -71,6 +71,9 @@ np.negative({b}, out={a}, where={b} > {c})
 np.clip({a}, -{c}, {c}, out={a})
 np.take({a} + np.maximum({b} - {c}, 0), range(N), out={a})
 first = {a}[:1].item(); {a}[0] += 1; new = {b} + first
+grid = np.outer({a}, {b})[:2, :2].T * 2; grid.ravel()[1] += {m}[0]; new = grid.ravel() / 900
+grid = {a}.reshape(2, 2) @ PATTERN[:2, :2]; grid.ravel()[1] += {m}[0]; new = grid.ravel()
+grid = {a}.reshape(2, 2).cumsum(axis=1); grid.ravel()[1] += {m}[0]; new = grid.ravel()
 {m} += {k}
 {m} &= {a} < {c}
 {m}[:2] = np.maximum({a}[:2] - {c}, 0)
@@ -161,6 +164,21 @@ def test_a_shared_buffer_is_still_shared_after_a_trace():
 
     assert solve(Problem(F, [1.0])).x[0] == pytest.approx(3)
     assert state.buffer is buffer
+
+
+def test_what_a_function_keeps_is_plain_numbers_after_a_trace():
+    log, state, spent = [], SimpleNamespace(best=np.inf), 0.0
+
+    def F(x):
+        nonlocal spent
+        spent += x.sum()
+        state.best = min(state.best, x[0])
+        log.append((x, {"first": x[0]}))
+        return x - 3
+
+    assert evaluator(Problem(F, [1.0])).traced
+    assert type(spent) is type(state.best) is np.float64
+    assert all(type(x) is np.ndarray and type(row["first"]) is np.float64 for x, row in log)
 
 
 def test_a_fault_of_the_tracer_costs_only_the_exact_derivatives(monkeypatch):

@@ -25,6 +25,8 @@ from solvers.verdict.special_cases import RESIDUE
 START_DISTANCE = 0.1
 # A linear row is straight out to each of these multiples of the variables' units.
 LINEARITY_PROBES = (1e-3, 0.1, 1, 3, 10, 100, 1e3, 1e5, 1e7, 1e10, 1e13, 1e16)
+# A proof is also tried along this many single variables, at two calls of F for each such multiple.
+MAX_AXES = 20
 # HiGHS has fixed tolerances, so we equilibrate the matrix. Each pass halves its spread in decades.
 SCALING_PASSES = 4
 # Limits on the work. A total that feeds every row fills the matrix, so its variables are limited.
@@ -80,7 +82,33 @@ def conflict(
     if proved is None:
         return None
     is_linear, exact_slopes = proved
-    return search(exact_slopes, usable & is_linear & _looks_linear(model, runs, x, f, confirm=True))
+    usable &= is_linear & _looks_linear(model, runs, x, f, confirm=True)
+    found = search(exact_slopes, usable)
+    if found is None or not _holds_along_axes(model, runs, x, f, csr_array(exact_slopes), found):
+        return None
+    return found
+
+
+def _holds_along_axes(
+    model: BatchProblem, runs: Array, x: Array, f: Array, M: Any, found: Conflict
+) -> bool:
+    """Whether the user's own F follows the slopes M in the proof's rows, as one variable moves far.
+
+    `_looks_linear` moves all variables at once, and so misses a term that needs one to outgrow the
+    others. The variables of the proof come first, and then those that are paired with its rows.
+    """
+    box, rows = model.box(runs), list(found.rows)
+    M = M[rows]
+    candidates = [*M.nonzero()[1].tolist(), *rows, *range(min(model.n, MAX_AXES))]
+    distances = np.outer([1, -1], LINEARITY_PROBES).ravel()
+    for j in list(dict.fromkeys(candidates))[:MAX_AXES]:
+        far = box.clip(x + np.outer(distances, np.eye(1, model.n, j)) * box.unit(x))
+        own = model.probe_own(runs.repeat(len(far)), far, {})[:, rows]
+        terms = np.abs(f[:, rows]) + np.abs(far) @ abs(M).T
+        error = np.abs(own - f[:, rows] - (far - x) @ M.T)
+        if (error > np.sqrt(FLOAT.eps) * terms + UNDERFLOW).any():
+            return False
+    return True
 
 
 def _looks_linear(

@@ -57,6 +57,21 @@ def test_a_solvable_problem_is_never_infeasible(name):
     assert status(Problem(F, [3, 2], lower)) != "infeasible"
 
 
+def test_a_term_that_one_variable_alone_turns_on_refutes_a_proof():
+    def F(price):  # the trace misses the backstop, which runs if one price far exceeds the rest
+        backstop = max(price[7] - 10 * np.delete(price, 7).sum() - 500, 0)
+        supply = 5 + (backstop if isinstance(price, np.ndarray) else 0)
+        return np.append(supply - 6, price[1:] - 1)
+
+    assert status(Problem(F, np.ones(15), lower=0)) != "infeasible"
+
+
+def test_a_large_proof_is_confirmed_in_few_calls():
+    calls = []
+    problem = Problem(lambda x: (calls.append(1), -1 - x)[1], np.ones(100), lower=0)
+    assert status(problem) == "infeasible" and len(calls) < 1000
+
+
 def test_a_wrong_jacobian_proves_nothing():
     problem = Problem(lambda x: x - 5, [1.0], 0, jacobian=lambda x: [[-1.0]])
     assert status(problem) != "infeasible"

@@ -9,29 +9,37 @@ The model and its targets are solved together, as one larger complementarity pro
 
 The bounds of a problem are constant. So each bound that moves with p is taken off x, and becomes a
 row with a multiplier m. What is reported is not that larger solution, but the model's own solve at
-the parameters found.
+the parameters found. The derivatives of the targets there show which parameters they determine.
 """
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array
+from problems.calls import LowRank
 from problems.errors import InputError, InputTypeError, nearest
 from problems.free_parameters import FreeParameters
 from problems.outputs import Outputs
 from problems.problem import Problem
 from problems.validation import numbers
+from solvers.analysis.sensitivity import differentiate
+from solvers.checks.finding import listed
+from solvers.linalg.reduced import reciprocal
 from solvers.methods.registry import DEFAULT
 from solvers.results import Result
 from solvers.running import resolve_method, run
 
-MET = 1e-5  # the error within which a target is met: relative, or absolute for a target below 1
+MET = 1e-5  # the error within which a target is met: relative to its size
 MET_IN_TOLS = 10  # or this multiple of the solver's tolerance, if that is looser
-LARGE_TARGET = 1e3  # the row of a larger target is scaled down to this size
+LARGE_TARGET = 1e3  # the row of a larger target is scaled down to this size; one below 1, up to 1
+ROUNDOFF = 1e-12  # a smaller value may be a 0 that was rounded, and so tells no size
+NO_EFFECT = 1e-9  # a smaller elasticity of a target in a parameter counts as 0
+DEPENDENT = 1e-6  # a smaller singular value, of the equilibrated elasticities, counts as 0
+UNDETERMINED_SHARE = 1e-4  # of a change that moves no target: such a parameter takes part in it
 NAMES_SHOWN = 8
 
 
@@ -45,6 +53,11 @@ class Calibration:
     result: Result  # the model's own solve at those parameters
     reached: dict[str, tuple[float, float]]  # for each target, the value wanted and that reached
     derivatives: str  # where the derivatives in the parameters came from
+    # The free parameters that could differ, with the same targets.
+    undetermined: list[str] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"undetermined": []} | state)  # older pickles lack it
 
 
 def calibrate(
@@ -84,33 +97,70 @@ def calibrate(
             )
         start = base.starts[0] if x0 is None else base.checked_starts(x0, "x0")[0]
         at_guesses = solve(base, start)
-        joint = _joint_problem(free, goal, at_guesses)
-        z = solve(joint, joint.starts[0], raise_bugs=False).x
+        goal.size_zeros(at_guesses)
+        while not free.confirm(at_guesses.x, free.p, goal.needed_outputs):
+            pass  # each refusal gives up one source of derivatives
         fits = [(free.p, at_guesses)]
-        with suppress(InputError):  # the model may reject the parameters that were found
-            p = z[n : n + k]
-            fits.insert(0, (p, solve(free.problem(p), z[:n])))
+        while True:
+            joint = _joint_problem(free, goal, at_guesses)
+            x, p, _ = np.split(solve(joint, joint.starts[0], raise_bugs=False).x, [n, n + k])
+            with suppress(InputError):  # the model may reject the parameters that were found
+                fits.insert(0, (p, solve(free.problem(p), x)))
+                if joint.jacobian and not free.confirm(x, p, goal.needed_outputs):
+                    continue
+            break
+        p, result = min(fits, key=lambda fit: goal.errors(fit[1]).max())
+        undetermined = _undetermined(free, goal, p, result) if result.solved else []
+        source = free.source(p)
+        free.problem(p)  # a model may keep its parameters in data that its problems share
 
-    p, result = min(fits, key=lambda fit: goal.errors(fit[1]).max())
+    if not joint.jacobian:
+        reason = source.partition("because ")[2] or free.why_differenced
+        source = f"finite differences, because {reason}"
     pairs = zip(goal.wanted.tolist(), goal.values(result).tolist(), strict=True)
     reached = dict(zip(goal.names, pairs, strict=True))
     allowed = max(MET, MET_IN_TOLS * options.get("tol", 0))
     missed = [goal.names[i] for i in np.flatnonzero(goal.errors(result) > allowed)]
     return Calibration(
         solved=not missed,
-        message=_message(missed, reached, result),
+        message=_message(missed, reached, result, undetermined),
         params=_fitted(free, p, list(parameters)),
         result=result,
         reached=reached,
-        derivatives=(
-            free.source(p)
-            if joint.jacobian
-            else f"finite differences, because {free.why_differenced}"
-        ),
+        derivatives=source,
+        undetermined=undetermined,
     )
 
 
-def _message(missed: list[str], reached: dict[str, tuple[float, float]], result: Result) -> str:
+def _undetermined(free: FreeParameters, goal: "_Targets", p: Array, result: Result) -> list[str]:
+    """Return the parameters that take part in some change of p which moves no target.
+
+    That is judged to first order. At a kink, it is enough that the targets stay on one side.
+    """
+    sides = differentiate(free, p, result, goal.needed_outputs).sides[:, goal.places]
+    sizes = np.maximum(np.abs(p), np.where(free.p == 0, 1, np.abs(free.p)))
+    undetermined = np.zeros(len(p), dtype=bool)
+    for slopes in sides:
+        elasticities = slopes * sizes / goal.sizes[:, None]
+        elasticities[np.abs(elasticities) < NO_EFFECT] = 0
+        undetermined |= ~elasticities.any(axis=0)
+        known = np.flatnonzero(np.isfinite(elasticities).all(axis=0))
+        if len(known):
+            matrix = elasticities[:, known]
+            for axis in (1, 0):
+                matrix *= reciprocal(np.abs(matrix).max(axis=axis, keepdims=True))
+            _, singular_values, directions = np.linalg.svd(matrix, full_matrices=False)
+            shares = np.linalg.norm(directions[singular_values < DEPENDENT], axis=0)
+            undetermined[known] |= shares > UNDETERMINED_SHARE
+    return [free.titles[i] for i in np.flatnonzero(undetermined)]
+
+
+def _message(
+    missed: list[str],
+    reached: dict[str, tuple[float, float]],
+    result: Result,
+    undetermined: list[str],
+) -> str:
     misses = []
     for name in missed:
         wanted, value = reached[name]
@@ -119,6 +169,8 @@ def _message(missed: list[str], reached: dict[str, tuple[float, float]], result:
     message = "the targets are met"
     if misses:
         message = f"no parameters were found that meet the target {' or '.join(misses)}"
+    if undetermined:
+        message += f"; the targets do not determine {listed(undetermined)} here"
     if not result.solved:
         message += f"; the model itself was not solved: {result.message}"
     return message
@@ -154,6 +206,15 @@ class _Targets:
             wanted += values.tolist()
         self.names = [all_names[i] for i in places]
         self.places, self.wanted = np.array(places, dtype=int), np.array(wanted)
+        self.needed_outputs = self.outputs if (self.places >= problem.n).any() else Outputs()
+        self.sizes = np.where(self.wanted == 0, 1, np.abs(self.wanted))  # errors are parts of these
+
+    def size_zeros(self, at_guesses: Result) -> None:
+        """Give each target of 0 the size that it has at the start or the guesses, up to 1."""
+        at_start = np.concatenate([self._problem.starts[0], *map(np.ravel, self.outputs.values())])
+        seen = np.fmax(np.abs(at_start[self.places]), np.abs(self.values(at_guesses)))
+        is_small = (self.wanted == 0) & (seen > ROUNDOFF) & (seen < 1)
+        self.sizes = np.where(is_small, seen, self.sizes)
 
     def _read(self, name: str, target: Any) -> tuple[Array, Array]:
         """Return the places of one target's numbers, and the values wanted there."""
@@ -184,7 +245,7 @@ class _Targets:
         """Return by how much a result misses each target. It is infinite where it is unknown."""
         if not result.solved:
             return np.full(len(self.places), np.inf)
-        errors = np.abs(self.values(result) - self.wanted) / np.maximum(np.abs(self.wanted), 1)
+        errors = np.abs(self.values(result) - self.wanted) / self.sizes
         return np.asarray(np.fmin(errors, np.inf))
 
 
@@ -216,9 +277,9 @@ def _joint_problem(free: FreeParameters, goal: _Targets, at_guesses: Result) -> 
     m = len(moving)
     size = n + k + m
     model_rows, target_rows, gap_rows = np.split(np.arange(size), [n, n + k])
-    weights = 1 / np.maximum(np.abs(goal.wanted) * (1 / LARGE_TARGET), 1)
+    weights = np.clip(goal.sizes, 1, LARGE_TARGET) / goal.sizes
     on_x = goal.places < n  # the other targets are on outputs
-    outputs = Outputs() if on_x.all() else goal.outputs
+    outputs = goal.needed_outputs
 
     def matrix(width: int, *entries: tuple[Array, Array, Array]) -> Any:
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
@@ -238,22 +299,24 @@ def _joint_problem(free: FreeParameters, goal: _Targets, at_guesses: Result) -> 
     )
     offset = np.concatenate([np.zeros(n), weights * goal.wanted, np.zeros(m)])
 
-    def rebuilt(x: Array, p: Array) -> Array:
-        return np.append(free.f_and_bounds(x, p), free.outputs(x, p) if outputs else [])
-
-    traced = free.traced_with_outputs(free.p, outputs)
+    traced = free.traced(free.p, outputs)
     if free.trace is None or free.trace.has_guards:  # the search may go where a guard fails
         traced = None
-    g, g_jacobian = traced or (rebuilt, None)
+    g, g_jacobian = traced or (lambda x, p: free.values(x, p, outputs), None)
 
     def F(z: Array) -> Array:
         return np.asarray(A @ g(z[:n], z[n : n + k]) + B @ z - offset)
 
     def jacobian(z: Array) -> Any:
         assert g_jacobian is not None
-        slopes = sparse.csr_array(A @ g_jacobian(z[:n], z[n : n + k]))
-        slopes.resize(size, size)
-        return slopes + B
+        J = g_jacobian(z[:n], z[n : n + k])
+        if isinstance(J, LowRank):  # a total enters many rows, and the product would be dense
+            return LowRank(widened(A @ J.S) + B, sparse.csr_array(A @ J.U), widened(J.V))
+        return widened(A @ sparse.csr_array(J)) + B
+
+    def widened(slopes: Any) -> Any:
+        """Add empty columns for the multipliers."""
+        return sparse.hstack([slopes, sparse.csr_array((slopes.shape[0], m))], format="csr")
 
     bounds = np.append(base.lower, base.upper)
     is_on_bound = at_guesses.x[bounded] == bounds[moving]

@@ -9,25 +9,29 @@ That is one linear system, with one factorisation for all the parameters. A tiny
 its diagonal. Where it is singular, the variables that it does not determine then stand out by their
 huge response, and the others are still found.
 
-No two-sided derivative exists at a singular point, such as a fold, nor at a kink. There is a kink
-where F is 0 at a bound and the parameter would move it, and where the model has one, as abs does.
+A variable is *degenerate* if F is 0 at its bound. It may stay or leave, and pivoting finds which,
+once as the parameter rises and once as it falls. A derivative exists where these two sides agree.
+None exists at a singular point, such as a fold, nor where the model has a kink, as abs does.
+
+Before anything is reported, the model itself is differenced along each direction that was found.
+That confirms the derivatives which gave the direction, and shows the kinks of F and the outputs.
 """
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError, nearest
-from problems.evaluation.evaluator import evaluator
-from problems.free_parameters import FreeParameters
+from problems.free_parameters import FreeParameters, Line, ModelPoint, times
 from problems.outputs import Outputs
 from problems.sampling import scatter
 from solvers import display
 from solvers.batch_problem import BatchProblem
 from solvers.checks.finding import listed, names_of
+from solvers.linalg.matrix import Matrix
 from solvers.linalg.reduced import ReducedSystem, natural_units
 from solvers.methods.registry import DEFAULT
 from solvers.results import Result
@@ -42,8 +46,8 @@ RESIDUAL_MARGIN = 4  # and so does one within this multiple of the solution's ow
 ROUNDOFF = 1e-14  # of the largest derivative: a smaller one is set to 0
 PROBE = 1e-5  # a move so short that a smooth F keeps to its tangent
 BENT = 0.1  # of such a move: an error of the tangent that marks a singular point
-KINKED = 0.01  # and one that marks a kink,
-KINK_FLOOR = 1e-9  # if it is also above this, which round-off may reach
+SAME_SIDES = 1e-6  # one-sided derivatives that differ by less, relative to their terms, are one
+MAX_PIVOTS = 10  # changes of the active set, for one side of one parameter
 ONE_RUN = np.zeros(1, dtype=int)
 
 
@@ -108,7 +112,8 @@ def sensitivity(
     A parameter may be one entry, such as "cost[coal]". `params` sets their values and those of the
     others, and other keywords are as for `solve`.
 
-    `differentiable` is false at a kink or a singular point, and if the model was not solved.
+    `differentiable` is false if any derivative is NaN: at a kink or a singular point, or if the
+    model was not solved.
     """
     resolved = resolve_method(method, preset, options)
     free = FreeParameters(
@@ -118,29 +123,62 @@ def sensitivity(
     start = problem.starts[:1] if x0 is None else problem.checked_starts(x0, "x0")[:1]
     if not problem.n:
         raise InputError(f"{problem.name} has no variables")
-    prepared = evaluator(problem)
-    result = run(problem, start, resolved, preset, True, prepared, **options)[0]
+    result = run(problem, start, resolved, preset, True, **options)[0]
+    outputs, n, k = result.outputs, problem.n, len(free.p)
     with np.errstate(all="ignore"), free.model.building():
         if result.solved:
-            batch = BatchProblem(prepared, ONE_RUN, linear_solver="direct")
-            dx, trouble = _ActiveSet(batch, result, free).derivatives()
+            found = differentiate(free, free.p, result, outputs)
+            slopes, trouble = found.two_sided, "; ".join(found.troubles)
+            trouble = trouble and f"no two-sided derivative exists: {trouble}"
         else:
-            dx = np.full((problem.n, len(free.p)), np.nan)
+            slopes = np.full((n + sum(map(np.size, outputs.values())), k), np.nan)
             trouble = f"it was not solved: {result.message}"
-        outputs, only_outputs_differenced = _output_derivatives(free, result, dx)
-    source = free.source(free.p)
-    if only_outputs_differenced:
-        source += "; the outputs are differenced"
+        source = free.source(free.p)
+        free.problem(free.p)  # a model may keep its parameters in data that its problems share
+
+    of_outputs, first = Outputs(), n
+    for name, value in outputs.items():
+        of_outputs[name] = slopes[first : first + np.size(value)].T.reshape(k, *np.shape(value))
+        first += np.size(value)
     message = trouble or "it is differentiable"
-    return Sensitivity(result, free.titles, dx, outputs, not trouble, message, source, free.places)
+    return Sensitivity(
+        result, free.titles, slopes[:n], of_outputs, not trouble, message, source, free.places
+    )
 
 
-class _ActiveSet:
-    """A solution's active set, and the linear system that keeps it. Arrays have shape (n,)."""
+class Derivatives(NamedTuple):
+    """Of the variables and then the outputs' entries, with a column for each parameter."""
 
-    def __init__(self, batch: BatchProblem, result: Result, parameters: FreeParameters) -> None:
-        self.batch, self.parameters = batch, parameters
+    sides: Array  # as each parameter rises and as it falls: (2, rows, k), with NaN where unknown
+    two_sided: Array  # (rows, k), with NaN where the sides are unknown or differ
+    troubles: list[str]  # the reasons for every NaN
+
+
+def differentiate(free: FreeParameters, p: Array, result: Result, outputs: Outputs) -> Derivatives:
+    """Return the confirmed derivatives of `result`, which solves the model at p, and `outputs`."""
+    while True:  # each refusal gives up one source of derivatives, and differences are not refused
+        attempt = _Differentiation(free, p, result, outputs)
+        derivatives = attempt.derivatives()
+        if free.confirm(result.x, p, outputs, attempt.lines):
+            return derivatives
+
+
+class _Side(NamedTuple):
+    """The derivative of x on one side of a parameter's value."""
+
+    dx: Array
+    is_found: bool
+    active: "_ActiveSet"
+    speed: float  # the size of the move and of its cause, in natural units
+
+
+class _Differentiation:
+    """One attempt, with the derivatives that `free` offers now. Arrays have shape (n,)."""
+
+    def __init__(self, free: FreeParameters, p: Array, result: Result, outputs: Outputs) -> None:
+        self.parameters, self.p = free, p
         self.x, self.f = x, f = result.x, result.f
+        self.batch = batch = BatchProblem(free.evaluator(p), ONE_RUN, linear_solver="direct")
         box = batch.bounds.complementary
         ((_, self.J),) = batch.probe_jacobians(ONE_RUN, x[None], f[None])
         inside = (x > box.lower) & (x < box.upper)
@@ -153,137 +191,158 @@ class _ActiveSet:
         gap, doubt = np.minimum(x - box.lower, box.upper - x), RESIDUAL_MARGIN * result.residual
         pressed = (np.abs(f) > ZERO * self.row_sizes + doubt) | ~box.moving
         off_bounds = gap > ZERO * self.unit + doubt * (np.abs(f) > 0)
-        self.free = ~pressed & off_bounds & batch.bounds.moving
-        self.degenerate = ~pressed & ~off_bounds & batch.bounds.moving  # F is 0 on the bound
+        self.degenerate = ~pressed & ~off_bounds & batch.bounds.moving
+        self.active = _ActiveSet(self.J, x, ~pressed & off_bounds & batch.bounds.moving, self.unit)
+        self.is_fold = not self.active.undetermined.any() and self._bends()
 
-        at = self.J, x[None], self.free[None], self.unit[None]
-        self.system = ReducedSystem.equilibrated(*at)
-        self.shifted = ReducedSystem.equilibrated(*at, shift=SHIFT * (1 + scatter(len(x)))[None])
+        self.point = ModelPoint(free, x, p, outputs)
+        traced = free.traced(p, outputs, only_outputs=True) if outputs else None
+        self.output_jacobian = traced[1](x, p) if traced else None
+        self.lines: list[Line] = []  # along which the model has been differenced
+        self.troubles: list[str] = []
 
-    def derivatives(self) -> tuple[Array, str]:
-        """Return dx/dp, (n, k), with NaN where it does not exist; and then why, or else ""."""
-        response = self.shifted.solve(self.free * (0.5 + scatter(len(self.x)))[None])[0]
-        undetermined = self._undetermined(response)
-        singular = undetermined.any() or self._bends(response)
-        troubles = []
-        if undetermined.any():
-            troubles.append(
-                f"the solution is singular, and leaves {self._names(undetermined)} open"
+    def derivatives(self) -> Derivatives:
+        if self.is_fold:
+            self.troubles.append("the solution is singular")
+        slopes = self.parameters.slopes(self.x, self.p, careful=True)
+        columns = [self._in_parameter(k, slopes[:, :, k]) for k in range(len(self.p))]
+        rising, falling, two_sided = np.stack(columns, axis=-1) + 0.0  # the sum turns -0 into 0
+        troubles = list(dict.fromkeys(self.troubles))
+        return Derivatives(np.array([rising, falling]), two_sided, troubles)
+
+    def _in_parameter(self, k: int, slopes: Array) -> Array:
+        """Return the derivatives as p[k] rises, as it falls, and on both sides: (3, rows)."""
+        n, title = len(self.x), self.parameters.titles[k]
+        up = self._side(slopes, 1)
+        down = self._side(slopes, -1) if self.degenerate.any() else up
+        rising, doubt = self._along(up, k)
+        falling = rising
+        if up.active is not down.active or up.is_found != down.is_found:
+            falling, other_doubt = self._along(down, k)
+            doubt = doubt + other_doubt
+        two_sided = np.where(np.abs(rising - falling) <= doubt, rising, np.nan)
+        lacking = np.isnan(two_sided)
+        changed = up.active.free != down.active.free
+        if changed.any() and (lacking & ~(np.isnan(rising) & np.isnan(falling))).any():
+            names = self._names(changed)
+            self.troubles.append(
+                f"there is a kink in {title}, since F is 0 at the bound of {names}"
             )
-        elif singular:
-            troubles.append("the solution is singular")
+        if lacking[n:].any() and not lacking[:n].all():
+            outputs = np.array(list(self.point.outputs.scalars()))[lacking[n:]]
+            self.troubles.append(
+                f"the slope in {title} is undefined for {listed(outputs.tolist())}"
+            )
+        elif lacking.any() and not self.troubles:
+            self.troubles.append(f"the solution has no finite slope in {title}")
+        return np.array([rising, falling, two_sided])
 
-        columns, slopes = [], self.parameters.slopes(self.x, self.parameters.p)
-        for k, title in enumerate(self.parameters.titles):
-            of_f, of_lower, of_upper = slopes[:, :, k]
-            dx = np.where(self.free, 0.0, np.where(self.on_upper, of_upper, of_lower))
-            dx += self.unit * self._cancelling(of_f + self._change_of_f(dx))
-            rates = np.append(dx * ~undetermined / self.unit, of_f * self.system.weights)
+    def _side(self, slopes: Array, sign: int) -> _Side:
+        """Find dx/dp as p moves with this sign, by freeing and holding degenerate variables."""
+        of_f, of_lower, of_upper = slopes
+        of_bound = np.where(self.on_upper, of_upper, of_lower)
+        inward, active = sign * np.where(self.on_upper, -1, 1), self.active
+        for pivots in range(MAX_PIVOTS + 1):
+            dx = np.where(active.free, 0.0, of_bound)
+            dx += self.unit * active.cancelling(of_f + self._change_of_f(dx))
+            rates = np.append(dx * ~active.undetermined / self.unit, of_f * active.system.weights)
             speed = np.abs(rates).max()
             df = of_f + self._change_of_f(dx)
             f_moves = ~(np.abs(df) <= 10 * ZERO * speed * self.row_sizes)
+            leaves_box = inward * (dx - of_bound) < -ZERO * speed * self.unit
+            is_pulled = f_moves & (inward * df < 0)
+            wrong = self.degenerate & np.where(active.free, leaves_box, is_pulled)
+            if not wrong.any() or pivots == MAX_PIVOTS:
+                break
+            active = _ActiveSet(self.J, self.x, active.free ^ wrong, self.unit)
+        # What a singular system determines has a derivative, if the system can be met at all.
+        is_unmet = active.undetermined.any() and (f_moves & active.free).any()
+        is_found = np.isfinite(dx).all() and not (wrong.any() or is_unmet or self.is_fold)
+        dx[np.abs(dx) < ROUNDOFF * speed * self.unit] = 0.0
+        return _Side(dx, bool(is_found), active, speed)
 
-            exists = True
-            if (f_moves & self.degenerate).any():
-                names = self._names(f_moves & self.degenerate)
-                troubles.append(f"there is a kink in {title}, since F is 0 at the bound of {names}")
-                exists = False
-            elif singular:  # what is determined has a derivative, if the system can be met at all
-                exists = bool(undetermined.any()) and not (f_moves & self.free).any()
-            elif self._has_kink(dx, k):
-                troubles.append(f"the model itself has a kink in {title}")
-                exists = False
-            dx[np.abs(dx) < ROUNDOFF * speed * self.unit] = 0.0
-            columns.append(np.where(~undetermined & exists, dx, np.nan))
-        message = "no two-sided derivative exists: " + "; ".join(troubles) if troubles else ""
-        return np.transpose(columns) + 0.0, message  # the sum turns -0 into 0
+    def _along(self, side: _Side, k: int) -> tuple[Array, Array]:
+        """Return the slopes of the variables and outputs on one side, and their uncertainty."""
+        n, dp = len(self.x), np.eye(1, len(self.p), k)[0]
+        line = self.point.line(side.dx if side.is_found else 0 * self.x, dp)
+        self.lines.append(line)
+        measured = line.measured
+        if self.output_jacobian is None:
+            of_outputs = np.where(np.abs(measured.slope) <= measured.rounding, 0, measured.slope)
+            of_outputs = of_outputs[3 * n :]
+        else:
+            of_outputs = times(self.output_jacobian, np.append(line.dx, dp))
+        slopes = np.append(side.dx, np.where(measured.kinked[3 * n :], np.nan, of_outputs))
+        doubt = np.append(SAME_SIDES * side.speed * self.unit, measured.doubt[3 * n :])
+        doubt = np.nan_to_num(doubt) + SAME_SIDES * np.abs(slopes)
+
+        for active in {self.active, side.active}:
+            slopes[self._left_open(active)] = np.nan
+        f_kinks, lower_kinks, upper_kinks = measured.kinked[: 3 * n].reshape(3, n)
+        bound_kinks = np.where(self.on_upper, upper_kinks, lower_kinks) & ~self.active.free
+        has_kink = (bound_kinks | f_kinks & (self.active.free | self.degenerate)).any()
+        if has_kink and not self.is_fold:
+            self.troubles.append(f"the model itself has a kink in {self.parameters.titles[k]}")
+        is_known = np.isfinite(slopes) & side.is_found & ~has_kink
+        return np.where(is_known, slopes, np.nan), doubt
+
+    def _left_open(self, active: "_ActiveSet") -> Array:
+        """Return a mask of the variables and outputs that differ along a continuum of solutions."""
+        n = len(self.x)
+        differs = np.zeros(len(self.point.values) - 3 * n, dtype=bool)
+        if active.undetermined.any():
+            names = self._names(active.undetermined)
+            self.troubles.append(f"the solution is singular, and leaves {names} open")
+            dx = self.unit * active.response / np.abs(active.response).max()
+            if differs.size:
+                measured = self.point.line(dx, 0 * self.p).measured
+                allowed = measured.doubt + ZERO * self.point.terms
+                differs = (measured.kinked | ~(np.abs(measured.slope) <= allowed))[3 * n :]
+        return np.append(active.undetermined, differs)
 
     def _change_of_f(self, dx: Array) -> Array:
         return np.asarray(self.J.times(dx[None])[0])
 
-    def _cancelling(self, change: Array) -> Array:
-        """Return the move, in `unit`, that cancels this change of F in the free rows."""
-        b = np.where(self.free, -change, 0.0)[None] * self.system.weights
-        move = self.shifted.solve(b)
-        correction = self.shifted.solve(b - self.system.matrix.times(move))  # undoes the shift
-        return np.asarray((move + correction)[0])
-
-    def _undetermined(self, response: Array) -> Array:
-        """Return a mask of the variables that take part in a huge response. NaN counts as huge."""
-        size = np.abs(response)
-        if size.max() < HUGE_RESPONSE:
-            return np.zeros_like(self.free)
-        largest = size.max(initial=0, where=np.isfinite(size))
-        return np.asarray(self.free & ~(size < UNDETERMINED_SHARE * largest))
-
-    def _bends(self, response: Array) -> bool:
+    def _bends(self) -> bool:
         """Whether F leaves its tangent within the solution's own uncertainty, as at a fold.
 
-        The probe goes both ways along `response`, the direction that F determines least well.
+        The probe goes both ways along the direction that F determines least well.
         """
-        if not self.free.any():
+        active = self.active
+        if not active.free.any():
             return False
-        size = max(PROBE, RESIDUAL_MARGIN * np.abs(self._cancelling(self.f)).max())
-        dx = size * self.unit * response / np.abs(response).max()
+        size = max(PROBE, RESIDUAL_MARGIN * np.abs(active.cancelling(self.f)).max())
+        dx = size * self.unit * active.response / np.abs(active.response).max()
         errors = []
         for side in (1, -1):
             move = self.batch.bounds.clip(self.x + side * dx) - self.x
             f = self.batch.probe(ONE_RUN, (self.x + move)[None])[0]
-            errors.append(np.abs(self._cancelling(f - self.f - self._change_of_f(move))).max())
+            errors.append(np.abs(active.cancelling(f - self.f - self._change_of_f(move))).max())
         return bool(min(errors) > BENT * size)
-
-    def _has_kink(self, dx: Array, k: int) -> bool:
-        """Whether F or a bound leaves its tangent in proportion to a step in parameter k."""
-        parameters, base = self.parameters, self.parameters.base
-        if parameters.is_smooth():
-            return False
-        speed = np.abs(dx / self.unit).max()
-        h = min(parameters.steps(parameters.p)[k], PROBE / (speed + 1e-300))
-        dp = np.eye(1, len(parameters.p), k)[0]
-        gap_before, errors = self._gap(self.x, base.lower, base.upper), []
-        for step in (h, -h):
-            x = self.x + step * dx
-            try:
-                f, lower, upper = parameters.f_and_bounds(x, parameters.p + step * dp).reshape(
-                    3, -1
-                )
-            except (InputError, ValueError):  # the model ends here
-                return False
-            drift = self._gap(x, lower, upper) - gap_before
-            error = self._cancelling(f - self.f) + drift / self.unit
-            errors.append(np.nanmax(np.abs(error), initial=0))
-        return bool(max(errors) > KINKED * h * speed + KINK_FLOOR)
-
-    def _gap(self, x: Array, lower: Array, upper: Array) -> Array:
-        """Return the distance of each held variable from its bound, and 0 for the free ones."""
-        return np.where(self.free, 0, x - np.where(self.on_upper, upper, lower))
 
     def _names(self, mask: Array) -> str:
         return listed(names_of(self.parameters.base, np.flatnonzero(mask)))
 
 
-def _output_derivatives(free: FreeParameters, result: Result, dx: Array) -> tuple[Outputs, bool]:
-    """Return the total derivatives of the outputs, and whether they alone had to be differenced."""
-    (n, k), outputs = dx.shape, result.outputs
-    sizes = [np.size(value) for value in outputs.values()]
-    slopes, differenced_alone = np.full((sum(sizes), k), np.nan), False
-    if outputs and result.solved:
-        traced = free.traced_with_outputs(free.p, outputs)
-        if traced is not None:
-            _, jacobian = traced
-            J = jacobian(result.x, free.p)[3 * n :]  # after the rows of F and of the bounds
-            moves = np.vstack([dx, np.eye(k)])
-            slopes = J @ np.nan_to_num(moves)
-            # An output keeps its derivative unless it uses a variable that has none.
-            slopes[(abs(J) @ np.isnan(moves)) > 0] = np.nan
-        else:
-            columns = [
-                free.difference(free.outputs, result.x, free.p, dx[:, j], j) for j in range(k)
-            ]
-            slopes = np.where(np.isnan(dx).any(axis=0), np.nan, np.transpose(columns))
-            differenced_alone = free.trace_at(free.p) is not None
-    derivatives, first = Outputs(), 0
-    for (name, value), size in zip(outputs.items(), sizes, strict=True):
-        derivatives[name] = slopes[first : first + size].T.reshape(k, *np.shape(value))
-        first += size
-    return derivatives, differenced_alone
+class _ActiveSet:
+    """A choice of the free variables, and the linear system that keeps their equations at 0."""
+
+    def __init__(self, J: Matrix, x: Array, free: Array, unit: Array) -> None:
+        self.free = free
+        at, shares = (J, x[None], free[None], unit[None]), scatter(len(x))
+        self.system = ReducedSystem.equilibrated(*at)
+        self.shifted = ReducedSystem.equilibrated(*at, shift=SHIFT * (1 + shares)[None])
+        self.response = self.shifted.solve(free * (0.5 + shares)[None])[0]
+
+        # The variables that take part in a huge response are undetermined. NaN counts as huge.
+        size = np.abs(self.response)
+        largest = size.max(initial=0, where=np.isfinite(size))
+        is_huge = not size.max() < HUGE_RESPONSE
+        self.undetermined = free & is_huge & ~(size < UNDETERMINED_SHARE * largest)
+
+    def cancelling(self, change: Array) -> Array:
+        """Return the move, in natural units, that cancels this change of F in the free rows."""
+        b = np.where(self.free, -change, 0.0)[None] * self.system.weights
+        move = self.shifted.solve(b)
+        correction = self.shifted.solve(b - self.system.matrix.times(move))  # undoes the shift
+        return np.asarray((move + correction)[0])

@@ -235,6 +235,8 @@ def _not_square(count: int, n: int) -> ShapeError:
 
 
 def _matrix(value: Any, n: int) -> Any:
+    if isinstance(value, LowRank):  # from a trace, as in a calibration
+        return value
     matrix = value.copy() if is_sparse(value) else np.array(_real(_numbers(value, "jacobian")))
     if n == 1 and np.prod(matrix.shape) == 1:
         return matrix.reshape((1, 1))

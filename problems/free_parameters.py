@@ -4,8 +4,8 @@
 Their derivatives come from the model's trace wherever that serves. Elsewhere they are differences
 of problems that are built anew.
 
-A trace is only a guess. So before a number is reported, `confirm` compares the derivatives behind it
-with differences of the model itself. Whatever source is refuted gives way to differences for good.
+A trace is only a guess. So before a number is reported, `confirm` compares the derivatives behind
+it with differences of the model itself. A source that is refuted gives way to differences for good.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence

@@ -17,9 +17,7 @@ import numpy as np
 
 from problems import outputs
 from problems.arrays import Array, all_true
-from problems.calls import LowRank
 from problems.evaluation.tracing.array import holds_traced, nodes_of, wrap
-from problems.evaluation.tracing.elementwise import JUMPS
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.rebinding import rebound
 from problems.evaluation.tracing.tape import Untraceable
@@ -36,7 +34,6 @@ EXACT = "exact, by tracing F and its parameters"  # what `derivatives` says of s
 ABSENT = {"lower": -np.inf, "upper": np.inf, "x0": np.nan}  # what None means in each of these
 BUILDING_STEPS = 50  # the tape allows for building the model as for this many more variables
 KEPT = 32  # forms of the parameters, and traces of each form, beyond which some are forgotten
-KINKED = {"absolute", "maximum", "minimum", "fmax", "fmin", "where", "hypot", "fmod", *JUMPS}
 
 
 class ParameterTrace:
@@ -113,11 +110,6 @@ class ParameterTrace:
     def has_guards(self) -> bool:
         return bool(self.tape.guards)
 
-    @property
-    def has_kinks(self) -> bool:
-        """Whether the model uses a function that is not smooth, such as abs or maximum."""
-        return any(step.name in KINKED for step in self.tape.steps)
-
     def serves(self, P: Array) -> Array:
         """Return a mask of those values of p, shape (B, k), that pass the guards."""
         return (self._guards(P) == self._guard_values).all(axis=1)
@@ -172,22 +164,6 @@ class ParameterTrace:
         """Return a function of one p and one x that evaluates some of the tape's numbers."""
         program = Program(self.tape, numbers)
         return lambda p, x: program(tape_inputs(p, x[None]))[0]
-
-    def derivative(self, numbers: Array, inputs: Array) -> Callable[[Array, Array], Any]:
-        """Likewise for their Jacobian, dense or sparse, in some of the inputs `p` and `x`."""
-        from problems.evaluation.tracing.jacobian import Jacobian  # SciPy is slow to import
-
-        ended_at, self.tape.ended_at = self.tape.ended_at, None
-        try:
-            jacobian = Jacobian(self.tape, numbers, inputs)
-        finally:
-            self.tape.ended_at = ended_at
-
-        def at(p: Array, x: Array) -> Any:
-            (J,) = jacobian(tape_inputs(p, x[None]))
-            return J.S + J.U @ J.V if isinstance(J, LowRank) else J
-
-        return at
 
     # While the model is traced, `Problem` and `Block` hand their bounds and starts to these two.
 

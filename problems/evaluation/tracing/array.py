@@ -269,7 +269,7 @@ def wrap(tape: Tape, nodes: Any, dtype: np.dtype = FLOAT) -> Traced:
 
 def dtype_of(*values: Any) -> np.dtype:
     """Return BOOL, INT or FLOAT: the type of an array that holds all these values."""
-    dtype = BOOL
+    dtype: np.dtype = BOOL
     for value in values:
         if isinstance(value, Traced):
             kind = value.dtype.kind
@@ -356,7 +356,7 @@ def _result_dtype(tape: Tape, name: str, inputs: tuple[Any, ...]) -> np.dtype:
     dtype = getattr(np, name)(*(np.ones(1, common) for _ in inputs)).dtype
     if name == "reciprocal" or dtype not in (BOOL, INT, FLOAT):
         raise tape.refuse(f"F calls {name} on masks or integers, which cannot be traced")
-    return dtype  # type: ignore[no-any-return]
+    return dtype
 
 
 def _move(function: Callable[..., Any], tape: Tape, a: Any, *rest: Any, **keywords: Any) -> Any:

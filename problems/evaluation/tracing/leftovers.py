@@ -25,7 +25,8 @@ Place = tuple[Any, Callable[[Any], None] | None]  # a value, and how to replace 
 
 def remove_stand_ins(*functions: Any) -> None:
     """Replace the stand-ins that these functions can reach, the nearest first."""
-    waiting, seen = deque(functions), {}
+    waiting = deque(functions)
+    seen: dict[int, Any] = {}
     while waiting and len(seen) < MAX_OBJECTS:
         holder = waiting.popleft()
         if id(holder) in seen:

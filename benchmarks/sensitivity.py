@@ -73,7 +73,7 @@ if __name__ == "__main__":
             lambda: solve(model, params=params),
             lambda: sensitivity(model, names, params=params),
         )
-        alone, both = map(min, zip(*([*map(seconds, works)] for _ in range(5)), strict=True))
+        alone, both = map(min, zip(*([*map(seconds, works)] for _ in range(3)), strict=True))
     target(
         f"added time over a solve, {both - alone:.2f} s / {alone:.2f} s",
         both / alone - 1,

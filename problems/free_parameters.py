@@ -35,7 +35,8 @@ from problems.sampling import scatter
 
 STEP = 1e-5  # of a central difference, relative to the parameter: about the cube root of epsilon
 LEAST_SIZE = 1e-3  # of its base value: a parameter that comes nearer to 0 keeps a step of this size
-EVERY_COLUMN = 20  # variables; with more, the Jacobian is confirmed in this many groups of columns
+EVERY_COLUMN = 20  # variables; with more, the Jacobian is confirmed in groups of columns
+GROUPS = 4  # of those
 SAME_VALUE = 1e-7  # of its terms: a traced value that is further from the model's own is wrong
 REFUTED = "the trace disagrees with differences of the model"
 
@@ -299,7 +300,7 @@ class FreeParameters:
         """Whether the model bears out what `evaluator`, `slopes` and `traced` give at this point.
 
         If not, they give differences from now on, and whatever was derived from them must be done
-        again. They are compared in x, and along `lines`: by default, in each parameter alone.
+        again. They are compared in x, and along `lines`: by default, one that moves all of p.
         """
         point = ModelPoint(self, x, p, outputs or Outputs())
         n, prepared = len(x), self.evaluator(p)
@@ -314,7 +315,7 @@ class FreeParameters:
         is_traced = self.trace_at(p) is not None
         if is_traced:
             slopes = self.slopes(x, p).reshape(3 * n, -1)
-            lines = lines or [point.line(0 * x, dp) for dp in np.eye(len(p))]
+            lines = lines or [point.joint_line(np.zeros((len(p), n)))]
         else:  # only the Jacobian in x is in question
             slopes = np.zeros((3 * n, len(p)))
             lines = [point.line(line.dx, 0 * p) for line in lines if line.dx.any()]
@@ -372,21 +373,34 @@ class ModelPoint:
 
         The shortest step is a small part of each size, and at most `longest`.
         """
-        rates = np.append(dx / (STEP * self.sizes), dp / self.free.steps(self.p))
 
         def along(t: float) -> Array:
             return self.free.values(self.x + t * dx, self.p + t * dp, self.outputs)
 
-        step = min(1 / np.abs(rates).max(), longest)
+        step = min(self._step(dx, dp), longest)
         measured = measure_slopes(along, self.values, step, self.terms, self.free.precision)
         return Line(dx, dp, measured)
+
+    def joint_line(self, moves: Array) -> Line:
+        """Measure along one line for all parameters, where x moves with p[k] at the rate moves[k].
+
+        Each takes an irregular share of its own step, so that errors and kinks do not cancel.
+        """
+        steps = [self._step(dx, dp) for dx, dp in zip(moves, np.eye(len(self.p)), strict=True)]
+        dp = np.array(steps) * (1 + scatter(len(self.p)))
+        return self.line(dp @ moves, dp)
+
+    def _step(self, dx: Array, dp: Array) -> float:
+        rates = np.append(dx / (STEP * self.sizes), dp / self.free.steps(self.p))
+        return float(1 / np.abs(rates).max())
 
     def lines_in_x(self) -> Iterator[Line]:
         """Yield lines that between them move every variable that is off its bounds."""
         movable = np.flatnonzero(self._reach > LEAST_SIZE * np.abs(self.x))
         shares = 0.5 + scatter(len(self.x)) / 2
-        for first in range(min(len(movable), EVERY_COLUMN)):
-            group, dx = movable[first::EVERY_COLUMN], np.zeros(len(self.x))
+        count = len(movable) if len(movable) <= EVERY_COLUMN else GROUPS
+        for first in range(count):
+            group, dx = movable[first::count], np.zeros(len(self.x))
             dx[group] = (shares * self._reach)[group]
             yield self.line(dx, 0 * self.p, longest=STEP)
 

@@ -199,22 +199,40 @@ class _Differentiation:
         traced = free.traced(p, outputs, only_outputs=True) if outputs else None
         self.output_jacobian = traced[1](x, p) if traced else None
         self.lines: list[Line] = []  # along which the model has been differenced
+        self.joint_line: Line | None = None
         self.troubles: list[str] = []
 
     def derivatives(self) -> Derivatives:
         if self.is_fold:
             self.troubles.append("the solution is singular")
         slopes = self.parameters.slopes(self.x, self.p, careful=True)
-        columns = [self._in_parameter(k, slopes[:, :, k]) for k in range(len(self.p))]
+        ups = downs = [self._side(slopes[:, :, k], 1) for k in range(len(self.p))]
+        if self.degenerate.any():
+            downs = [self._side(slopes[:, :, k], -1) for k in range(len(self.p))]
+        self._try_joint_line(ups, downs)
+        columns = [self._in_parameter(k, ups[k], downs[k]) for k in range(len(self.p))]
         rising, falling, two_sided = np.stack(columns, axis=-1) + 0.0  # the sum turns -0 into 0
         troubles = list(dict.fromkeys(self.troubles))
         return Derivatives(np.array([rising, falling]), two_sided, troubles)
 
-    def _in_parameter(self, k: int, slopes: Array) -> Array:
+    def _try_joint_line(self, ups: list[_Side], downs: list[_Side]) -> None:
+        """Let one line serve all parameters if it meets no kink, since builds may be slow.
+
+        That will do only where the line has just to confirm a trace, and not to give the slopes.
+        """
+        is_traced = self.parameters.trace_at(self.p) is not None and (
+            self.output_jacobian is not None or not self.point.outputs
+        )
+        is_regular = all(side.is_found and side.active is self.active for side in ups + downs)
+        if is_traced and is_regular and len(ups) > 1:
+            line = self.point.joint_line(np.array([side.dx for side in ups]))
+            if not line.measured.kinked.any():
+                self.joint_line = line
+                self.lines.append(line)
+
+    def _in_parameter(self, k: int, up: _Side, down: _Side) -> Array:
         """Return the derivatives as p[k] rises, as it falls, and on both sides: (3, rows)."""
         n, title = len(self.x), self.parameters.titles[k]
-        up = self._side(slopes, 1)
-        down = self._side(slopes, -1) if self.degenerate.any() else up
         rising, doubt = self._along(up, k)
         falling = rising
         if up.active is not down.active or up.is_found != down.is_found:
@@ -264,14 +282,16 @@ class _Differentiation:
     def _along(self, side: _Side, k: int) -> tuple[Array, Array]:
         """Return the slopes of the variables and outputs on one side, and their uncertainty."""
         n, dp = len(self.x), np.eye(1, len(self.p), k)[0]
-        line = self.point.line(side.dx if side.is_found else 0 * self.x, dp)
-        self.lines.append(line)
+        dx, line = np.where(side.is_found, side.dx, 0.0), self.joint_line
+        if line is None:
+            line = self.point.line(dx, dp)
+            self.lines.append(line)
         measured = line.measured
         if self.output_jacobian is None:
             of_outputs = np.where(np.abs(measured.slope) <= measured.rounding, 0, measured.slope)
             of_outputs = of_outputs[3 * n :]
         else:
-            of_outputs = times(self.output_jacobian, np.append(line.dx, dp))
+            of_outputs = times(self.output_jacobian, np.append(dx, dp))
         slopes = np.append(side.dx, np.where(measured.kinked[3 * n :], np.nan, of_outputs))
         doubt = np.append(SAME_SIDES * side.speed * self.unit, measured.doubt[3 * n :])
         doubt = np.nan_to_num(doubt) + SAME_SIDES * np.abs(slopes)

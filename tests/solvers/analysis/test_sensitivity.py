@@ -267,6 +267,16 @@ def test_a_false_slope_in_a_variable_gives_way(source, monkeypatch):
     assert "disagrees" in s.derivatives
 
 
+def test_one_parameter_hides_neither_an_error_nor_a_kink_in_another():
+    def model(a=1.0, b=2.0, effect=None):
+        return eq.Problem(lambda x: x - 100 * a - effect(b), [1.0])
+
+    s = eq.sensitivity(model, ["a", "b"], params={"effect": lambda b: 0.01 * falsified(b, 2.0)})
+    np.testing.assert_allclose(s.x, [[100, 0.01]], rtol=1e-5)
+    s = eq.sensitivity(model, ["a", "b"], params={"effect": lambda b: 0.01 * abs(b - 2)})
+    np.testing.assert_allclose(s.x, [[100, np.nan]])
+
+
 def test_calibration_does_not_trust_a_false_trace():
     def model(p=2.0):
         return eq.Problem(lambda x: x - falsified(p, 2.0), [1.0])

@@ -111,9 +111,9 @@ WATCHING = """
 import os, sys
 import data
 from problems import Problem
-def problem(seen):
+def problem(report):
     def look():
-        seen.append((os.getcwd(), os.getcwd() in sys.path, "data" in sys.modules))
+        report((os.getcwd(), os.getcwd() in sys.path, "data" in sys.modules))
     def F(x):
         look()
         return x - data.A
@@ -126,7 +126,7 @@ def test_siblings_are_importable_while_building_but_not_while_solving(tmp_path):
     (tmp_path / "data.py").write_text("A = 2")
     (tmp_path / "m.py").write_text(WATCHING)
     seen = []
-    problem = load(tmp_path / "m.py", seen=seen)
+    problem = load(tmp_path / "m.py", report=seen.append)
     assert set(seen) == {(str(tmp_path), True, True)}
     seen.clear()
     assert solve(problem).x == pytest.approx([2])

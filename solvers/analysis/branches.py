@@ -19,7 +19,7 @@ from problems.free_parameters import FreeParameters
 from problems.problem import Problem
 from problems.validation import numbers
 from solvers import display
-from solvers.analysis.continuation import Continuation, PathNode
+from solvers.analysis.continuation import Continuation, PathNode, follow_seeds
 from solvers.analysis.curves import SAME_POINT, Curves, axis_of_p
 from solvers.analysis.find_all import find_all
 from solvers.analysis.scenarios import ScenarioRuns, ScenarioSolver
@@ -31,13 +31,11 @@ from solvers.running import resolve_method
 BASE_SHARE, FIRST_SHARE, LAST_SHARE = 0.4871, 0.0013, 0.9981
 MOST_SAMPLES = 10_000
 LARGE = 60  # variables, beyond which the search for seeds is much shorter
-NEGLIGIBLE = 1e-6  # of a variable's scale: seeds that are all smaller say nothing of its size
 CONFIRMING_STEPS = 3  # Newton steps in which a point of a curve must satisfy the verdict
 
-# Distances, in the units of `Curves`, within which two events are one. A crossing is a singular
-# point, and so it is located less precisely.
-SAME_EVENT, SAME_CROSSING = 1e-7, 1e-3
-SAME_VALUE = 1e-12  # of the range: values of the parameter that differ only by round-off
+BESIDE_EVENT = (1e-4, 1e-2)  # shares of a step, at which a singular point is tried again
+MOST_NAMED = 8  # values or solutions, in one warning
+SAME_VALUE = 1e-12  # of its unit: values of the parameter that differ only by round-off
 BISECTIONS_TO_VALUE = 14  # they bring a point near enough for Newton's method, even beside a fold
 
 
@@ -108,23 +106,38 @@ def follow(
         raise InputError(f"{problem.name} has no variables")
     is_dynamic = _dynamic_mask(problem, dynamic)
 
-    seeds = _seeds(free, ends, samples, x0, options | {"method": method, "preset": preset})
-    sizes = np.abs(seeds[:, :-1]).max(axis=0, initial=0)
-    least_unit = np.where(sizes > NEGLIGIBLE * problem.scale, sizes, problem.scale)
-    continuation = Continuation(Curves(free, ends, least_unit), is_dynamic)
+    searching = options | {"method": method, "preset": preset}
+    seeds, isolated = _seeds(free, ends, samples, x0, searching)
     with np.errstate(all="ignore"), free.model.building():
-        for seed in seeds:
-            continuation.explore(seed)
-    if continuation.lost_at:
-        where = ", ".join(f"{value:.6g}" for value in continuation.lost_at[:8])
-        warnings.warn(f"a branch could not be followed beyond {parameter} = {where}", stacklevel=2)
-    elif not continuation.branches:
-        warnings.warn("no isolated solution was found to follow", stacklevel=2)
+        continuation = follow_seeds(
+            Curves(free, ends, seeds[isolated]), is_dynamic, seeds[isolated]
+        )
+        left_out = [seed for seed in seeds if not continuation.passes_through(seed)]
+    _warn_of_gaps(continuation, left_out, parameter)
 
     confirming = {name: options[name] for name in options if name in ("tol", "rtol", "strict")}
     confirming |= {"max_iterations": CONFIRMING_STEPS, "history": "none", "progress": False}
     solver = ScenarioSolver(free.model, named("semismooth"), preset, confirming)
     return Branches(continuation, solver)
+
+
+def _warn_of_gaps(continuation: Continuation, left_out: list[Array], parameter: str) -> None:
+    """Name the places where a branch was lost, and the solutions y that lie on no branch."""
+    gaps = []
+    if continuation.lost_at:
+        where = ", ".join(f"{value:.6g}" for value in continuation.lost_at[:MOST_NAMED])
+        gaps.append(f"a branch could not be followed beyond {parameter} = {where}")
+    elif not continuation.branches:
+        gaps.append("no isolated solution was found to follow")
+    if left_out:
+        with np.printoptions(precision=6, threshold=MOST_NAMED):
+            which = [f"{y[:-1]} at {parameter} = {y[-1]:.6g}" for y in left_out[:MOST_NAMED]]
+        gaps.append(
+            f"no branch could be followed through {len(left_out)} of the solutions found, which "
+            f"may not be isolated: {', '.join(which)}"
+        )
+    if gaps:
+        warnings.warn("; ".join(gaps), stacklevel=3)
 
 
 def _dynamic_mask(problem: Problem, names: str | Iterable[str] | None) -> Array:
@@ -139,8 +152,12 @@ def _dynamic_mask(problem: Problem, names: str | Iterable[str] | None) -> Array:
 
 def _seeds(
     free: FreeParameters, ends: Array, samples: int | None, x0: Any, options: dict[str, Any]
-) -> Array:
-    """Return the isolated solutions y = (x, p) at the samples, from the middle of the range out."""
+) -> tuple[Array, Array]:
+    """Return the solutions y = (x, p) at the samples, and a mask of the isolated ones.
+
+    The ends of the range are samples, since every branch that is bounded and no loop reaches one.
+    They come last, as models tend to be singular there.
+    """
     search = LARGE_SEARCH if free.base.n > LARGE else SMALL_SEARCH
     settings: dict[str, Any] = {
         "max_iterations": search.max_iterations,
@@ -150,16 +167,27 @@ def _seeds(
     settings |= {name: value for name, value in options.items() if value is not None}
     starts = search.starts if x0 is None else free.base.checked_starts(x0, "x0")
     shares = np.linspace(FIRST_SHARE, LAST_SHARE, samples or search.samples)
-    seeds = []
-    for share in shares[np.argsort(np.abs(shares - 0.5))]:
-        p = np.array([ends[0] + np.ptp(ends) * share])
+    values = ends[0] + np.ptp(ends) * shares
+    seeds: list[Array] = []
+    isolated: list[bool] = []
+
+    def search_at(value: float) -> bool:
+        """Add the solutions at this value. Return False if it is rejected, or has a continuum."""
         try:
-            problem = free.problem(p)
-        except ValueError:  # the model rejects this value
-            continue
+            problem = free.problem(np.array([value]))
+        except ValueError:
+            return False
         found = find_all(problem, starts, **settings)
-        seeds += [np.append(x, p) for x in found.x[found.isolated]]
-    return np.reshape(seeds, (-1, free.base.n + 1))
+        seeds.extend(np.append(x, value) for x in found.x)
+        isolated.extend(found.isolated)
+        return bool(found.isolated.all())
+
+    for value in sorted(values[1:-1], key=lambda value: abs(value - ends.mean())):
+        search_at(value)
+    for end, beside in zip(ends, values[[0, -1]], strict=True):
+        if not search_at(end):
+            search_at(beside)
+    return np.reshape(seeds, (-1, free.base.n + 1)), np.array(isolated, dtype=bool)
 
 
 class Branches:
@@ -171,8 +199,9 @@ class Branches:
         free = self._curves.parameter
         self.parameter, self.problem = free.titles[0], free.base
         self.derivatives = free.source(free.p)
-        self.branches = [points for points in map(self._confirmed, self._nodes) if len(points)]
-        self.events = self._distinct_events()
+        confirmed = [self._confirmed(nodes) for nodes in self._nodes]
+        self.branches = [_points(nodes, free.base.n) for nodes in confirmed if nodes]
+        self.events = self._distinct_events([node for nodes in confirmed for node in nodes])
 
     def __len__(self) -> int:
         return len(self.branches)
@@ -197,8 +226,11 @@ class Branches:
             found = [self._node_at(value, a, b) for path in self._nodes for a, b in pairwise(path)]
         nodes = [node for node in found if node is not None]
         kept = self._distinct([node.y for node in nodes], [SAME_POINT] * len(nodes))
-        ordered = sorted((nodes[i] for i in kept), key=lambda node: node.y.round(6).tolist())
-        return self._confirmed(ordered)
+        extent = self._curves.extent
+        ordered = sorted(
+            (nodes[i] for i in kept), key=lambda node: (node.y / extent).round(9).tolist()
+        )
+        return _points(self._confirmed(ordered), self.problem.n)
 
     def rows(self) -> tuple[list[str], list[list[Any]]]:
         """Return a table of all points: its header, and a list of values for each point."""
@@ -219,7 +251,7 @@ class Branches:
         """Return the point of the stretch from a to b at which the parameter has this value."""
         curves = self._curves
         for end in (a, b):
-            if abs(end.y[-1] - value) <= SAME_VALUE * (curves.ends[1] - curves.ends[0]):
+            if abs(end.y[-1] - value) <= SAME_VALUE * curves.unit(end.y)[-1]:
                 return end._replace(y=np.append(end.y[:-1], value))
         if not min(a.y[-1], b.y[-1]) < value < max(a.y[-1], b.y[-1]):
             return None
@@ -234,19 +266,13 @@ class Branches:
         stable = not unstable_directions(point, self._dynamic)
         return PathNode(np.append(point.y[:-1], value), b.cell, stable)
 
-    def _distinct_events(self) -> list[Event]:
+    def _distinct_events(self, nodes: list[PathNode]) -> list[Event]:
         """Return each event once, even if it is on several branches. Crossings take priority."""
-        events = [
-            Event(str(branch.kinds[i]), float(branch.values[i]), branch.x[i])
-            for branch in self.branches
-            for i in np.flatnonzero(branch.kinds != "")
-        ]
-        events.sort(key=lambda event: event.kind != "crossing")
-        kept = self._distinct(
-            [np.append(event.x, event.value) for event in events],
-            [SAME_CROSSING if event.kind == "crossing" else SAME_EVENT for event in events],
-        )
-        return sorted((events[i] for i in kept), key=lambda event: event.value)
+        marked = [node for node in nodes if node.event]
+        marked.sort(key=lambda node: (node.event != "crossing", -node.blur))
+        kept = self._distinct([node.y for node in marked], [node.blur for node in marked])
+        events = [Event(marked[i].event, float(marked[i].y[-1]), marked[i].y[:-1]) for i in kept]
+        return sorted(events, key=lambda event: event.value)
 
     def _distinct(self, points: list[Array], radii: list[float]) -> list[int]:
         """Return the places of the points y that are not within the radius of an earlier one."""
@@ -258,22 +284,52 @@ class Branches:
                 kept.append(i)
         return kept
 
-    def _confirmed(self, nodes: list[PathNode]) -> Points:
-        """Return those of the nodes that the verdict accepts, with the model's own F."""
+    def _confirmed(self, nodes: list[PathNode]) -> list[PathNode]:
+        """Return those of the nodes that the verdict accepts, with the model's own F.
+
+        At an event every term of a row may vanish, so that the verdict has nothing to measure it
+        against. A point of the curve just beside it then takes its place.
+        """
+        judged = self._judged(nodes)
+        for share in BESIDE_EVENT:
+            again = [i for i, node in enumerate(nodes) if node.event and judged[i] is None]
+            moved = [self._beside(nodes, i, share) for i in again]
+            for i, node in zip(again, self._judged(moved), strict=True):
+                judged[i] = node
+        accepted = [node for node in judged if node is not None]
+        if len(accepted) < len(nodes):
+            count = len(nodes) - len(accepted)
+            warnings.warn(
+                f"{count} points of a branch do not solve the model, and are left out", stacklevel=4
+            )
+        return accepted
+
+    def _beside(self, nodes: list[PathNode], i: int, share: float) -> PathNode:
+        """Return the node i of a branch, moved along the curve by this share of a step."""
+        node, neighbour = nodes[i], nodes[i - 1 if i else 1]
+        chord = neighbour.y - node.y
+        with np.errstate(all="ignore"), self._solver.model.building():
+            point = self._curves.point(node.y, nodes[i or 1].cell)
+            moved = point and self._curves.on_plane(node.y + share * chord, point, chord)
+        if moved is None:
+            return node
+        distance = np.abs((moved.y - node.y) / moved.unit).max()
+        return node._replace(y=moved.y, blur=node.blur + 2 * distance)
+
+    def _judged(self, nodes: list[PathNode]) -> list[PathNode | None]:
+        """Solve each node's scenario from that node. None stands for one that is not solved."""
         y = np.reshape([node.y for node in nodes], (len(nodes), self.problem.n + 1))
         values = np.clip(y[:, -1], *self._curves.ends)
-        x, solved = y[:, :-1].copy(), np.zeros(len(nodes), dtype=bool)
         scenarios = [self._curves.parameter.params(p) for p in values[:, None]]
         runs = ScenarioRuns.one_each(scenarios, lambda problem, some: y[some, :-1])
+        judged: list[PathNode | None] = [None] * len(nodes)
         for group in self._solver.solve(runs):
-            solved[group.runs] = group.results.solved
-            if group.results.solved.any():  # a rejected scenario has no variables
-                x[group.runs] = group.results.x
-        if not solved.all():
-            warnings.warn(
-                f"{(~solved).sum()} points of a branch do not solve the model, and are left out",
-                stacklevel=4,
-            )
-        stable = np.array([node.stable for node in nodes], bool)
-        kinds = np.array([node.event for node in nodes], str)
-        return Points(values[solved], x[solved], stable[solved], kinds[solved])
+            for i, x, solved in zip(group.runs, group.results.x, group.results.solved, strict=True):
+                judged[i] = nodes[i]._replace(y=np.append(x, values[i])) if solved else None
+        return judged
+
+
+def _points(nodes: list[PathNode], n: int) -> Points:
+    y = np.reshape([node.y for node in nodes], (len(nodes), n + 1))
+    stable = np.array([node.stable for node in nodes], bool)
+    return Points(y[:, -1], y[:, :-1], stable, np.array([node.event for node in nodes], str))

@@ -8,6 +8,10 @@ the path goes on in a neighbouring cell. Three kinds of event are noted on the w
 - a *bound*, where a variable reaches or leaves a bound and p goes on;
 - a *crossing*, where another curve meets this one. Points of that curve become new seeds.
 
+No fixed length of step suits every curve, so the curve sets it. A step is halved until p follows a
+parabola along it, or else two folds may hide in it, and until the bordered matrix changes little,
+or else two crossings may. Neither test depends on any units.
+
 A *path* leads from a seed in one direction, and a *branch* is the two paths of one seed. Nothing
 here is reported until `branches.py` has had it confirmed with the model's own F.
 """
@@ -33,16 +37,21 @@ from solvers.analysis.curves import (
 )
 from solvers.analysis.stability import ALL_EIGENVALUES, unstable_directions
 
-# Lengths of steps. The whole range of p has the length 1.
+# Lengths of steps, in the units of `Curves`.
 LONGEST_STEP, SHORTEST_STEP = 0.025, 1e-9
 FIRST_STEP = LONGEST_STEP / 4
 SEED_STEP = LONGEST_STEP / 32  # from a crossing to a seed of the other branch
+FINEST_STEP = 1e-7  # no shorter step is taken to look for events that hide in it
 KINK_STEP = 3e-8  # a step so short that only a kink in F itself can make it fail
+KINK_REACHES = (1e-6, 2e-5)  # how far past it we look, since differences smear it
 GROWTH = 1.5  # of the step after a success; a failure halves it
 
 # A step is refused if it may have jumped to another curve.
 LONGEST_CORRECTION = 0.25  # as a share of the step
 LEAST_COSINE = 0.985  # between the tangents at its ends: about 10 degrees
+OFF_PARABOLA = 0.05  # the share of its greatest rate by which p may stray from a parabola
+ROUND_OFF = 1e-12  # in p, as a share of its size or its unit
+RESPONSE_FACTOR = 3  # by which the bordered matrix's response may change
 FACES_TRIED = 4  # by one step, which may find that it has passed a nearer face
 
 NEAR_FACE = 10 * ON_FACE  # margins below this vanish together with the one that was solved for
@@ -50,7 +59,12 @@ ALL_CELLS = 5  # the number of such margins up to which every neighbouring cell 
 BLOCK_FLIPS = 10  # beyond that, attempts that flip all wrong margins before one at a time is tried
 SINGULAR = 1e5  # a response of the bordered matrix, in units, that marks a crossing
 SAME_START = 1e-7  # a distance at which two paths leave from the very same point
-RUNAWAY = 1e9  # times its least unit: a variable this large is on its way to infinity
+SAME_SHARE = 0.01  # of a short step: a point that is further from it is on another curve
+SAME_EVENT = 1e-7  # likewise for two events
+# A crossing is a singular point, and is located less precisely: to a share of its step, at worst.
+CROSSING_SHARE, SAME_CROSSING = 0.1, 1e-3
+TOO_COARSE = 100  # a factor in the unit of p that is worth beginning again for
+RUNAWAY = 1e9  # times its extent and its scale: a variable this large is on its way to infinity
 MOST_NODES, NODES_PER_VARIABLE = 20_000, 10  # of all paths together
 
 
@@ -61,6 +75,7 @@ class PathNode(NamedTuple):
     cell: Array  # of the stretch that ends here
     stable: bool
     event: str = ""
+    blur: float = SAME_EVENT  # the distance within which another event is the same one
 
 
 class Continuation:
@@ -70,6 +85,7 @@ class Continuation:
         self.curves, self.dynamic = curves, dynamic
         self.branches: list[list[PathNode]] = []
         self.lost_at: list[float] = []  # values of p beyond which a path could not be followed
+        self.origins: list[Array] = []  # the point y from which each branch was followed
         self._paths: list[list[PathNode]] = []
         self._seeds: deque[CurvePoint] = deque()
 
@@ -88,6 +104,15 @@ class Continuation:
             branch = _joined(*paths) if paths else []
             if len(branch) > 1:
                 self.branches.append(branch)
+                self.origins.append(seed.y)
+
+    def passes_through(self, y: Array) -> bool:
+        """Whether this solution lies on a branch that has been followed."""
+        point = self.curves.point(y, np.full(len(y) - 1, FREE))
+        if point is not None and self._is_known(point):
+            return True
+        corrected = self._seed(y)
+        return corrected is not None and self._is_known(corrected)
 
     def _seed(self, y: Array) -> CurvePoint | None:
         """Find the cell of an approximate solution, and correct it onto that cell's curve."""
@@ -118,8 +143,8 @@ class Continuation:
         most_nodes = MOST_NODES + NODES_PER_VARIABLE * point.n - sum(map(len, self._paths))
         while h > SHORTEST_STEP and len(path) < most_nodes:
             new, is_on_face = self._step(point, h)
-            if new is None:
-                h /= 2
+            if new is None or _may_hide_events(point, new):
+                h = min(h, point.length(new.y - point.y) if new else h) / 2
                 onward = self._past_kink(point) if h < KINK_STEP < 2 * h else None
                 if onward is not None:
                     if onward.tangent[-1] * point.tangent[-1] < 0:
@@ -154,7 +179,8 @@ class Continuation:
         """Whether the path is leaving the range of p, or is on its way to infinity."""
         at_end = point.margins(self.curves.ends)[-2:] < ON_FACE
         outward = point.margin_rates(point.tangent)[-2:] <= 0
-        runs_away = np.abs(point.y[:-1]) > RUNAWAY * self.curves.least_unit
+        usual = np.maximum(self.curves.extent[:-1], self.curves.parameter.base.scale)
+        runs_away = np.abs(point.y[:-1]) > RUNAWAY * usual
         return bool((at_end & outward).any() or runs_away.any())
 
     def _step(self, point: CurvePoint, h: float) -> tuple[CurvePoint | None, bool]:
@@ -177,8 +203,7 @@ class Continuation:
                 cosine = point.dot(new.tangent, tangent) / point.length(new.tangent)
                 if not (cosine > LEAST_COSINE and point.dot(new.y - point.y, tangent) > 0):
                     break
-                leaves = (after <= ON_FACE) & (new.margin_rates(new.tangent) < -ON_FACE)
-                return new, is_on_face or bool(leaves.any())
+                return new, is_on_face or bool(new.leaving(curves.ends, ON_FACE).any())
             # The step has left the cell. Go back to the first face that its chord crosses.
             shares = np.where(after < -ON_FACE, margins / (margins - after), np.inf)
             guess = point.y + shares.min() * (new.y - point.y)
@@ -187,16 +212,17 @@ class Continuation:
 
     def _past_kink(self, point: CurvePoint) -> CurvePoint | None:
         """Return a point past a kink of F, such as abs makes. The new tangent shows just beyond."""
-        beyond = self.curves.point(point.y + 30 * KINK_STEP * point.tangent, point.cell)
-        ray = beyond and beyond.along(_tilted_border(point, 0.1))
-        if ray is None:
-            return None
-        for tangent in (ray.tangent, -ray.tangent):
-            guess = point.y + 10 * SAME_POINT * tangent
-            new = self.curves.on_plane(guess, ray, tangent)
-            leads_on = point.length(tangent + point.tangent) > 1e-3  # and not back the way we came
-            if new is not None and point.length(new.y - guess) < SAME_POINT and leads_on:
-                return new if new.margins(self.curves.ends).min() >= -ON_FACE else None
+        for reach in KINK_REACHES:
+            beyond = self.curves.point(point.y + reach * point.tangent, point.cell)
+            ray = beyond and beyond.along(_tilted_border(point, 0.1))
+            if ray is None:
+                continue
+            for tangent in (ray.tangent, -ray.tangent):
+                guess = point.y + 100 * reach * tangent
+                new = self.curves.on_plane(guess, ray, tangent)
+                leads_back = point.length(tangent + point.tangent) < 1e-3
+                if new is not None and point.length(new.y - guess) < 10 * reach and not leads_back:
+                    return new if new.margins(self.curves.ends).min() >= -ON_FACE else None
         return None
 
     def _cross_face(self, point: CurvePoint, path: list[PathNode]) -> CurvePoint | None:
@@ -229,8 +255,10 @@ class Continuation:
         events = []
         crossing = self._crossing(a, b, stability_change)
         if crossing is not None:
-            events.append(PathNode(crossing.y, crossing.cell, False, "crossing"))
-            self._seeds.extend(self._seeds_around(crossing))
+            step = a.length(b.y - a.y)
+            blur = float(np.clip(CROSSING_SHARE * step, SAME_EVENT, SAME_CROSSING))
+            events.append(PathNode(crossing.y, crossing.cell, False, "crossing", blur))
+            self._seeds.extend(self._seeds_around(crossing, step))
         rate_a, rate_b = a.tangent[-1], b.tangent[-1]
         if rate_a * rate_b < 0 and max(abs(rate_a), abs(rate_b)) > ON_FACE * a.unit[-1]:
             fold = self.curves.bisect(a, b, lambda point: point.tangent[-1] > 0)
@@ -254,7 +282,7 @@ class Continuation:
                 return middle
         return None
 
-    def _seeds_around(self, crossing: CurvePoint) -> Iterator[CurvePoint]:
+    def _seeds_around(self, crossing: CurvePoint, step: float) -> Iterator[CurvePoint]:
         """Yield points of the other curves, which leave along the bordered matrix's null space.
 
         The matrix is nearly singular, so almost any right-hand side gives a direction in it.
@@ -263,7 +291,7 @@ class Continuation:
         for mixture in scatter(3 * crossing.n).reshape(3, crossing.n) - 0.5:
             d = crossing.factors.solve(np.append(mixture * sizes, 0))
             for side in (1, -1):
-                for h in (LONGEST_STEP / 2, SEED_STEP):
+                for h in (LONGEST_STEP / 2, SEED_STEP, step / 32):
                     guess = crossing.y + side * h * d / crossing.length(d)
                     point = self.curves.on_plane(guess, crossing, d)
                     if point is None or not crossing.length(point.y - guess) < 8 * h:
@@ -303,9 +331,10 @@ class Continuation:
         share = point.dot(point.y - a, chord) / (point.dot(chord, chord) + 1e-300)
         foot = a + np.clip(share, 0, 1) * chord
         distance = point.length(point.y - foot)
-        if distance <= SAME_POINT:
+        same = np.clip(SAME_SHARE * point.length(chord), ON_FACE, SAME_POINT)
+        if distance <= same:
             return True
-        if distance > 0.1 * point.length(chord) + SAME_POINT:  # no accepted step bulges so far
+        if distance > 0.1 * point.length(chord) + same:  # no accepted step bulges so far
             return False
         # Go from the chord to the stretch's own curve, and along that to the plane of the point.
         on_curve = self.curves.on_plane(foot, point.in_cell(cell), chord)
@@ -315,7 +344,38 @@ class Continuation:
         beside = self.curves.corrected(
             on_curve.y, cell, lambda other: (normal @ (other.y - point.y), normal)
         )
-        return beside is not None and point.length(beside.y - point.y) < SAME_POINT
+        return beside is not None and point.length(beside.y - point.y) < same
+
+
+def follow_seeds(curves: Curves, dynamic: Array, seeds: Array) -> Continuation:
+    """Follow the branches through these solutions y, and all that cross them.
+
+    A crossing branch may show that the unit of p was far too coarse. Then all is done again.
+    """
+    while True:
+        continuation = Continuation(curves, dynamic)
+        for seed in seeds:
+            continuation.explore(seed)
+        finer = curves.least_change_in_p(continuation.origins)
+        if finer * TOO_COARSE > curves.least_unit[-1]:
+            return continuation
+        curves.least_unit[-1] = finer
+
+
+def _may_hide_events(a: CurvePoint, b: CurvePoint) -> bool:
+    """Whether the step from a to b is too long to show that no two events cancel within it."""
+    chord = b.y - a.y
+    if a.length(chord) < 2 * FINEST_STEP:
+        return False
+    # What p would gain over the step at the rate of each end. On a parabola it gains their mean.
+    gains = [end.tangent[-1] * a.dot(chord, chord) / a.dot(end.tangent, chord) for end in (a, b)]
+    noise = ROUND_OFF * max(abs(a.y[-1]), a.unit[-1])
+    if abs(chord[-1] - np.mean(gains)) > OFF_PARABOLA * np.abs(gains).max() + noise:
+        return True
+    if a.orientation != b.orientation:
+        return False  # the response has passed through infinity, at a crossing that shows
+    responses = [a.length(end.response(a.row_sizes)) for end in (a, b)]
+    return max(responses) > RESPONSE_FACTOR * min(responses)
 
 
 def _joined(forward: list[PathNode], backward: list[PathNode] | None = None) -> list[PathNode]:
@@ -379,10 +439,7 @@ def _directions(point: CurvePoint, flipped: Array, ends: Array) -> list[tuple[Cu
         ray = neighbour.along(_tilted_border(point, 1e-3))
     if ray is None:
         return []
-    return [
-        (way, (way.margins(ends) <= NEAR_FACE) & (way.margin_rates(way.tangent) < -ON_FACE))
-        for way in (ray, ray.reversed())
-    ]
+    return [(way, way.leaving(ends, NEAR_FACE)) for way in (ray, ray.reversed())]
 
 
 def _tilted_border(point: CurvePoint, tilt: float) -> Array:

@@ -12,10 +12,13 @@ and the gaps of p to the ends of its range. A *face* of the cell is where one ma
 One more equation picks a point of a curve. Its gradient, the *border*, makes the Jacobian of H
 square. That bordered matrix gives Newton's step and the tangent, and stays regular at a fold.
 
+Lengths are measured in each point's own *unit*, which shrinks with each entry of y. So a detail
+near 0 is not lost because the curve also goes far out, or because the range is wide.
+
 E. Allgower and K. Georg, "Introduction to numerical continuation methods".
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +29,7 @@ import numpy as np
 from problems.arrays import Array
 from problems.errors import InputError
 from problems.free_parameters import FreeParameters
+from problems.sampling import scatter
 from solvers.batch_problem import BatchProblem
 from solvers.linalg.matrix import Matrix
 
@@ -42,6 +46,12 @@ BISECTIONS = 24  # they narrow one step of a branch to about 1e-9
 # Beyond this size a full border would fill the sparse factors, so it keeps only so many entries.
 FULL_BORDER, BORDER_ENTRIES = 200, 8
 ONE_RUN = np.zeros(1, dtype=int)
+
+UNIT_PER_SIZE = 10  # the unit of an entry of y, as a multiple of its size, between the two limits
+FINEST_UNIT = 1e-7  # the least share of its extent that a unit may be, for the sake of round-off
+OUTWEIGHS = 10  # the most that a unit of p may move a row, beside what those of x do
+NEGLIGIBLE = 1e-12  # of a variable's scale: seeds that are all smaller say nothing of its size
+NARROWEST = 1e-4  # of the size of p: a narrower range is measured as if it had this width
 
 
 @dataclass
@@ -125,6 +135,14 @@ class CurvePoint:
         rates = self._as_margins(dx - d_lower, d_upper - dx, df, (dp, -dp))
         return np.where(self._has_margin, rates, 0.0)
 
+    def leaving(self, ends: Array, distance: float) -> Array:
+        """Return a mask of the margins that the tangent takes below 0 within this distance.
+
+        A margin that is merely small does not count, since it may fade without ever reaching 0.
+        """
+        rates = self.margin_rates(self.tangent)
+        return (rates < -ON_FACE) & (self.margins(ends) <= -distance * rates)
+
     def margin_gradient(self, margin: int) -> Array:
         """Return the gradient in y of the margin with this number."""
         n = self.n
@@ -165,6 +183,12 @@ class CurvePoint:
         """Likewise for a border that has not been factorised yet."""
         return self.directed(BorderedFactors(self, border))
 
+    def response(self, row_sizes: Array) -> Array:
+        """Return how far the curve moves sideways if the free rows change by about these sizes."""
+        change = np.where(self.cell == FREE, row_sizes * (0.5 + scatter(self.n)), 0.0)
+        d = self.factors.solve(np.append(change, 0))
+        return np.asarray(d - self.dot(d, self.tangent) * self.tangent)
+
     def move(self, step: Array) -> None:
         """Take a step so short that F and the bounds may follow their tangents."""
         self.y = self.y + step
@@ -178,17 +202,48 @@ def axis_of_p(n: int) -> Array:
     return np.asarray(np.eye(1, n + 1, n)[0])
 
 
-@dataclass
 class Curves:
-    """The curves of one model over one range of p: it evaluates points, and corrects guesses."""
+    """The curves of one model over one range of p: it evaluates points, and corrects guesses.
 
-    parameter: FreeParameters
-    ends: Array  # of the range
-    least_unit: Array  # of each variable
+    The `seeds`, which are solutions y, set the limits of the units. `extent` is the greatest size
+    of each variable among them, and the width of the range. `least_unit` is the size of the model's
+    start, and the least change in p that matters at any seed, unless the extent is less.
+    """
+
+    def __init__(self, parameter: FreeParameters, ends: Array, seeds: Array) -> None:
+        self.parameter, self.ends = parameter, ends
+        scale, sizes = parameter.base.scale, np.abs(seeds[:, :-1]).max(axis=0, initial=0)
+        width = max(ends[1] - ends[0], NARROWEST * np.abs(ends).max())
+        self.extent = np.append(np.where(sizes > NEGLIGIBLE * scale, sizes, scale), width)
+        self.least_unit = np.clip(np.append(scale, width), FINEST_UNIT * self.extent, self.extent)
+        self.least_unit[-1] = self.least_change_in_p(seeds)
+
+    def least_change_in_p(self, seeds: Iterable[Array]) -> float:
+        """Return a unit of p in which no row, at any seed, changes much more than it does in x."""
+        change, finest = self.least_unit[-1], FINEST_UNIT * self.extent[-1]
+        for y in seeds:
+            point = self.point(y, np.full(len(y) - 1, FREE))
+            while point is not None and change > finest and self._outweighs_x(point, change):
+                change /= UNIT_PER_SIZE
+        return float(change)
+
+    def _outweighs_x(self, point: CurvePoint, change: float) -> bool:
+        """Whether this change in p moves some row far more than the variables' units do.
+
+        The change is made, since the slope in p may happen to vanish at the point.
+        """
+        through_x = point.J.row_sizes(point.unit[None, :-1])[0]
+        for side in (-1, 1):
+            moved = self.point(point.y + side * change * axis_of_p(point.n), point.cell)
+            through_p = 0.0 if moved is None else np.abs(moved.f - point.f)
+            if ((through_p > OUTWEIGHS * through_x) & (through_x > 0)).any():
+                return True
+        return False
 
     def unit(self, y: Array) -> Array:
-        """Return the size of each variable, or at least `least_unit`; and the range's width."""
-        return np.append(np.maximum(np.abs(y[:-1]), self.least_unit), self.ends[1] - self.ends[0])
+        """Return what a change in each entry of y is measured against."""
+        greatest = np.maximum(np.append(np.abs(y[:-1]), 0), self.extent)
+        return np.clip(UNIT_PER_SIZE * np.abs(y), self.least_unit, greatest)
 
     def point(self, y: Array, cell: Array) -> CurvePoint | None:
         """Evaluate the model at y, or return None where it is undefined.

@@ -107,6 +107,82 @@ def test_kinks_of_the_model_itself_are_passed(F, events, count):
     assert len(branches) == 1 and len(branches.at(0.5)) == count
 
 
+# F(x, p), the lower bound, the events, and the number of solutions at p = 0.25.
+NORMAL_FORMS = {
+    "fold": (lambda x, p: (x - 1) ** 2 - p + 0.1, -np.inf, [("fold", 0.1)], 2),
+    "s_curve": (
+        lambda x, p: x**3 - 0.75 * x - p + 0.3,
+        -np.inf,
+        [("fold", 0.05), ("fold", 0.55)],
+        3,
+    ),
+    "pitchfork": (lambda x, p: x * (x**2 - p + 0.2), -np.inf, [("crossing", 0.2)], 3),
+    "transcritical": (lambda x, p: (x - 1) * (x - p - 0.5), -np.inf, [("crossing", 0.5)], 2),
+    "two_pitchforks": (
+        lambda x, p: x * (x**2 + (p - 0.2) * (p - 0.6)),
+        -np.inf,
+        [("crossing", 0.2), ("crossing", 0.6)],
+        3,
+    ),
+    "isola": (
+        lambda x, p: (x - 1) ** 2 + (p - 0.3) ** 2 - 0.04,
+        -np.inf,
+        [("fold", 0.1), ("fold", 0.5)],
+        2,
+    ),
+    "bound": (lambda x, p: x + p - 0.4, 0, [("bound", 0.4)], 1),
+}
+
+
+def check_normal_form(name, seed):
+    """Draw the units of x, F and p, the width of the range, and the samples."""
+    F, lower, events, count = NORMAL_FORMS[name]
+    rng = np.random.default_rng([seed, *name.encode()])
+    of_x, of_f, of_p = 10 ** rng.uniform(-5, 5, 3)
+    ends = np.array([-1, 1]) * 10 ** rng.uniform(0, 4, 2)
+    if name == "isola":  # it is met only if a sample lies on it, as the middle one of three does
+        ends = 0.3 + np.array([-0.4997, 0.5003]) * np.ptp(ends)
+
+    def model(p=0.0):
+        return eq.Problem(lambda x: of_f * F(x / of_x, p / of_p), [0.3 * of_x], lower)
+
+    samples = 3 if name == "isola" else int(rng.integers(2, 5))
+    branches = eq.follow(model, "p", ends * of_p, samples=samples)
+    found = [(event.kind, event.value / of_p) for event in branches.events]
+    assert found == [(kind, pytest.approx(value, abs=1e-4)) for kind, value in events]
+    assert len(branches.at(0.25 * of_p)) == count
+
+
+@pytest.mark.parametrize("name", NORMAL_FORMS)
+def test_normal_forms_in_any_units_and_over_any_range(name):
+    check_normal_form(name, seed=0)
+
+
+def test_states_that_exist_only_beside_an_end_of_a_wide_range():
+    model = scalar(lambda x, p: x - p - 4 * x**2 / (1 + x**2), 0)
+    at = eq.follow(model, "p", (0, 100), samples=2).at(0.03)
+    np.testing.assert_allclose(at.x[:, 0], np.sort(np.roots([1, -4.03, 1, -0.03])), rtol=1e-6)
+
+
+def test_a_fold_far_smaller_than_its_branch():
+    model = scalar(lambda x, p: 1e3 * x - 0.02 - p * x**2 / (1e-6 + x**2), 0)
+    branches = eq.follow(model, "p", (0.1, 20), samples=3)
+    assert_events(model, branches, [("fold", 1.959583), ("fold", 12.520032)], 1e-5)
+
+
+def test_a_tail_that_fades_towards_a_bound_never_reaches_it():
+    model = scalar(lambda x, p: x - 1 / (1 + np.exp(p * (2 - 3 * x))), 0, 1)
+    branches = eq.follow(model, "p", (0, 40), samples=2)
+    assert [event.kind for event in branches.events] == ["fold"]
+    assert branches.at(9.8).x[0, 0] == pytest.approx(np.exp(-19.6), rel=1e-3)
+
+
+def test_a_solution_on_no_branch_is_named():
+    model = scalar(lambda x, p: p * (x - 2))  # at p = 0 every x is a solution
+    with pytest.warns(UserWarning, match=r"through 1 of the solutions found.* at p = 0"):
+        eq.follow(model, "p", (0, 1), samples=2)
+
+
 def test_the_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     market = str(ROOT / "examples/market.py")

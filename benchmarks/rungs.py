@@ -26,7 +26,7 @@ from benchmarks.common import confirmed, library, machine, random_starts, timed
 from problems import Problem
 from problems.arrays import Array
 from solvers import Results
-from solvers.methods.auto import Auto
+from solvers.methods.auto import SMALL, Auto
 from solvers.methods.method import Method
 from solvers.methods.sequence import Stage, rebuilt, without
 from solvers.running import run
@@ -51,7 +51,10 @@ def work(starts: int, seeds: int) -> Iterator[tuple[Problem, Array]]:
     if corpus.FOLDER.is_dir():
         for family in corpus.solvable(seeds).values():
             yield from ((problem, problem.starts) for problem in family)
-        yield from ((problem, problem.starts) for problem in corpus.nonlinear())
+        for problem in corpus.nonlinear():
+            # Only poor starts reach the last rungs often enough to tell what those add.
+            poor = random_starts(problem, starts // 2 if problem.n <= SMALL else 0)
+            yield problem, np.vstack([problem.starts, poor])
 
 
 def solve(method: Method, problem: Problem, start: Array) -> tuple[float, Results]:
@@ -151,7 +154,12 @@ def main(starts: int, seeds: int, only: str) -> None:
 
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("--starts", type=int, default=10, help="random ones, in the library")
+    parser.add_argument(
+        "--starts",
+        type=int,
+        default=10,
+        help="random ones, in the library; half as many for small nonlinear problems",
+    )
     parser.add_argument("--seeds", type=int, default=2, help="of each generated family")
     parser.add_argument("--only", default="", help="remove only the stages whose path begins so")
     arguments = parser.parse_args()

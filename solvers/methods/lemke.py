@@ -170,19 +170,6 @@ def _with_equations_solved(problem: LinearProblem, limit: int, in_time: InTime) 
     return _lemke(problem, z, q + M.times(z), free, np.ones(z.shape[1]), limit, in_time)
 
 
-def _with_equations_mended(problem: LinearProblem, limit: int, in_time: InTime) -> PathEnds:
-    """Do the same for a dense problem whose equations do not determine the free variables.
-
-    This ridge keeps a monotone problem monotone, as one on the diagonal would. But it does so
-    whatever the signs and the order of the equations.
-    """
-    M, free = problem.M, 1.0 * problem.free
-    assert isinstance(M, Dense)
-    ridge = M.scaled(free, 1 - free).entries @ M.scaled(1 - free, free).entries
-    mended = replace(problem, M=Dense(M.entries - RIDGE * ridge))
-    return _with_equations_solved(mended, limit, in_time)
-
-
 def _augmented(number: int, problem: LinearProblem, limit: int, in_time: InTime) -> PathEnds:
     """Start on a ray, with multiples of the equations added to the other rows.
 
@@ -328,11 +315,6 @@ def _thorough_paths() -> Sequence[LemkeStart]:
             Stage("lemke-howson", LemkeStart(partial(_lemke_howson, number), length), when),
             Stage("augmented ray", LemkeStart(partial(_augmented, number), length), when),
         ]
-        if number == 3:
-            stages += [
-                Stage("equations mended", LemkeStart(_with_equations_mended, LONG), dense),
-                Stage("long ray", LemkeStart(_from_ray, LONG), dense),
-            ]
     return Sequence(tuple(stages))
 
 

@@ -249,6 +249,11 @@ class BatchProblem:
     def same_for_all_runs(self) -> bool:
         return self.bounds.shared and self._evaluator.problem_of is None
 
+    def scenario(self, run: int) -> int:
+        """Return a number that is the same for runs that are known to share their problem."""
+        number, scenarios = self.run_numbers[run], self._evaluator.scenarios
+        return int(number if scenarios is None else scenarios[number])
+
     def problem_of(self, run: int) -> Problem:
         """Return the user's problem for this run. For a scenario, it may have to be built."""
         build = self._evaluator.problem_of

@@ -198,7 +198,7 @@ class Ledger:
     def rule_out(self, runs: Array) -> None:
         shared = self.model.same_for_all_runs
         for group in [runs] if shared and len(runs) else runs[:, None]:
-            key = "conflict" if shared else f"conflict {self.model.run_numbers[group[0]]}"
+            key = "conflict" if shared else f"conflict {self.model.scenario(group[0])}"
             proof = self.model.remember(key, partial(self._seek_conflict, group[0]))
             if proof is not None:
                 self.conflicts |= dict.fromkeys(group.tolist(), proof)

@@ -48,6 +48,7 @@ class Evaluator:
     # Where F differs by run: each run's own problem, and the run that `problem` stands for.
     problem_of: Callable[[int], Problem] | None = None
     anchor: int = 0
+    scenarios: Array | None = None  # a number for each run, equal where runs share their problem
 
     @property
     def traced(self) -> bool:

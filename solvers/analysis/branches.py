@@ -1,27 +1,34 @@
 """`follow`: every branch of solutions over the range of one parameter.
 
-It has three stages. `find_all` looks for solutions at a few values of the parameter. From each of
-these seeds, `Continuation` follows a curve. Lastly every point of the curves is solved as a
-scenario of the model, from that very point, so that only what the verdict accepts is reported.
+`find_all` looks for solutions at a few values of the parameter. From each of these seeds,
+`Continuation` follows a curve. Both work on the model's trace if it has one, and so two checks with
+the model's own code come last. The derivatives, on which events and stability rest, are compared
+with its differences; if they disagree, all is done again with those. And every point of the curves
+is solved as a scenario, from that very point, so that only what the verdict accepts is reported.
 """
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from problems.arrays import Array
+from problems.bounds import Box
 from problems.errors import InputError
+from problems.evaluation.evaluator import Evaluator
 from problems.free_parameters import FreeParameters
+from problems.parameter_trace import bound_kinds
+from problems.parameters import split_parameters
 from problems.problem import Problem
 from problems.validation import numbers
 from solvers import display
 from solvers.analysis.continuation import Continuation, PathNode, follow_seeds
 from solvers.analysis.curves import SAME_POINT, Curves, axis_of_p
-from solvers.analysis.find_all import find_all
+from solvers.analysis.find_all import Solutions, find_all_together
 from solvers.analysis.scenarios import ScenarioRuns, ScenarioSolver
 from solvers.analysis.stability import unstable_directions
 from solvers.methods.registry import DEFAULT, named
@@ -34,6 +41,9 @@ LARGE = 60  # variables, beyond which the search for seeds is much shorter
 CONFIRMING_STEPS = 3  # Newton steps in which a point of a curve must satisfy the verdict
 
 BESIDE_EVENT = (1e-4, 1e-2)  # shares of a step, at which a singular point is tried again
+SAMPLES_TOGETHER = 16  # whose searches share their batches
+MOST_CHECKED = 12  # points of one branch at which the derivatives are confirmed, beside its events
+SEEDS_CHECKED = 3  # likewise, before any branch is followed
 MOST_NAMED = 8  # values or solutions, in one warning
 SAME_VALUE = 1e-12  # of its unit: values of the parameter that differ only by round-off
 BISECTIONS_TO_VALUE = 14  # they bring a point near enough for Newton's method, even beside a fold
@@ -107,11 +117,16 @@ def follow(
     is_dynamic = _dynamic_mask(problem, dynamic)
 
     searching = options | {"method": method, "preset": preset}
-    seeds, isolated = _seeds(free, ends, samples, x0, searching)
     with np.errstate(all="ignore"), free.model.building():
-        continuation = follow_seeds(
-            Curves(free, ends, seeds[isolated]), is_dynamic, seeds[isolated]
-        )
+        while True:
+            seeds, isolated = _seeds(free, ends, samples, x0, searching)
+            # Wrong derivatives would make the following slow, so a few are confirmed before it.
+            if not all(free.confirm(y[:-1], y[-1:]) for y in seeds[isolated][:SEEDS_CHECKED]):
+                continue
+            curves = Curves(free, ends, seeds[isolated])
+            continuation = follow_seeds(curves, is_dynamic, seeds[isolated])
+            if all(free.confirm(y[:-1], y[-1:]) for y in _points_to_check(continuation)):
+                break
         left_out = [seed for seed in seeds if not continuation.passes_through(seed)]
     _warn_of_gaps(continuation, left_out, parameter)
 
@@ -119,6 +134,25 @@ def follow(
     confirming |= {"max_iterations": CONFIRMING_STEPS, "history": "none", "progress": False}
     solver = ScenarioSolver(free.model, named("semismooth"), preset, confirming)
     return Branches(continuation, solver)
+
+
+def _points_to_check(continuation: Continuation) -> Iterator[Array]:
+    """Yield the points y at which to confirm the derivatives: the model's start if there are none.
+
+    They lie on both sides of each fold, crossing and change of stability, and evenly between. An
+    event itself will not do, since F may have a kink there.
+    """
+    free, (low, high) = continuation.curves.parameter, continuation.curves.ends
+    if not continuation.branches:
+        yield np.append(free.base.box().clip(free.base.starts[:1]), free.p)
+    for nodes in continuation.branches:
+        places = set(np.linspace(0, len(nodes) - 1, MOST_CHECKED).astype(int).tolist())
+        for i, (a, b) in enumerate(pairwise(nodes)):
+            if a.stable != b.stable or {a.event, b.event} & {"fold", "crossing"}:
+                places |= {i, i + 1}
+        for i in sorted(places):
+            if not nodes[i].event and low < nodes[i].y[-1] < high:
+                yield nodes[i].y
 
 
 def _warn_of_gaps(continuation: Continuation, left_out: list[Array], parameter: str) -> None:
@@ -168,26 +202,82 @@ def _seeds(
     starts = search.starts if x0 is None else free.base.checked_starts(x0, "x0")
     shares = np.linspace(FIRST_SHARE, LAST_SHARE, samples or search.samples)
     values = ends[0] + np.ptp(ends) * shares
-    seeds: list[Array] = []
-    isolated: list[bool] = []
-
-    def search_at(value: float) -> bool:
-        """Add the solutions at this value. Return False if it is rejected, or has a continuum."""
-        try:
-            problem = free.problem(np.array([value]))
-        except ValueError:
-            return False
-        found = find_all(problem, starts, **settings)
-        seeds.extend(np.append(x, value) for x in found.x)
-        isolated.extend(found.isolated)
-        return bool(found.isolated.all())
-
-    for value in sorted(values[1:-1], key=lambda value: abs(value - ends.mean())):
-        search_at(value)
-    for end, beside in zip(ends, values[[0, -1]], strict=True):
-        if not search_at(end):
-            search_at(beside)
+    inner = sorted(values[1:-1].tolist(), key=lambda value: abs(value - ends.mean()))
+    first = [*inner, *ends.tolist()]
+    found = _search_samples(free, first, starts, settings)
+    # Where the model rejects an end, or has a continuum there, a value just inside stands in.
+    instead = [
+        float(beside)
+        for end, beside in zip(ends, values[[0, -1]], strict=True)
+        if end not in found or not found[end].isolated.all()
+    ]
+    found |= _search_samples(free, instead, starts, settings)
+    kept = [value for value in dict.fromkeys(first + instead) if value in found]
+    seeds = [np.append(x, value) for value in kept for x in found[value].x]
+    isolated = [is_isolated for value in kept for is_isolated in found[value].isolated]
     return np.reshape(seeds, (-1, free.base.n + 1)), np.array(isolated, dtype=bool)
+
+
+def _search_samples(
+    free: FreeParameters, values: list[float], starts: Any, settings: dict[str, Any]
+) -> dict[float, Solutions]:
+    """Return the solutions at each of the values that the model accepts.
+
+    Those that the trace serves, with bounds of the same kinds, are searched together.
+    """
+    found: dict[float, Solutions] = {}
+    alike: dict[bytes, list[tuple[float, Evaluator]]] = {}
+    for value in values:
+        p = np.array([value])
+        trace = free.trace_at(p)  # first, since tracing builds the model at other values
+        try:
+            problem = free.problem(p)
+        except (ValueError, ArithmeticError):
+            continue
+        prepared = free.evaluator(p)
+        if trace is None:
+            (found[value],) = find_all_together([prepared], None, starts, **settings)
+            continue
+        prepared = replace(prepared, problem=problem, box=problem.box(), is_linear=trace.is_linear)
+        kinds = bound_kinds(problem.lower, problem.upper).tobytes()
+        alike.setdefault(kinds, []).append((value, prepared))
+    for group in alike.values():
+        for first in range(0, len(group), SAMPLES_TOGETHER):
+            some = dict(group[first : first + SAMPLES_TOGETHER])
+            joint = partial(_joint_evaluator, free, some, {})
+            solutions = find_all_together(list(some.values()), joint, starts, **settings)
+            found.update(zip(some, solutions, strict=True))
+    return found
+
+
+def _joint_evaluator(
+    free: FreeParameters, samples: dict[float, Evaluator], known: dict[str, Any], owners: Array
+) -> Evaluator:
+    """Return the trace as an evaluator whose run i is at the sample `owners[i]`.
+
+    `known` keeps what the solver has found out about the samples from one batch to the next.
+    """
+    trace, evaluators = free.trace, list(samples.values())
+    assert trace is not None
+    symbols = [split_parameters(free.params(np.array([value])))[1] for value in samples]
+    P = np.array(symbols, dtype=float)[owners]
+    boxes = np.array([[each.box.lower, each.box.upper, each.box.scale] for each in evaluators])
+    # Bounds that all runs share are kept as one vector, which is quicker.
+    lower, upper, scale = (v[0] if (v == v[0]).all() else v[owners] for v in boxes.swapaxes(0, 1))
+
+    def values(runs: Array, X: Array, errors: Any) -> Array:
+        return trace.values(P.take(runs, axis=0), X)
+
+    return replace(
+        evaluators[owners[0]],
+        box=Box(lower, upper, free.base.equations, scale),
+        own_values=values,
+        values=values,
+        jacobians=lambda runs, X, F, errors: trace.jacobians(P.take(runs, axis=0), X),
+        known=known,
+        scenarios=owners,
+        problem_of=lambda run: evaluators[owners[run]].problem,
+    )
 
 
 class Branches:

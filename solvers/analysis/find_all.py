@@ -10,14 +10,17 @@ The share of runs that reached a solution which no other run did estimates the c
 finds a new one. While there are such solutions, rounds are larger and we wait for longer.
 `catalogue` keeps count, and tells isolated solutions from continua.
 
+A `Search` only asks for runs. So the searches of several scenarios can share their batches, which
+costs little more than one of them does.
+
 I. J. Good, "The population frequencies of species and the estimation of population parameters".
 P. E. Farrell, M. Croci and T. M. Surowiec, "Deflation for semismooth equations".
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +39,7 @@ from solvers.methods.newton import Newton, newton
 from solvers.methods.registry import DEFAULT, named
 from solvers.methods.system import Point, System
 from solvers.options import check
+from solvers.results import Results
 from solvers.running import run
 
 MIN_STARTS, MAX_STARTS = 4, 256  # random starts by default
@@ -43,6 +47,7 @@ START_ENTRIES = 1e6  # between those limits, as many as have Jacobians of so man
 RUNS_PER_START = 100  # the default budget of local runs, for each default start
 PATIENCE = 4  # rounds with nothing new, while some solution has been reached only once
 MAX_POLES = 32  # the solutions that are deflated: those that attract the most runs
+FAR_POLE = 1e50  # in units: a pole that has no effect, and only fills an array
 DEFLATION_PATIENCE = 10  # iterations without progress; most deflated runs have nothing to find
 MAX_FOLDS = 8  # the solutions from which one round looks across folds
 NEARBY = np.array([1e-3, 1e-2, 0.1, 0.5, 2.0])  # relative distances of starts around a solution
@@ -84,74 +89,138 @@ def find_all(
     Other keywords are as for `solve_many`.
     """
     problem = problem_of(problem, options.pop("params", None))
+    (found,) = find_all_together(
+        [evaluator(problem)], None, starts, method, seed, max_runs=max_runs, **options
+    )
+    return found
+
+
+def find_all_together(
+    evaluators: list[Evaluator],
+    joint_evaluator: Callable[[Array], Evaluator] | None,
+    starts: Any = None,
+    method: str = DEFAULT,
+    seed: int = 0,
+    *,
+    max_runs: int | None = None,
+    preset: str = "default",
+    **options: Any,
+) -> list[Solutions]:
+    """Do `find_all` for each of several scenarios of one model, which have these evaluators.
+
+    `joint_evaluator(owners)` returns one whose run i belongs to the scenario `owners[i]`. A single
+    scenario needs none.
+    """
     check("seed", seed)
     is_whole = isinstance(max_runs, Integral) and not isinstance(max_runs, bool)
     if max_runs is not None and not (is_whole and max_runs > 0):
         raise InputError(f"max_runs must be a whole number from 1, not {max_runs!r}")
-    preset = options.pop("preset", "default")
     options |= {"seed": seed, "history": "none"}
-    rng, prepared = np.random.default_rng(seed), evaluator(problem)
+    searches = [Search(prepared, options, starts, max_runs) for prepared in evaluators]
 
-    usual = int(np.clip(START_ENTRIES / problem.n**2, MIN_STARTS, MAX_STARTS))
-    first = _first_starts(problem, usual if starts is None else starts, rng)
-    results = run(problem, first, named(method), preset, False, prepared, **options)
-    catalogue = Catalogue(prepared, options, rng)
-    promising = catalogue.add(results) or np.isin(results.status, UNDECIDED).all()
+    def solve(asked: dict[int, Attempt], how: Method, preset: str = "default") -> None:
+        """Make these attempts as one batch, and enter the results in their catalogues."""
+        owners = np.repeat(list(asked), [len(attempt.x0) for attempt in asked.values()])
+        x0 = np.vstack([attempt.x0 for attempt in asked.values()])
+        joint = joint_evaluator(owners) if joint_evaluator else evaluators[0]
+        results = run(joint.problem, x0, how, preset, False, joint, **options)
+        for i in asked:
+            try:
+                waiting[i] = rounds[i].send(results.take(np.flatnonzero(owners == i)))
+            except StopIteration:
+                del waiting[i]
 
-    dried_up = True
-    if promising and options.get("max_iterations") != 0:
-        budget = len(first) + RUNS_PER_START * usual if max_runs is None else max_runs
-        with np.errstate(all="ignore"), problem.surroundings():
-            dried_up = _search_in_rounds(catalogue, options, len(first), budget)
-    x, count, isolated = catalogue.distinct()
-    f = problem.evaluate(x)
-    return Solutions(x, f, problem.box().residual(x, f), count, isolated, catalogue.runs, dried_up)
+    rounds = [search.attempts() for search in searches]
+    waiting = {i: next(attempts) for i, attempts in enumerate(rounds)}
+    with np.errstate(all="ignore"), evaluators[0].problem.surroundings():
+        solve(dict(waiting), named(method), preset)
+        while waiting:
+            # Deflated runs are the dearest, so they wait until every search has come to them.
+            if local := {i: attempt for i, attempt in waiting.items() if attempt.poles is None}:
+                solve(local, LOCAL)
+            else:
+                solve(dict(waiting), Deflation.of(list(waiting.values())))
+    return [search.solutions() for search in searches]
 
 
-def _search_in_rounds(
-    catalogue: Catalogue, options: dict[str, Any], size: int, budget: int
-) -> bool:
-    """Add to the catalogue, and return whether new solutions dried up within `budget` runs.
+class Attempt(NamedTuple):
+    """Runs that a search asks for."""
 
-    `size` is the usual number of starts of each kind in a round.
-    """
-    prepared, rng = catalogue.evaluator, catalogue.rng
-    problem, faces = prepared.problem, Faces(prepared, rng)
+    x0: Array
+    poles: Any = None  # the solutions to deflate, if any: (count, n)
+    unit: Any = None  # of the distance from them, (n,)
 
-    def attempt(starts: list[Array], method: Method) -> int:
-        """Solve from as many starts as the budget allows, and count the new solutions."""
-        x0 = np.vstack(starts)[: max(budget - catalogue.runs, 0)]
+
+class Search:
+    """The search of one problem. `starts` and `max_runs` are as for `find_all`."""
+
+    def __init__(
+        self, prepared: Evaluator, options: dict[str, Any], starts: Any, max_runs: int | None
+    ) -> None:
+        rng, problem = np.random.default_rng(options["seed"]), prepared.problem
+        usual = int(np.clip(START_ENTRIES / problem.n**2, MIN_STARTS, MAX_STARTS))
+        self.first = _first_starts(problem, usual if starts is None else starts, rng)
+        self.budget = len(self.first) + RUNS_PER_START * usual if max_runs is None else max_runs
+        self.catalogue = Catalogue(prepared, options, rng)
+        self.may_iterate = options.get("max_iterations") != 0
+        self.dried_up = True
+
+    def attempts(self) -> Generator[Attempt, Results, None]:
+        """Yield the first starts and then those of the rounds. Each must be sent its results."""
+        results = yield Attempt(self.first)
+        promising = self.catalogue.add(results) or np.isin(results.status, UNDECIDED).all()
+        if promising and self.may_iterate:
+            yield from self._rounds()
+            self.dried_up = self.catalogue.runs < self.budget
+
+    def solutions(self) -> Solutions:
+        problem, runs = self.catalogue.evaluator.problem, self.catalogue.runs
+        x, count, isolated = self.catalogue.distinct()
+        f = problem.evaluate(x)
+        return Solutions(x, f, problem.box().residual(x, f), count, isolated, runs, self.dried_up)
+
+    def _attempt(self, starts: list[Array], *deflated: Array) -> Generator[Attempt, Results, int]:
+        """Ask for as many starts as the budget allows, and count the new solutions."""
+        x0 = np.vstack(starts)[: max(self.budget - self.catalogue.runs, 0)]
         if not len(x0):
             return 0
-        return catalogue.add(run(problem, x0, method, "default", False, prepared, **options))
+        return self.catalogue.add((yield Attempt(x0, *deflated)))
 
-    idle_rounds = 0
-    while catalogue.runs < budget:
-        new = attempt([faces.candidates(catalogue.isolated()[0])], LOCAL)
-        if faces.exhausted and _is_proved_linear(problem):
-            break
-        known, count = catalogue.isolated()
-        if len(known):
-            # New solutions most likely lie near the rarely reached ones. But each linear face is
-            # tried only once, so there a count of 1 says nothing.
-            seen_once = 0 if faces.affine else np.sum(count == 1)
-            rarity = count**-2.0 / np.sum(count**-2.0)
-            rare = known[rng.choice(len(known), size + 4 * seen_once, p=rarity)]
-            unit = np.where(known.any(axis=0), np.abs(known).max(axis=0), problem.scale)
+    def _rounds(self) -> Generator[Attempt, Results, None]:
+        """Add to the catalogue until new solutions dry up, or the budget is spent."""
+        catalogue, size = self.catalogue, len(self.first)  # the usual number of starts of a kind
+        prepared, rng = catalogue.evaluator, catalogue.rng
+        problem, faces = prepared.problem, Faces(prepared, rng)
+        idle_rounds = 0
+        while catalogue.runs < self.budget:
+            new = yield from self._attempt([faces.candidates(catalogue.isolated()[0])])
+            if faces.exhausted and _is_proved_linear(problem):
+                break
+            known, count = catalogue.isolated()
+            if len(known):
+                # New solutions most likely lie near the rarely reached ones. But each linear face
+                # is tried only once, so there a count of 1 says nothing.
+                seen_once = 0 if faces.affine else np.sum(count == 1)
+                rarity = count**-2.0 / np.sum(count**-2.0)
+                rare = known[rng.choice(len(known), size + 4 * seen_once, p=rarity)]
+                unit = np.where(known.any(axis=0), np.abs(known).max(axis=0), problem.scale)
 
-            starts = [_across_folds(prepared, x, rng) for x in np.unique(rare[:MAX_FOLDS], axis=0)]
-            if len(known) > 2 and not faces.affine:
-                starts.append(_mixed(rare, known, rng))
-            if seen_once:
-                starts.append(_around(problem, rare, unit, rng))
-            new += attempt(starts, LOCAL)
+                rarest = np.unique(rare[:MAX_FOLDS], axis=0)
+                starts = [_across_folds(prepared, x, rng) for x in rarest]
+                if len(known) > 2 and not faces.affine:
+                    starts.append(_mixed(rare, known, rng))
+                if seen_once:
+                    starts.append(_around(problem, rare, unit, rng))
+                new += yield from self._attempt(starts)
 
-            starts = [_around(problem, rare[:size], unit, rng), _random(problem, size // 2, rng)]
-            new += attempt(starts, Deflation(poles=catalogue.isolated()[0][:MAX_POLES], unit=unit))
-        idle_rounds = 0 if new else idle_rounds + 1
-        if idle_rounds >= (PATIENCE if np.any(catalogue.isolated()[1] == 1) else 1):
-            break
-    return catalogue.runs < budget
+                starts = [
+                    _around(problem, rare[:size], unit, rng),
+                    _random(problem, size // 2, rng),
+                ]
+                new += yield from self._attempt(starts, catalogue.isolated()[0][:MAX_POLES], unit)
+            idle_rounds = 0 if new else idle_rounds + 1
+            if idle_rounds >= (PATIENCE if np.any(catalogue.isolated()[1] == 1) else 1):
+                break
 
 
 def _is_proved_linear(problem: Problem) -> bool:
@@ -231,14 +300,27 @@ def _across_folds(prepared: Evaluator, solution: Array, rng: np.random.Generator
 class Deflation(NewtonTypeMethod):
     """Newton's method on a `DeflatedSystem`."""
 
-    poles: Array
-    unit: Array
+    poles: Array  # of each attempt, (attempts, count, n)
+    unit: Array  # (attempts, n)
+    attempt: Array  # to which each run belongs
     budget: int = 60
+
+    @staticmethod
+    def of(attempts: list[Attempt]) -> "Deflation":
+        """Return the method for the runs of these attempts, end to end."""
+        unit = np.array([attempt.unit for attempt in attempts])
+        count = max(len(attempt.poles) for attempt in attempts)
+        poles = np.repeat(FAR_POLE * unit[:, None], count, axis=1)
+        for own, attempt in zip(poles, attempts, strict=True):
+            own[: len(attempt.poles)] = attempt.poles
+        runs = [len(attempt.x0) for attempt in attempts]
+        return Deflation(poles=poles, unit=unit, attempt=np.repeat(np.arange(len(runs)), runs))
 
     def run(self, model: BatchProblem, starts: Starts, monitor: Monitor) -> None:
         options = replace(self.options, patience=DEFLATION_PATIENCE)
         system, point = System.start(model, starts, monitor, options)
-        deflated = DeflatedSystem(**vars(system), poles=self.poles, unit=self.unit)
+        attempt = self.attempt[model.run_numbers]
+        deflated = DeflatedSystem(**vars(system), poles=self.poles, unit=self.unit, attempt=attempt)
         newton(deflated, deflated.point(point.runs, point.x, point.f))
 
 
@@ -249,23 +331,26 @@ class DeflatedSystem(System):
     m(x) is the product of 1 / |x - s|^2 + 1 over the known solutions s.
     """
 
-    poles: Array  # the known solutions, (count, n)
-    unit: Array  # of distance in each variable, (n,)
+    poles: Array  # the known solutions, (attempts, count, n)
+    unit: Array  # of distance in each variable, (attempts, n)
+    attempt: Array  # to which each run belongs
 
     def point(self, runs: Array, x: Array, f: Array) -> Point:
         point = super().point(runs, x, f)
-        for _, squared in self._offsets(x):
+        for _, squared in self._offsets(runs, x):
             point.log_merit += 2 * np.log1p(1 / squared)
         return point
 
     def pole_gradient(self, point: Point) -> Array:
-        gradient = np.zeros_like(point.x)
-        for offset, squared in self._offsets(point.x):
-            gradient -= 2 * offset / (self.unit * (squared * (1 + squared))[:, None])
+        gradient, unit = np.zeros_like(point.x), self.unit[self.attempt[point.runs]]
+        for offset, squared in self._offsets(point.runs, point.x):
+            gradient -= 2 * offset / (unit * (squared * (1 + squared))[:, None])
         return gradient
 
-    def _offsets(self, x: Array) -> Iterator[tuple[Array, Array]]:
+    def _offsets(self, runs: Array, x: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, for each pole s, x - s in `unit`, and its squared length."""
-        for pole in self.poles:
-            offset = (x - pole) / self.unit
+        attempt = self.attempt[runs] if len(self.poles) > 1 else 0
+        unit = self.unit[attempt]
+        for pole in self.poles.swapaxes(0, 1):
+            offset = (x - pole[attempt]) / unit
             yield offset, dot(offset, offset)

@@ -177,6 +177,15 @@ def test_a_tail_that_fades_towards_a_bound_never_reaches_it():
     assert branches.at(9.8).x[0, 0] == pytest.approx(np.exp(-19.6), rel=1e-3)
 
 
+def test_a_wrong_jacobian_decides_neither_events_nor_stability():
+    model = scalar(
+        lambda x, p: x**3 - x - p, jacobian=lambda x: np.diag(3 * x**2 - 0.9), trace=False
+    )
+    branches = eq.follow(model, "p", (-1, 1), samples=2)
+    assert_events(model, branches, [("fold", -2 / 27**0.5), ("fold", 2 / 27**0.5)])
+    assert branches.derivatives.startswith("differences in the variables")
+
+
 def test_a_solution_on_no_branch_is_named():
     model = scalar(lambda x, p: p * (x - 2))  # at p = 0 every x is a solution
     with pytest.warns(UserWarning, match=r"through 1 of the solutions found.* at p = 0"):

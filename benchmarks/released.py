@@ -1,6 +1,6 @@
-"""Real models, here and at the released commit, in turn and each in a process of its own.
+"""Real models, here and at the last release, in turn and each in a process of its own.
 
-python benchmarks/released.py [--rounds 2] [--only power dense]
+python benchmarks/released.py [--rounds 5] [--only power dense]
 """
 
 import os
@@ -12,13 +12,15 @@ from pathlib import Path
 sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 
 from benchmarks import corpus
-from benchmarks.common import checked_out, machine, target
+from benchmarks.common import RELEASES, checked_out, machine, target
 
-RELEASED = "eca0b64"
-WANTED = {"power": 5, "obstacle_3d": 8, "dense": 15, "cournot": 15, "armington": 2}
-WANTED |= {"nash alone": 3, "siconos": 4, "kojshin": 1, "nash": 1, "colvdual": 1, "scarfbnum": 1}
-WANTED |= {"scenario": 15, "step": 8}
-FROM_CORPUS = ("power", "obstacle_3d", "armington", "siconos")
+# How many times as fast each workload should be. Any other may be slower by a tenth at most.
+WANTED = {"nash alone": 3, "siconos": 2.5, "nonlinear": 2.5, "nonlinear step": 4, "follow": 4}
+WANTED |= dict.fromkeys(["scarfbnum", "pies", "hansmcp", "games_like"], 1.7)
+WANTED |= dict.fromkeys(["kojshin", "nash"], 1.5)
+OTHERS = ("power", "obstacle_3d", "dense", "cournot", "armington", "colvdual", "scenario")
+WANTED |= dict.fromkeys([*OTHERS, "linear step"], round(1 / 1.1, 2))
+FROM_CORPUS = ("power", "obstacle_3d", "armington", "siconos", "nonlinear")
 
 
 def measure(name: str, code: Path) -> tuple[float, float]:
@@ -31,14 +33,14 @@ def measure(name: str, code: Path) -> tuple[float, float]:
 
 def main(names: list[str], rounds: int) -> None:
     print(machine())
-    with checked_out(RELEASED) as old:
+    with checked_out(RELEASES[-1]) as old:
         for name in names:
             if name in FROM_CORPUS and not corpus.FOLDER.is_dir():
                 print(f"{name} is left out, since ../shared is missing")
                 continue
             pairs = [(measure(name, old), measure(name, ROOT)) for _ in range(rounds)]
             before, now = map(min, zip(*pairs, strict=True))
-            what = f"{name}, {before[0]:.3g} s / {now[0]:.3g} s"
+            what = f"{name}, {before[0]:.3g} s / {now[0]:.3g} s, {before[1]:.0f} / {now[1]:.0f} MB"
             target(what, before[0] / now[0], ">=", WANTED[name])
             if name == "power":
                 longer = measure("power, ten times the periods", ROOT)
@@ -48,7 +50,7 @@ def main(names: list[str], rounds: int) -> None:
 
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=2, help="of which the best counts")
+    parser.add_argument("--rounds", type=int, default=5, help="of which the best counts")
     parser.add_argument("--only", nargs="+", choices=WANTED, default=list(WANTED))
     options = parser.parse_args()
     main(options.only, options.rounds)

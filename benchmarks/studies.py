@@ -1,4 +1,4 @@
-"""Sweeps of scenarios: their cost beside the released commit's loop, and their memory.
+"""Sweeps of scenarios: their cost and their memory.
 
 python benchmarks/studies.py
 """
@@ -9,8 +9,7 @@ from pathlib import Path
 
 sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 
-from benchmarks.common import checked_out, machine, target
-from benchmarks.released import measure
+from benchmarks.common import machine, target
 from benchmarks.scale import watched
 
 
@@ -21,9 +20,9 @@ def sample(count: int, workers: int, folder: Path) -> tuple[float, float, float]
 
 if __name__ == "__main__":
     print(machine())
-    with tempfile.TemporaryDirectory() as scratch, checked_out("eca0b64") as old:
-        loop, swept = measure("scenario", old)[0], sample(50_000, 1, Path(scratch))[0] / 50_000
-        target(f"a scenario, {1e3 * loop:.2f} ms / {1e3 * swept:.2f} ms", loop / swept, ">=", 8)
+    with tempfile.TemporaryDirectory() as scratch:
+        swept = sample(50_000, 1, Path(scratch))[0] / 50_000
+        print(f"a scenario of a sweep takes {1e3 * swept:.2f} ms")
         small, large = (sample(count, 2, Path(scratch)) for count in (100_000, 1_000_000))
         target("client's memory, 1,000,000 / 100,000", large[1] / small[1], "<=", 1.3)
         target("largest process, 1,000,000 / 100,000", large[2] / small[2], "<=", 1.3)

@@ -8,8 +8,11 @@ import runpy
 import sys
 import time
 from collections.abc import Callable
+from contextlib import chdir, redirect_stdout
 from functools import partial
+from io import StringIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -18,9 +21,12 @@ sys.path.append(sys.path[0].rpartition("benchmarks")[0])
 
 import solvers
 from benchmarks import corpus
-from benchmarks.common import is_solution, random_starts
+from benchmarks.common import is_solution, random_starts, timed
 from problems import Problem, load
 from solvers import solve, solve_many
+
+FOLLOW = "T 1.2 2.4 --dynamic share"
+SLOW = 0.1  # seconds, far above the median of the nonlinear corpus
 
 
 def seconds(problem: Problem, repeats: int = 1) -> float:
@@ -60,6 +66,15 @@ def siconos() -> float:
     return float(np.median([seconds(corpus.problem(case), 5) for case in cases]))
 
 
+def nonlinear() -> float:
+    """The median over every third problem. One that is not solved soon counts as slow."""
+    times = []
+    for problem in corpus.nonlinear(every=3):
+        first, result = timed(partial(solve, problem, time_limit=SLOW))
+        times.append(seconds(problem, 3) if result.solved and first < SLOW else np.inf)
+    return float(np.median(times))
+
+
 def batch(name: str, count: int) -> float:
     starts = random_starts(problem := load(name), count)
     began = time.process_time()
@@ -68,14 +83,11 @@ def batch(name: str, count: int) -> float:
 
 
 def market(count: int) -> float:
-    """Seconds for each scenario: in one batch, or where there is no such thing, in a loop."""
+    """Seconds for each scenario of one batch."""
     path = Path(solvers.__file__).parents[1] / "examples/market.py"
     problem, taxes = runpy.run_path(str(path))["problem"], np.linspace(0, 3, count)
     began = time.process_time()
-    if hasattr(solvers, "Solver"):
-        solved = solve_many(problem, scenarios={"tax": taxes}).solved
-    else:
-        solved = np.array([solve(problem(tax=tax)).solved for tax in taxes[:: count // 500]])
+    solved = solve_many(problem, scenarios={"tax": taxes}).solved
     return (time.process_time() - began) / len(solved) if solved.all() else np.inf
 
 
@@ -89,11 +101,41 @@ def step(count: int = 1000) -> float:
         return Problem(lambda x: M @ x + q, np.ones(10), 0)
 
     began = time.process_time()
-    solver = solvers.Solver(problem, local=True) if hasattr(solvers, "Solver") else None
+    solver = solvers.Solver(problem, local=True)
     for q in rng.normal(size=10) + drift:
-        result = solver.solve(x, {"q": q}) if solver else solve(problem(q), x)
+        result = solver.solve(x, {"q": q})
         x = result.x if result.solved else np.nan
     return (time.process_time() - began) / count
+
+
+def nonlinear_step(count: int = 300) -> float:
+    """Likewise for a traced Cournot market of five firms, whose demand drifts."""
+    cost = np.linspace(2, 4, 5)
+
+    def problem(demand: float = 100.0) -> Problem:
+        def F(q: Any) -> Any:
+            price = demand * (1 + q.sum()) ** -0.7
+            return cost + 0.5 * q**1.2 - price + 0.7 * q * price / (1 + q.sum())
+
+        return Problem(F, np.ones(5), 0)
+
+    solver = solvers.Solver(problem, local=True)
+    x = solver.solve().x
+    began = time.process_time()
+    for demand in 100 * np.exp(0.01 * np.random.default_rng(0).normal(size=count).cumsum()):
+        result = solver.solve(x, {"demand": demand})
+        x = result.x if result.solved else np.nan
+    return (time.process_time() - began) / count
+
+
+def follow() -> float:
+    """The README's command, with what it imports on the way."""
+    from runner.cli import main
+
+    model = Path(solvers.__file__).parents[1] / "examples/core_periphery.py"
+    with TemporaryDirectory() as folder, chdir(folder), redirect_stdout(StringIO()):
+        took, code = timed(lambda: main(["follow", str(model), *FOLLOW.split()]))
+    return np.inf if code else took
 
 
 WORK: dict[str, Callable[[], float]] = {
@@ -106,11 +148,17 @@ WORK: dict[str, Callable[[], float]] = {
     "nash alone": lambda: seconds(load("nash"), 200),
     "siconos": siconos,
     "scenario": partial(market, 20_000),
-    "step": step,
+    "nonlinear": nonlinear,
+    "linear step": step,
+    "nonlinear step": nonlinear_step,
+    "follow": follow,
     "kojshin": partial(batch, "kojshin", 50_000),
     "nash": partial(batch, "nash", 30_000),
     "colvdual": partial(batch, "colvdual", 3000),
     "scarfbnum": partial(batch, "scarfbnum", 1000),
+    "pies": partial(batch, "pies", 1000),
+    "hansmcp": partial(batch, "hansmcp", 1000),
+    "games_like": partial(batch, "games_like", 3000),
 }
 
 if __name__ == "__main__":

@@ -93,6 +93,11 @@ class ParametricModel:
         model.parameters = model._pyomo_params | self._arguments
         return model
 
+    def forget_translation(self) -> None:
+        """Have the next build call a function that returns a Pyomo model: its data may be new."""
+        if self._source is not None:
+            self._translated_at = None
+
     def building(self) -> AbstractContextManager[Any]:
         """Return the context in which a model file builds its problems.
 

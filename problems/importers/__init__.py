@@ -22,3 +22,10 @@ def translate(model: Any, name: str) -> Any:
     from problems.importers.pyomo import translation
 
     return translation(model, name)
+
+
+def snapshot(model: Any) -> Any:
+    """Return a `Snapshot`, which tells later what has changed in this Pyomo model."""
+    from problems.importers.pyomo_changes import Snapshot
+
+    return Snapshot(model)

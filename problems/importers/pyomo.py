@@ -8,13 +8,16 @@ bounds and named Expressions are written to tapes whose inputs are the variables
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core import expr
 from pyomo.mpec import Complementarity
+from pyomo.mpec.complementarity import ComplementarityData
 
 from problems.arrays import Array
 from problems.errors import InputError, NotSquare
@@ -35,6 +38,12 @@ from problems.labels.tables import is_labelled
 from problems.problem import Problem
 
 CHOOSES = "the objective {} has something to choose; remove it, or state its optimality conditions"
+
+# The kinds of component that we read, and those that put no condition on the variables.
+KINDS = {pyo.Block, pyo.Var, pyo.Param, pyo.Expression, pyo.Objective, pyo.Constraint}
+KINDS |= {Complementarity, pyo.Suffix, pyo.ExternalFunction, pyo.BooleanVar}
+KINDS |= {pyo.Set, pyo.SetOf, pyo.RangeSet, pyo.BuildAction, pyo.BuildCheck}
+OPTIONAL_KINDS = {"Port", "ContinuousSet"}  # by name, since their packages are slow to import
 
 # NumPy's name for each of Pyomo's operations.
 _SAME = "exp log log10 sqrt sin cos tan sinh cosh tanh ceil floor"
@@ -103,12 +112,15 @@ def translation(model: Any, name: str) -> PyomoModel:
     """Raises InputError if the model is no complementarity problem."""
     found = conditions_of(model)
     variables = _variables(model, found)
-    active = model.component_data_objects(pyo.Objective, active=True)
-    objectives = [objective.name for objective in active if variables_in(objective.expr)]
+    objectives = _objectives(model)
+    known = {id(v.data) for v in variables}
+    for objective, chosen in objectives.items():
+        if any(id(v) not in known and not _is_fixed(v) for v in chosen):
+            raise InputError(CHOOSES.format(objective))
     unpaired = [v for v in variables if v.row is None and not _is_fixed(v.data)]
     rows = found.equalities
     excess = len(rows) - len(unpaired)
-    refusal = CHOOSES.format(objectives[0]) if objectives else ""
+    refusal = CHOOSES.format(next(iter(objectives))) if objectives else ""
     if excess < 0:
         raise InputError(refusal) if refusal else _not_square(variables, found, unpaired)
     made = _translated(model, name, found, _matched(variables, unpaired, rows, set()))
@@ -153,23 +165,52 @@ def conditions_of(model: Any) -> Conditions:
     """Read the active pairs and constraints. Raises InputError for those of any other kind."""
     if not model.is_constructed():
         raise InputError("the Pyomo model is abstract; pass its create_instance()")
-    for kind in (pyo.SOSConstraint, pyo.LogicalConstraint):
-        for component in model.component_objects(kind, active=True):
-            raise InputError(f"{component.name} is a {kind.__name__}, which is not supported")
+    _check_kinds(model)
     found, loose = Conditions(), []
-    for pair in model.component_data_objects(Complementarity, active=True):
-        _add_pair(found, pair.name, *(_side(side) for side in pair._args))
+    # A transformation such as mpec.nl turns each pair into a Block with constraints of its own.
+    # The pair still has its two sides, so those are read, and the constraints are not.
+    for pair in model.component_data_objects((Complementarity, pyo.Block), active=True):
+        if isinstance(pair, ComplementarityData):
+            if not hasattr(pair, "_args"):
+                raise InputError(f"the condition {pair.name} has no expression")
+            _add_pair(found, pair.name, *(_side(side) for side in pair._args))
     for row in model.component_data_objects(pyo.Constraint, active=True):
+        if isinstance(row.parent_block(), ComplementarityData):
+            continue
         lower, body, upper = row.to_bounded_expression()
         if row.equality:
             found.equalities.append(PyomoRow(row.name, body - lower))
         elif lower is not None or upper is not None:
             loose.append(row.name)
     if loose:
-        raise InputError(
-            f"{len(loose)} inequalities have no complementary variable: {listed(loose)}"
-        )
+        reasons = [CHOOSES.format(objective) for objective in _objectives(model)][:1]
+        reasons.append(f"{len(loose)} inequalities have no complementary variable: {listed(loose)}")
+        raise InputError("; ".join(reasons))
     return found
+
+
+def _check_kinds(model: Any) -> None:
+    """Refuse an active component that we would otherwise leave out of the problem."""
+    for block in model.block_data_objects(active=True):
+        if isinstance(block, ComplementarityData):
+            continue
+        for component in block.component_objects(active=True, descend_into=False):
+            kind = component.ctype
+            if kind is pyo.Suffix and component.local_name in ("sosno", "sos") and len(component):
+                raise InputError(
+                    f"the suffix {component.name} declares special ordered sets, "
+                    "which are not supported"
+                )
+            if kind in KINDS or kind.__name__ in OPTIONAL_KINDS:
+                continue
+            for data in block.component_data_objects(kind, active=True, descend_into=False):
+                raise InputError(f"the {kind.__name__} {data.name} is not supported")
+
+
+def _objectives(model: Any) -> dict[str, list[Any]]:
+    """Return the variables of each active objective that has any."""
+    active = model.component_data_objects(pyo.Objective, active=True)
+    return {goal.name: used for goal in active if (used := variables_in(goal.expr))}
 
 
 def _side(side: Any) -> Side:
@@ -200,6 +241,9 @@ def _add_pair(found: Conditions, name: str, first: Side, second: Side) -> None:
     bounds = [sum(end is not None for end in side[::2]) for side in (first, second)]
     if sum(bounds) != 2:
         raise InputError(f"the condition {name} must have exactly two finite bounds")
+    for end in (*first[::2], *second[::2]):
+        if end is not None and not expr.is_fixed(end):
+            raise InputError(f"the condition {name} has the bound {end}, which is not constant")
 
     def is_available(side: Side) -> bool:
         return getattr(side[1], "is_variable_type", bool)() and id(side[1]) not in found.paired
@@ -229,16 +273,23 @@ class _Variable:
 
 
 def _variables(model: Any, found: Conditions) -> list[_Variable]:
-    """Return the variables that any row uses, in the order of their declaration."""
+    """Return the variables that any row uses, in the order of their declaration.
+
+    The entries of an indexed variable stand together, even if it is declared outside the model.
+    """
     used = {
         id(v): v
         for row in [*found.paired.values(), *found.equalities]
         for v in variables_in(row.body)
     }
     used |= {id(v): v for v in found.variables}
-    declared = {id(v): v for v in model.component_data_objects(pyo.Var) if id(v) in used}
+    parents = [*model.component_objects(pyo.Var), *(v.parent_component() for v in used.values())]
+    owners = {id(parent): parent for parent in parents if not parent.is_reference()}
+    declared = {id(v): v for owner in owners.values() for v in owner.values() if id(v) in used}
     variables = []
     for key, data in (declared | used).items():
+        if data.fixed and data.value is None:
+            raise InputError(f"{data.name} is fixed, but has no value")
         if not data.is_continuous() and not data.fixed:
             raise InputError(
                 f"{data.name} is an integer variable, and a complementarity problem has none"
@@ -247,6 +298,47 @@ def _variables(model: Any, found: Conditions) -> list[_Variable]:
             _Variable(found.helpers.get(key, (data.name,))[0], data, found.paired.get(key))
         )
     return variables
+
+
+def unknowns_of(model: Any) -> list[Any]:
+    """Return the model's variables whose values are only a start."""
+    return [v.data for v in _variables(model, conditions_of(model)) if not v.data.fixed]
+
+
+def params_of(model: Any) -> dict[str, Any]:
+    """Return the Params that are parameters, by name: each is one entry, or a dictionary of them.
+
+    They are the mutable ones that hold numbers. A Reference is only a second name for some of them.
+    """
+    found = {}
+    for param in model.component_objects(pyo.Param):
+        if param.is_reference() or not param.mutable:
+            continue
+        entries = {i: param[i] for i in param if number(param[i]) is not None}
+        if entries:
+            found[param.name] = entries if param.is_indexed() else param
+    return found
+
+
+def entries_of(param: Any) -> list[Any]:
+    """Return the entries of one of `params_of`."""
+    return list(param.values()) if isinstance(param, dict) else [param]
+
+
+def numbers_of(param: Any) -> Any:
+    """Return the present value of one of `params_of`: a number, or a dictionary by index."""
+    if isinstance(param, dict):
+        return {index: number(entry) for index, entry in param.items()}
+    return number(param)
+
+
+def number(expression: Any) -> float | None:
+    """Return Pyomo's value of an expression, or None if that is no real number."""
+    try:
+        value = expr.value(expression, exception=False)
+        return None if isinstance(value, str) else float(value)
+    except (ArithmeticError, TypeError, ValueError):
+        return None
 
 
 def variables_in(expression: Any) -> list[Any]:
@@ -258,7 +350,7 @@ def _is_fixed(data: Any) -> bool:
     lower, upper = data.lower, data.upper
     if data.fixed or (lower is upper and lower is not None):
         return True
-    return type(lower) in (int, float) and type(upper) in (int, float) and lower == upper
+    return isinstance(lower, Real) and isinstance(upper, Real) and lower == upper
 
 
 def _matched(
@@ -314,29 +406,15 @@ def _not_square(
 
 def _translated(model: Any, name: str, found: Conditions, variables: list[_Variable]) -> PyomoModel:
     """Write the rows, bounds and outputs of a model whose variables all have their rows."""
-    params = [p for p in model.component_objects(pyo.Param) if p.mutable]
-    params = [
-        p
-        for p in params
-        if all(isinstance(pyo.value(p[i], exception=False), int | float) for i in p)
-    ]
-    entries = [p[i] for p in params for i in p]
+    params = params_of(model)
+    entries = [entry for param in params.values() for entry in entries_of(param)]
     leaves = [*(v.data for v in variables), *entries]
-    defaults = {
-        p.name: {i: float(pyo.value(p[i])) for i in p} if p.is_indexed() else float(pyo.value(p))
-        for p in params
-    }
-    known = {id(v.data) for v in variables}
-    outputs = {
-        e.name: e.expr
-        for e in model.component_data_objects(pyo.Expression)
-        if e.expr is not None
-        and all(id(v) in known or v.value is not None for v in variables_in(e.expr))
-    }
+    defaults = {key: numbers_of(param) for key, param in params.items()}
+    outputs = _outputs(model, leaves)
     start = np.array([v.data.value or 0.0 for v in variables], dtype=float)
     for j, v in enumerate(variables):
         if id(v.data) in found.helpers:
-            start[j] = pyo.value(found.helpers[id(v.data)][1], exception=False) or 0.0
+            start[j] = number(found.helpers[id(v.data)][1]) or 0.0
     layout, indices = _blocks(variables)
     return PyomoModel(
         name,
@@ -344,7 +422,7 @@ def _translated(model: Any, name: str, found: Conditions, variables: list[_Varia
         {key: Block(list(value)) for key, value in defaults.items() if isinstance(value, dict)},
         TapeFunction([v.row.body if v.row else 0.0 for v in variables], leaves, check_domain=True),
         TapeFunction([end for v in variables for end in _bounds(v)], entries),
-        TapeFunction(outputs.values(), leaves),
+        TapeFunction(outputs.values(), leaves, check_domain=True),
         list(outputs),
         start,
         [v.name for v in variables],
@@ -353,6 +431,19 @@ def _translated(model: Any, name: str, found: Conditions, variables: list[_Varia
         layout,
         indices,
     )
+
+
+def _outputs(model: Any, leaves: list[Any]) -> dict[str, Any]:
+    """Return the named Expressions, without those that cannot be translated.
+
+    One that lacks a value or calls an external function does no harm, unless a row uses it.
+    """
+    outputs, trial = {}, _Walker(leaves)
+    for named in model.component_data_objects(pyo.Expression):
+        with suppress(InputError):
+            trial.walk(named)
+            outputs[named.name] = named
+    return outputs
 
 
 def _bounds(v: _Variable) -> list[Any]:
@@ -431,13 +522,18 @@ class _Walker:
                 stack.pop()
                 continue
             if getattr(node, "is_expression_type", bool)():
+                if node.is_named_expression_type() and node.expr is None:
+                    raise InputError(f"the model uses {node.name}, which has no expression")
                 waiting = [a for a in node.args if id(a) not in numbers]
                 if waiting:
                     stack += waiting
                     continue
                 numbers[id(node)] = self._operation(node, [numbers[id(a)] for a in node.args])
+            elif (value := number(node)) is not None:
+                numbers[id(node)] = self.expressions.constant(value)
             else:
-                numbers[id(node)] = self.expressions.constant(float(expr.value(node)))
+                name = getattr(node, "name", repr(node))
+                raise InputError(f"the model uses {name}, which has no number as its value")
             self.alive.append(node)
         return numbers[id(root)]
 

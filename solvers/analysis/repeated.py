@@ -18,6 +18,7 @@ from problems.calls import SPARSE_FROM, Errors
 from problems.errors import InputError
 from problems.evaluation.evaluator import Evaluator, evaluator
 from problems.evaluation.tracing.tape import Untraceable
+from problems.importers import is_pyomo, snapshot
 from problems.loading import load_model
 from problems.parameter_trace import EXACT
 from problems.parameters import Parameters, split_parameters
@@ -45,7 +46,8 @@ ONE_RUN = np.zeros(1, dtype=int)
 class Solver:
     """Solves one model many times, as time steps and rolling horizons do, and traces it only once.
 
-    Keywords are as for `solve`. `params` are those that stay the same.
+    Keywords are as for `solve`. `params` are those that stay the same. A Pyomo model may be changed
+    between calls, and each call solves it as it is then.
     """
 
     def __init__(
@@ -57,9 +59,9 @@ class Solver:
         params: dict[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        self._model = load_model(model).fixing(params or {})
-        resolved = resolve_method(method, preset, options)
-        self._solver = ScenarioSolver(self._model, resolved, preset, options, raise_bugs=True)
+        self._fixed = dict(params or {})
+        self._settings = resolve_method(method, preset, options), preset, options
+        self._load(model)
         self._evaluator: Evaluator | None = None  # of a model that is a plain Problem
 
         checked = check_options(preset, **options)
@@ -76,6 +78,10 @@ class Solver:
         params = dict(params or {})
         if self._model.is_plain:
             return self._solve_plain(self._model.problem(params), x0)
+        if self._snapshot is None:
+            self._model.forget_translation()
+        else:
+            params |= self._catch_up(params, with_starts=x0 is None)
         if x0 is not None and self._tries_warm_steps:
             result = self._solve_warm(params, x0)
             if result is not None:
@@ -89,6 +95,27 @@ class Solver:
         if outputs or failure:
             add_outputs(group.results, group.outputs)
         return replace(group.results[0], problem=self._model.problem(params))
+
+    def _load(self, model: Any) -> None:
+        self._model = load_model(model).fixing(self._fixed)
+        self._solver = ScenarioSolver(self._model, *self._settings, raise_bugs=True)
+        self._snapshot: Any = snapshot(model) if is_pyomo(model) else None
+
+    def _catch_up(self, params: Parameters, with_starts: bool) -> Parameters:
+        """Return the Params that the user has set in the Pyomo model, which the traces can serve.
+
+        After any other change, the model is translated again. So it is if a changed Param is also
+        given, since the given entries then go on top of the new ones.
+        """
+        changed = self._snapshot.changed_params()
+        given = [*self._fixed, *params]
+        overlap = any(
+            key == name or key.startswith(f"{name}[") for key in given for name in changed
+        )
+        if overlap or self._snapshot.is_outdated(with_starts):
+            self._load(self._snapshot.model)
+            return {}
+        return changed
 
     def _solve_plain(self, problem: Problem, x0: Any) -> Result:
         """Keep the trace of F until it disagrees with F, as it does if F's data has changed."""

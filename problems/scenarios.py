@@ -7,25 +7,22 @@ entry of a parameter, that varies.
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from problems.errors import InputError, InputTypeError
 from problems.files import numerals, sheets
-from problems.labels.names import folded
-from problems.labels.tables import is_frame, is_pandas
-from problems.parameters import ParameterEntry, Parameters, find_entry, titles
+from problems.labels.tables import is_pandas
+from problems.parameters import ParameterEntry, Parameters, find_entry
 from problems.parametric_model import REQUIRED, ParametricModel
 from problems.sampling import sobol
+from problems.scenario_table import read_table
 
 KINDS = ("grid", "sobol")
-NAME = "scenario"  # the title of the column that names the scenarios
 MAX_SCENARIOS = 2**30  # the length of SciPy's Sobol sequence
 MAX_GRID = 10_000_000
 DEFAULT_COUNT = 100
@@ -144,77 +141,22 @@ def _table(
     model: ParametricModel, given: Any, params: Parameters, count: int | None
 ) -> tuple[ParametricModel, Scenarios]:
     """Return the model and the first `count` scenarios of a file, or of a table in memory."""
-    sheet = None
-    if isinstance(given, str | PathLike):
-        sheet = _read_file(given, model.with_pyomo_params([""], params))
-        titled = [i for i, title in enumerate(sheet.header) if not sheets.is_untitled(title)]
-        header, cells = [sheet.header[i] for i in titled], [sheet.columns[i] for i in titled]
-    else:
-        header, cells = _read_object(given, model)
-    stems = {title.partition("[")[0] for title in header if not _holds_names(title, model)}
-    model = model.with_pyomo_params(stems, params)
-    where = f" in {given}" if sheet else ""
+    where = ""
+    if isinstance(given, str | PathLike):  # its header is found by the names of all parameters
+        where, model = f" in {given}", model.with_pyomo_params([""], params)
     try:
-        naming = [i for i, title in enumerate(header) if _holds_names(title, model)]
-        names = _names(cells[naming[0]]) if naming else None
-        kept = [i for i in range(len(header)) if i not in naming[:1]]
-        columns = _columns([header[i] for i in kept], model, params)
-        values = _cell_values(columns, [cells[i] for i in kept], sheet)
-    except InputError as error:
-        raise InputError(f"cannot read the scenarios{where}: {error}") from None
-    size = len(cells[0]) if cells else (0 if sheet else len(given))
-    if not size:
-        raise InputError(f"there are no scenarios{where}")
-    return model, Scenarios(columns, size, values, names).part(0, min(size, count or size))
-
-
-def _read_file(file: str | PathLike[str], model: ParametricModel) -> sheets.Sheet:
-    try:
-        return sheets.read(Path(file).expanduser(), [NAME, *titles(model.parameters)], "scenarios")
+        table = read_table(given, model.parameters)
+        model = model.with_pyomo_params({title.partition("[")[0] for title in table.header}, params)
+        columns = _columns(table.header, model, params)
+        values = _cell_values(columns, table.columns, table.sheet)
+    except InputTypeError:
+        raise
     except (InputError, OSError) as error:
-        raise InputError(f"cannot read the scenarios in {file}: {error}") from None
-
-
-def _read_object(given: Any, model: ParametricModel) -> tuple[list[str], list[Any]]:
-    """Return the titles and the columns of a table in memory, with None in empty cells."""
-    if is_pandas(given):
-        frame = _with_index_as_column(given if is_frame(given) else given.to_frame(), model)
-        cells = [c.astype(object).where(c.notna(), None).tolist() for _, c in frame.items()]
-        return list(map(str, frame)), cells
-    if isinstance(given, Mapping):
-        has_scalar = any(isinstance(column, str | Real) for column in given.values())
-        if has_scalar or len(set(map(len, given.values()))) > 1:
-            raise InputError("a dictionary of scenarios must hold columns of one length")
-        return list(map(str, given)), [list(column) for column in given.values()]
-    if hasattr(given, "to_dicts"):  # Polars
-        given = given.to_dicts()
-    elif hasattr(given, "to_pylist"):  # Arrow
-        given = given.to_pylist()
-    if not isinstance(given, Sequence) or not all(isinstance(row, Mapping) for row in given):
-        raise InputTypeError("scenarios must be a DataFrame, a list of dictionaries, or a file")
-    header = list({name: None for row in given for name in row})
-    return list(map(str, header)), [[row.get(name) for row in given] for name in header]
-
-
-def _with_index_as_column(frame: Any, model: ParametricModel) -> Any:
-    """An index holds a parameter if it has that name. Other labels name the scenarios."""
-    if any(name in model.parameters and name not in frame for name in frame.index.names):
-        return frame.reset_index()
-    has_labels = frame.index.dtype.kind not in "iu" or frame.index.name is not None
-    if has_labels and NAME not in map(folded, frame):
-        return frame.assign(scenario=frame.index.to_flat_index())
-    return frame
-
-
-def _holds_names(title: str, model: ParametricModel) -> bool:
-    return folded(title) == NAME and title not in model.parameters
-
-
-def _names(cells: Iterable[Any]) -> list[str]:
-    names = [sheets.text(cell) or str(number) for number, cell in enumerate(cells, 1)]
-    if len(set(names)) < len(names):
-        raise InputError(f"two scenarios are named {Counter(names).most_common(1)[0][0]!r}")
-    return names
+        raise InputError(f"cannot read the scenarios{where}: {error}") from None
+    if not table.size:
+        raise InputError(f"there are no scenarios{where}")
+    scenarios = Scenarios(columns, table.size, values, table.names)
+    return model, scenarios.part(0, min(table.size, count or table.size))
 
 
 def _columns(header: list[str], model: ParametricModel, fixed: Parameters) -> list[ParameterEntry]:
@@ -236,7 +178,9 @@ def _cell_values(
     """Return each column's cells in the type of its default, which also fills the empty ones."""
     if sheet:
         numeric = [i for i, column in enumerate(columns) if _is_numeric(column.default, cells[i])]
-        read = numerals.numbers([cells[i] for i in numeric], sheet.lines, gaps=True)
+        read = numerals.numbers(
+            [cells[i] for i in numeric], sheet.lines, gaps=True, separator=sheet.separator
+        )
         for i, numbers in zip(numeric, read, strict=True):
             cells[i] = numbers
     return [_typed_column(column, own, sheet) for column, own in zip(columns, cells, strict=True)]

@@ -77,9 +77,19 @@ class StartTable:
         if vectors:  # one list per row, as in our own runs
             title = next((name for name in ("x", "x0") if name in vectors), next(iter(vectors)))
             return numbers(vectors[title], f"column {title!r}")
-        if header and (header != list(map(str, range(len(names)))) or header == list(names)):
-            columns = [columns[i] for i in self._match(header, names)]
-        return np.array(numerals.numbers(columns, sheet.lines), dtype=float).T
+        if header:
+            titled = [i for i, title in enumerate(header) if not sheets.is_untitled(title)]
+            titles = [header[i] for i in titled]
+            is_numbered = titles == list(map(str, range(len(names)))) and {*titles} != {*names}
+            used = titled if is_numbered else self._match(header, names)
+            for i, cells in enumerate(columns):
+                is_lost = i not in titled and i not in used and any(map(sheets.text, cells))
+                if is_lost and not sheets.counts_rows(cells):
+                    note = f"ignoring column {i + 1}, which has no title"
+                    print(f"{self.path.name}: {note}", file=sys.stderr)
+            columns = [columns[i] for i in used]
+        values = numerals.numbers(columns, sheet.lines, separator=sheet.separator)
+        return np.array(values, dtype=float).T
 
     def _match(self, header: Sequence[str], names: Sequence[str]) -> list[int]:
         """Return each variable's column. Case and spaces count only if names differ by them."""
@@ -87,7 +97,11 @@ class StartTable:
         matcher = Matcher(map(spelling, header))
         found = [matcher.matches(spelling(name)) for name in names]
         used = {i for columns in found for i in columns}
-        unused = [title for i, title in enumerate(header) if title and i not in used]
+        unused = [
+            title
+            for i, title in enumerate(header)
+            if i not in used and not sheets.is_untitled(title)
+        ]
         for name, columns in zip(names, found, strict=True):
             if not columns:
                 hint = f"; of the other columns, {nearest(name, unused)}" if unused else ""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
@@ -12,6 +13,22 @@ _GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
 _NUMERIC = re.compile(r"[+-]?(?=[.,]?\d)[\d.,]+([eE][+-]?\d+)?( ?%)?|[+-]?(inf|infinity|nan)", re.I)
 _PLAIN = {".": re.compile(r"[-+0-9.eE\n]*"), ",": re.compile(r"[-+0-9,eE\n]*")}
 _DECIMAL_COMMA = re.compile(r",(?!\d{3}$)", re.M)
+# Cells whose point could group thousands, by the file's separator. Spreadsheets write semicolons
+# where the comma marks decimals, and tabs anywhere; but pandas and R end no fraction with a 0.
+_THOUSANDS_POINT = {";": re.compile(r"\.\d{3}(?!\d)"), "\t": re.compile(r"\.\d\d0(?!\d)")}
+
+
+@dataclass(frozen=True)
+class NoValue:
+    """A cell of a workbook that cannot be read. It is an error only in a column that is used."""
+
+    reason: str
+
+
+def require_values(cells: Iterable[Any]) -> None:
+    for cell in cells:
+        if isinstance(cell, NoValue):
+            raise InputError(cell.reason)
 
 
 def _bare(cell: str) -> str:
@@ -31,15 +48,17 @@ def is_data(cells: Iterable[Any]) -> bool:
 
 
 def numbers(
-    columns: list[Sequence[Any]], lines: Sequence[int], gaps: bool = False
+    columns: list[Sequence[Any]], lines: Sequence[int], gaps: bool = False, separator: str = ""
 ) -> list[list[Any]]:
     """Return the columns as numbers. With `gaps`, an empty cell is None, and otherwise an error.
 
     A table has one decimal mark, and is refused if its cells do not show which, as with "1,200".
+    `separator` is that of the CSV file which the cells come from.
     """
+    grouping = _THOUSANDS_POINT.get(separator)
     with suppress(TypeError, ValueError):  # most files hold nothing but plain numbers
         joined = "\n".join(map("\n".join, columns))
-        if _PLAIN["."].fullmatch(joined):
+        if _PLAIN["."].fullmatch(joined) and not (grouping and grouping.search(joined)):
             return [list(map(float, column)) for column in columns]
         if _PLAIN[","].fullmatch(joined) and _DECIMAL_COMMA.search(joined):
             return [[float(cell.replace(",", ".")) for cell in column] for column in columns]
@@ -52,13 +71,14 @@ def numbers(
             elif isinstance(cell, str):
                 seen.setdefault(cell, line)
             elif not isinstance(cell, int | float):
+                require_values([cell])
                 raise InputError(f"line {line}: {str(cell)!r} is not a number")
-    mark = _mark(seen)
+    mark = _mark(seen, grouping)
     read = {cell: _read(cell, mark) for cell in seen} | {"": None}
     return [[read[c] if isinstance(c, str) else c for c in column] for column in columns]
 
 
-def _mark(cells: dict[str, int]) -> str:
+def _mark(cells: dict[str, int], grouping: re.Pattern[str] | None) -> str:
     """Return the table's decimal mark. `cells` gives the first line on which each cell occurs."""
     marks: dict[str, str] = {}
     doubtful = None
@@ -68,15 +88,16 @@ def _mark(cells: dict[str, int]) -> str:
             raise InputError(f"line {line}: {cell[:80]!r} is not a number")
         if len(readings) == 1:
             marks.setdefault(readings[0], cell)
-        elif doubtful is None and "," in cell:
+        elif doubtful is None and ("," in cell or (grouping and grouping.search(cell))):
             doubtful = cell
     if len(marks) == 2:
         where = " and ".join(f"{cell!r} on line {cells[cell]}" for cell in marks.values())
         raise InputError(f"it mixes decimal points and decimal commas: {where}")
     if doubtful and not marks:
+        mark = "comma" if "," in doubtful else "point"
         raise InputError(
-            f"line {cells[doubtful]}: the comma in {doubtful!r} could mark decimals or thousands; "
-            f"write it with a decimal point, or with no separator"
+            f"line {cells[doubtful]}: the {mark} in {doubtful!r} could mark decimals or thousands; "
+            f"write thousands with no separator, or decimals with a fourth digit"
         )
     return next(iter(marks), ".")
 

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,10 +9,18 @@ from typing import Any
 
 from problems.errors import InputError
 from problems.files import numerals
-from problems.files.text import read_text, separator_of, split_cells, without_comments
+from problems.files.text import (
+    is_from_r,
+    read_text,
+    separator_of,
+    split_cells,
+    with_na_as_nan,
+    without_comments,
+)
+from problems.files.totals import closes_with_totals
 from problems.labels.names import folded
 
-MAX_BYTES = 2**28  # of a workbook, unpacked
+MAX_BYTES = 2**28  # of a file, and of what it unpacks to
 MAX_COLUMNS = 100_000  # more than are wanted
 TITLES = 20  # lines that may stand above the header
 
@@ -25,6 +32,8 @@ class Sheet:
     header: list[str]  # empty if it has none
     columns: list[Sequence[Any]]  # text from a CSV; otherwise numbers too, and None for a gap
     lines: Sequence[int]
+    separator: str = ""  # of a CSV
+    index_levels: int = 0  # how many of the first columns are known to be a DataFrame's index
 
 
 def is_untitled(title: str) -> bool:
@@ -36,6 +45,12 @@ def text(cell: Any) -> str:
     """Return a cell as a spreadsheet shows it: 2030.0 is "2030"."""
     whole = isinstance(cell, float) and cell.is_integer()
     return "" if cell is None else str(int(cell) if whole else cell)
+
+
+def counts_rows(cells: Sequence[Any]) -> bool:
+    """Whether a column only numbers the rows, in any order: from 0 as in pandas, or 1 as in R."""
+    found = set(map(text, cells))
+    return any(found == set(map(str, range(first, first + len(cells)))) for first in (0, 1))
 
 
 def read(path: Path, names: Iterable[str], what: str, width: int | None = None) -> Sheet:
@@ -52,15 +67,21 @@ def read(path: Path, names: Iterable[str], what: str, width: int | None = None) 
         return _parquet(path)
     known = set(map(folded, names))
     is_workbook = path.suffix.lower() in (".xlsx", ".xlsm")
-    lines = _workbook(path, known) if is_workbook else _csv(path, known, width)
+    separator, lines = ("", _workbook(path, known)) if is_workbook else _csv(path, known, width)
     for number, cells in lines:
         if len(cells) > len(known) + MAX_COLUMNS:
             raise InputError(f"line {number} has {len(cells):,} values; is it one long line?")
     header, lines = _header(lines, known, width)
     lines = [line for line in lines if line[1] != header]  # files that were joined repeat it
     if not header and width:
+        header, lines = _numbered_header(lines, width, path)
+    if not header and width:
         blank = min((_first_filled(cells) for _, cells in lines), default=0)
         lines = [(number, cells[blank:]) for number, cells in lines]
+    if (
+        is_workbook and header
+    ):  # a row ends at its last cell, so a column may lack even a blank title
+        header = header + [""] * (max((len(cells) for _, cells in lines), default=0) - len(header))
     size = len(header) or width or 0
     for number, cells in lines:
         short = len(cells) < size and not is_workbook and any(header[len(cells) :] or [not header])
@@ -70,8 +91,13 @@ def read(path: Path, names: Iterable[str], what: str, width: int | None = None) 
                 f"line {number} has {sum(c != '' for c in cells)} values, for {wanted}"
             )
     rows = (cells if len(cells) == size else (cells + [""] * size)[:size] for _, cells in lines)
-    columns = list(zip(*rows, strict=True)) or [()] * size
-    return Sheet(list(map(text, header)), list(columns), [number for number, _ in lines])
+    columns: list[Sequence[Any]] = list(zip(*rows, strict=True)) or [()] * size
+    numbers = [number for number, _ in lines]
+    if closes_with_totals(columns, numbers):
+        total = numbers.pop()
+        warnings.warn(f"{path.name}: line {total} holds totals, and is left out", stacklevel=2)
+        columns = [column[:-1] for column in columns]
+    return Sheet(list(map(text, header)), columns, numbers, separator)
 
 
 def _first_filled(cells: list[Any]) -> int:
@@ -103,64 +129,91 @@ def _header(lines: list[Line], known: set[str], width: int | None) -> tuple[list
     return header, lines[at + 1 :]
 
 
-def _csv(path: Path, known: set[str], width: int | None) -> list[Line]:
-    """In a table of one column, "1,5" is a single number."""
+def _numbered_header(lines: list[Line], width: int, path: Path) -> tuple[list[Any], list[Line]]:
+    """Split off the header 0, 1, 2, ... that pandas gives to columns without names.
+
+    It is told from a row of values by the index below its empty corner, or by being the only row
+    that is written without decimals.
+    """
+    if len(lines) < 2:
+        return [], lines
+    (number, first), rest = lines[0], lines[1:]
+    corner = _first_filled(first)
+    if list(map(text, first[corner:])) != list(map(str, range(width))):
+        return [], lines
+    if corner and _first_filled(rest[0][1]) < corner:
+        return first, rest
+    if width == 1:
+        return [], lines
+    if all(re.search("[.,e]", str(cell)) for _, cells in rest for cell in cells[corner:]):
+        warnings.warn(f"{path.name}: line {number} is taken to number the columns", stacklevel=2)
+        return first, rest
+    warnings.warn(f"{path.name}: line {number} is read as values, not as a header", stacklevel=2)
+    return [], lines
+
+
+def _csv(path: Path, known: set[str], width: int | None) -> tuple[str, list[Line]]:
+    """Return the separator and the lines. In a table of one column, "1,5" is a single number."""
     separator, content = separator_of(without_comments(read_text(path)))
+    if from_r := is_from_r(content):
+        content = with_na_as_nan(content)
     lines = split_cells(content, separator)
+    has_row_names = from_r and content.partition("\n")[2].startswith('"') and len(lines) > 1
+    if has_row_names and all(len(cells) == len(lines[0][1]) + 1 for _, cells in lines[1:]):
+        lines[0][1].insert(0, "")  # write.table leaves out their title
     if separator in ", " and width == 1:
         single = not lines or len(lines[0][1]) == 1 or numerals.is_data(lines[0][1])
+        single = single and not (lines and lines[0][1] == ["", "0"])  # pandas's header
     else:
         header = max(
             lines[:TITLES], key=lambda line: _count_known(line[1], known), default=(0, [])
         )[1]
         single = separator in ", " and width is None and len(header) == 1
-    return split_cells(content, "\t") if single else lines
+    return (",", split_cells(content, "\t")) if single else (separator, lines)
 
 
 def _workbook(path: Path, known: set[str]) -> list[Line]:
-    """Return the lines of the first sheet that has some of the names, or else of the first."""
-    import openpyxl
+    from problems.files.workbook import read_rows  # openpyxl is slow to import
 
-    def sheets(data_only: bool) -> list[list[Line]]:
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(file, read_only=True, data_only=data_only)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # which some programs write wrongly
-            return [list(enumerate(map(list, sheet.values), 1)) for sheet in book.worksheets]
-
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise ValueError(f"it unpacks to more than {MAX_BYTES >> 20} MB")
-        found = sheets(data_only=True)
-        named = [
-            any(_count_known(cells, known) for _, cells in lines[: 5 * TITLES]) for lines in found
-        ]
-        lines = found[at := named.index(True) if any(named) else 0]
-        written = sheets(data_only=False)[at] if any(None in cells for _, cells in lines) else lines
-    except Exception as error:  # openpyxl raises whatever its parser meets
-        raise InputError(f"it is not a whole .xlsx file ({error})") from None
-    for (number, cells), (_, formulas) in zip(lines, written, strict=True):
-        for cell, formula in zip(cells, formulas, strict=True):
-            if cell is None and formula is not None:
-                raise InputError(
-                    f"line {number}: {formula} has no value; open the file and save it"
-                )
-    tidy = [
-        (k, ["" if c is None else c.strip() if isinstance(c, str) else c for c in cells])
-        for k, cells in lines
-    ]
-    return [(number, cells) for number, cells in tidy if _first_filled(cells) < len(cells)]
+    return list(read_rows(path, lambda cells: _count_known(cells, known), MAX_BYTES).items())
 
 
 def _parquet(path: Path) -> Sheet:
+    """The index of a DataFrame comes first, as it does in a CSV, and NaN is a gap."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
         with path.open("rb") as file:
-            table = pq.ParquetFile(file).read()
+            reader = pq.ParquetFile(file)
+            _check_unpacked_size(reader.metadata)
+            table = reader.read()
     except pa.ArrowException as error:
         raise InputError(f"it is not a whole Parquet file ({error})") from None
     cast = [c.cast(pa.float64()) if pa.types.is_decimal(c.type) else c for c in table.columns]
-    return Sheet(table.column_names, [c.to_pylist() for c in cast], range(1, len(table) + 1))
+    header = table.column_names
+    columns: list[Sequence[Any]] = [[v if v == v else None for v in c.to_pylist()] for c in cast]
+    levels = 0
+    for level in (table.schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(level, dict):  # evenly spaced whole numbers, which only the metadata holds
+            cells: Sequence[Any] = range(level["start"], level["stop"], level["step"])
+            title = "" if level["name"] in (None, *header) else str(level["name"])
+            if len(cells) != len(table) or (not title and cells == range(len(table))):
+                continue
+        elif level in header:
+            at = header.index(level)
+            title, cells = header.pop(at), columns.pop(at)
+        else:
+            continue
+        header.insert(levels, title)
+        columns.insert(levels, cells)
+        levels += 1
+    return Sheet(header, columns, range(1, len(table) + 1), index_levels=levels)
+
+
+def _check_unpacked_size(metadata: Any) -> None:
+    """Refuse a Parquet file that is too large once unpacked, at 8 bytes or more for a value."""
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    chunks = (group.column(i) for group in groups for i in range(group.num_columns))
+    if sum(max(8 * c.num_values, c.total_uncompressed_size) for c in chunks) > MAX_BYTES:
+        raise InputError(f"its {metadata.num_rows:,} rows unpack to more than {MAX_BYTES >> 20} MB")

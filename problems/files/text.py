@@ -50,6 +50,18 @@ def separator_of(text: str) -> tuple[str, str]:
     return next((s for s in SEPARATORS if 2 * counts[s] > len(data)), ","), text
 
 
+def is_from_r(text: str) -> bool:
+    """Whether the header is quoted throughout, as R writes it. R quotes all other text as well."""
+    return re.match(r'"[\w.]*"([\t;, ]"[^"\n]*")*\n', text) is not None
+
+
+def with_na_as_nan(text: str) -> str:
+    """Spell R's missing value as NaN. The text "NA" is in quotes, and stays."""
+    return re.sub(
+        r'("[^"]*")|(?<![^\t;, \n])NA(?![^\t;,\n ])', lambda found: found[1] or "NaN", text
+    )
+
+
 def split_cells(text: str, separator: str) -> list[Line]:
     """Return the lines that hold anything, as cells."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)

@@ -224,7 +224,8 @@ _SYMBOLIC |= {
     "logaddexp": lambda a, b: ca.fmax(a, b) + ca.log1p(ca.exp(-ca.fabs(a - b))),
     "below": lambda a, b: ca.logic_not(a >= b),
     "fractional": lambda a: ca.ne(a, ca.floor(a)),
-    "undefined_if": lambda a, outside: a + ca.if_else(outside, math.nan, 0),
+    # CasADi would cancel a bare NaN against one in `a`, as it simplifies (x - c) + c to x.
+    "undefined_if": lambda a, outside: a + ca.if_else(outside, ca.sign(a) + math.nan, 0),
     "expit": _expit,
     "ndtr": _ndtr,
     "erfc": lambda a: 2 * _ndtr(-math.sqrt(2) * a),

@@ -94,6 +94,13 @@ def test_a_row_and_its_trace_are_undefined_where_any_part_is(row, outside):
     np.testing.assert_allclose(traced.values(np.arange(2), points, {}), [[np.nan], [-2]])
 
 
+def test_a_row_that_a_param_makes_undefined_is_so_in_its_trace():
+    m = pyo.ConcreteModel()
+    m.x, m.p = pyo.Var(), pyo.Param(initialize=-1, mutable=True)
+    m.pair = Complementarity(expr=complements(pyo.sqrt(m.p) + m.x >= 0, m.x <= 1))
+    assert np.isnan(evaluator(eq.load(m)).values(np.arange(1), np.ones((1, 1)), {})).all()
+
+
 def test_the_formulas_in_a_released_pickle_still_evaluate():
     formulas = translator.PickledFormulas()
     formulas.rest, formulas.results = np.array([2.0, 0.0, 0.0]), np.array([3, 4])

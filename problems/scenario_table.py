@@ -1,6 +1,7 @@
 """A table of scenarios, from a file or from memory, as titled columns and the names of its rows."""
 
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -88,7 +89,7 @@ def _named(sheet: sheets.Sheet, parameters: Parameters, file: str = "") -> Scena
     names = _names(columns[naming[0]]) if naming else _index_names(sheet, labels, file)
     if file and labels and (naming or not names):
         warnings.warn(f"{file}: ignoring the labels in column {labels[0] + 1}", stacklevel=2)
-    cells = [_with_gaps(columns[i], header[i], parameters) if file else columns[i] for i in kept]
+    cells = [_tidied(columns[i], header[i], parameters) if file else columns[i] for i in kept]
     kept_titles = [header[i] for i in kept]
     return ScenarioTable(kept_titles, cells, len(sheet.lines), names, sheet if file else None)
 
@@ -124,9 +125,9 @@ def _index_columns(
         if _stem(title) in known or folded(title) == NAME:
             break
         if sheets.is_untitled(title):
-            fits = sheets.text(sheet.columns[i][0]) and not any(map(_is_fraction, cells))
+            fits = sheets.text(sheet.columns[i][0]) != "" and not any(map(_is_fraction, cells))
         else:
-            fits = may_be_titled and not takes_words and present & known
+            fits = may_be_titled and not takes_words and not present.isdisjoint(known)
             fits = fits and all(cell and not numerals.is_number(cell) for cell in cells)
         if not fits:
             break
@@ -140,8 +141,8 @@ def _is_fraction(cell: str) -> bool:
 
 def _leave_out(sheet: sheets.Sheet, i: int, file: str) -> None:
     """A column without a title may hold remarks. Numbers there could be meant for a parameter."""
-    if sheets.counts_rows(sheet.columns[i]) and (sheet.header[i] or len(sheet.lines) > 2):
-        return  # row numbers, such as those of a table that was saved, read and saved again
+    if sheet.header[i] and sheets.counts_rows(sheet.columns[i]):
+        return  # "Unnamed: 0", the row numbers of a frame that was saved, read and saved again
     if i and sheet.columns[i] == sheet.columns[i - 1] and not sheet.separator:
         return  # it is merged with its neighbour
     before_titles = all(map(sheets.is_untitled, sheet.header[:i]))
@@ -181,12 +182,20 @@ def _names(cells: Iterable[Any]) -> list[str]:
     return names
 
 
-def _with_gaps(cells: Sequence[Any], title: str, parameters: Parameters) -> list[Any]:
-    """Empty the cells that say NaN, and those that say NA, as R does, unless the column is text."""
+def _tidied(cells: Sequence[Any], title: str, parameters: Parameters) -> list[Any]:
+    """Empty the cells that say NaN, and those that say NA, as R does, unless the column is text.
+
+    Letters and their accents are composed, as they are in a model's source; macOS may split them.
+    """
     default = next((v for name, v in parameters.items() if _stem(name) == _stem(title)), None)
     gaps = {"nan", "NaN", "NAN", "<NA>"}
     if "NA" in cells and not isinstance(default, str):
         others = [cell for cell in cells if cell not in ("NA", "", None)]
         if isinstance(default, Real) or (others and numerals.is_data(others)):
             gaps.add("NA")
-    return ["" if isinstance(cell, str) and cell in gaps else cell for cell in cells]
+    return [
+        ("" if cell in gaps else unicodedata.normalize("NFC", cell))
+        if isinstance(cell, str)
+        else cell
+        for cell in cells
+    ]

@@ -156,7 +156,7 @@ def _csv(path: Path, known: set[str], width: int | None) -> tuple[str, list[Line
     """Return the separator and the lines. In a table of one column, "1,5" is a single number."""
     separator, content = separator_of(without_comments(read_text(path)))
     if from_r := is_from_r(content):
-        content = with_na_as_nan(content)
+        content = with_na_as_nan(content, separator)
     lines = split_cells(content, separator)
     has_row_names = from_r and content.partition("\n")[2].startswith('"') and len(lines) > 1
     if has_row_names and all(len(cells) == len(lines[0][1]) + 1 for _, cells in lines[1:]):
@@ -169,7 +169,11 @@ def _csv(path: Path, known: set[str], width: int | None) -> tuple[str, list[Line
             lines[:TITLES], key=lambda line: _count_known(line[1], known), default=(0, [])
         )[1]
         single = separator in ", " and width is None and len(header) == 1
-    return (",", split_cells(content, "\t")) if single else (separator, lines)
+    if not single:
+        return separator, lines
+    if width is None and lines[0][0] == 1:  # pandas writes a lone NaN as "", unlike an empty line
+        content = re.sub(r'^""$', "NaN", content, flags=re.M)
+    return ",", split_cells(content, "\t")
 
 
 def _workbook(path: Path, known: set[str]) -> list[Line]:

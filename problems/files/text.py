@@ -55,11 +55,11 @@ def is_from_r(text: str) -> bool:
     return re.match(r'"[\w.]*"([\t;, ]"[^"\n]*")*\n', text) is not None
 
 
-def with_na_as_nan(text: str) -> str:
+def with_na_as_nan(text: str, separator: str) -> str:
     """Spell R's missing value as NaN. The text "NA" is in quotes, and stays."""
-    return re.sub(
-        r'("[^"]*")|(?<![^\t;, \n])NA(?![^\t;,\n ])', lambda found: found[1] or "NaN", text
-    )
+    within_cell = rf"[^{re.escape(separator)}\n]"
+    pattern = rf'("[^"]*")|(?<!{within_cell})NA(?!{within_cell})'
+    return re.sub(pattern, lambda found: found[1] or "NaN", text)
 
 
 def split_cells(text: str, separator: str) -> list[Line]:

@@ -61,6 +61,9 @@ def read_rows(path: Path, count_names: Callable[[list[Any]], int], max_bytes: in
     if hidden := [row for row in markup.hidden_rows if row in rows]:
         warnings.warn(f"{path.name}: hidden rows are read too, such as {hidden[0]}", stacklevel=2)
     _fill_merged(rows, markup, header)
+    for cells in rows.values():
+        while cells and cells[-1] == "":  # cells that have only a format
+            cells.pop()
     return rows
 
 

@@ -40,7 +40,7 @@ def read(source, model=firm):
 
 
 def csv(tmp_path, text):
-    (tmp_path / "a.csv").write_text(text)
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
     return tmp_path / "a.csv"
 
 
@@ -118,6 +118,7 @@ def test_the_numbers_of_the_columns_are_no_start(tmp_path):
         ("tax;fee\n1.200;0.5\n", {"1": (1.2, 0.5)}),
         ("tax,fee\n1.200,3\n", {"1": (1.2, 3)}),
         ("tax\tfee\n1.125\t3\n", {"1": (1.125, 3)}),
+        ('tax\n1\n""\n\n2\n', {"1": (1,), "2": (7,), "3": (2,)}),
         ("tax,fee\nNA,nan\n", {"1": (7, 9)}),
         ('"";"tax";"fee"\n"1";0,5;NA\n"2";1e-04;2\n', {"1": (0.5, 9), "2": (1e-4, 2)}),
         ('"tax" "fee"\n"low" 0.5 1\n"high" NA 2\n', {"low": (0.5, 1), "high": (7, 2)}),
@@ -128,6 +129,11 @@ def test_the_numbers_of_the_columns_are_no_start(tmp_path):
 )
 def test_a_plain_meaning_is_used(tmp_path, text, expected):
     assert read(csv(tmp_path, text)) == expected
+
+
+def test_an_accent_that_is_stored_apart_is_the_same_letter(tmp_path):
+    path = csv(tmp_path, "country\nPeru\u0301\n")
+    assert read(path, exporter) == {"1": ("Per\u00fa",)}
 
 
 def test_namibia_is_not_a_missing_value(tmp_path):
@@ -141,7 +147,7 @@ def test_namibia_is_not_a_missing_value(tmp_path):
     [
         ("scenario;tax\na;800\nb;1.200\n", "line 3: the point in '1.200'"),
         ("scenario\ttax\na\t25.000\n", "line 2: the point in '25.000'"),
-        ("tax,\n1,5\n2,6\n", "line 2: '5' is in column 2, which has no title"),
+        ("tax,\n5,1\n6,2\n7,3\n", "line 2: '1' is in column 2, which has no title"),
         (",tax\n0.5,1\n", "line 2: '0.5' is in column 1"),
         (",tax,fee\n,2030,2030\nlow,1,2\n", "column 1, which has no title"),
         ("scenario,tax,fee\na,1,1\nb,3,2\nTotal,4,1.5\n", "line 4: the row 'Total'"),

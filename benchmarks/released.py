@@ -4,6 +4,7 @@ python benchmarks/released.py [--rounds 5] [--only power dense]
 """
 
 import os
+import shutil
 import subprocess
 import sys
 from argparse import ArgumentParser
@@ -34,6 +35,7 @@ def measure(name: str, code: Path) -> tuple[float, float]:
 def main(names: list[str], rounds: int) -> None:
     print(machine())
     with checked_out(RELEASES[-1]) as old:
+        shutil.rmtree(old / "benchmarks")  # so that both sides run the workloads of this checkout
         for name in names:
             if name in FROM_CORPUS and not corpus.FOLDER.is_dir():
                 print(f"{name} is left out, since ../shared is missing")

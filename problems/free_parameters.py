@@ -69,15 +69,17 @@ class FreeParameters:
         names, given = list(names), dict(params or {})
         stems = [name.partition("[")[0] for name in names]
         loaded = load_model(model).with_pyomo_params([*given, *stems], given)
-        guessed: Parameters = {}
-        for name, guess in (guesses or {}).items():
-            find_entry(name, loaded.parameters | given, loaded.name).set(guessed, guess)
-        given |= guessed
+        given = loaded.resolved(given)
+        guessed = {
+            find_entry(name, loaded.all_values(given), loaded.name).title: guess
+            for name, guess in (guesses or {}).items()
+        }
+        given |= loaded.fixing(given).resolved(guessed)
 
         self._entries: list[ParameterEntry] = []  # one for each entry of p
         self.places: dict[str, Any] = {}  # in p, of each of `names` and of each entry
         for name in names:
-            self._add(name, find_entry(name, loaded.parameters | given, loaded.name))
+            self._add(name, find_entry(name, loaded.all_values(given), loaded.name))
         self.titles = [entry.title for entry in self._entries]
         if not self.titles or len(set(self.titles)) < len(self.titles):
             raise InputError("name at least one parameter, and each only once")

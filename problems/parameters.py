@@ -6,15 +6,16 @@ entries such as "cost[coal]". It may also be anything else, such as a text, whic
 
 import copy
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import cycle, islice, product
 from typing import Any
 
 import numpy as np
 
-from problems.errors import InputError, nearest
-from problems.labels.names import Matcher, entry_name
-from problems.labels.tables import is_frame, is_pandas
+from problems.errors import InputError, LabelError, nearest
+from problems.labels.names import Matcher, entry_name, is_default, positions
+from problems.labels.tables import arranged, is_frame, is_labelled, is_pandas
 
 Parameters = dict[str, Any]
 
@@ -47,7 +48,16 @@ class ParameterEntry:
             return
         if self.parameter not in params:
             params[self.parameter] = _changeable_copy(self.whole)
-        _by_label(params[self.parameter])[self.label] = value
+        held = params[self.parameter]
+        if isinstance(held, tuple):
+            entries = (*held[: self.label], value, *held[self.label + 1 :])
+            params[self.parameter] = getattr(held, "_make", tuple)(entries)
+        else:
+            _by_label(held)[self.label] = value
+
+    @property
+    def has_entries(self) -> bool:
+        return any(True for _ in _labels(self.default))
 
     def entries(self) -> list["ParameterEntry"]:
         """Return the entries of an indexed parameter. A number has none, and nor has an entry."""
@@ -67,6 +77,89 @@ def find_entry(title: str, parameters: Parameters, model_name: str) -> Parameter
     entries = {entry.title: entry for entry in whole.entries()}
     unquoted = rest.replace("'", "")
     return entries[_match(f"{name}[{unquoted}", list(entries), f"{name} has no entry")]
+
+
+def parameter_of(title: str) -> str:
+    """Return "cost" for "cost[coal]", and for "cost"."""
+    return title.partition("[")[0]
+
+
+def with_entries(values: Parameters, given: Mapping[str, Any], model_name: str) -> Parameters:
+    """Return copies of those of `values` of which `given` sets entries, such as "cost[coal]"."""
+    changed: Parameters = {}
+    seen = set()
+    for title, value in given.items():
+        entry = find_entry(title, values, model_name)
+        if entry.title in seen:
+            raise InputError(f"{entry.title} is given twice")
+        seen.add(entry.title)
+        is_several = is_labelled(value) or isinstance(value, list | tuple | range)
+        if _is_number(entry.default, True) and (
+            value is None or isinstance(value, str) or is_several or getattr(value, "ndim", 0)
+        ):
+            raise InputError(f"{entry.title} must be one number, as its default is, not {value!r}")
+        entry.set(changed, value)
+    return changed
+
+
+def like_default(name: str, value: Any, default: Any) -> Any:
+    """Return a value in the order and the type of a default that has labels.
+
+    Raises LabelError if the two have different labels.
+    """
+    if not is_labelled(default) or not len(default):
+        return value
+    where = f"the value of {name}"
+    if not is_pandas(default):
+        if not is_labelled(value):
+            return value
+        if is_frame(value):
+            is_nested = all(map(is_labelled, default.values()))
+            value = value.to_dict("index") if is_nested else value.stack()
+        labels, held = list(value.keys()), [entry for _, entry in value.items()]
+        order = positions(labels, list(default), where)
+        matched = _changeable_copy(default)
+        for (label, usual), i in zip(default.items(), order, strict=True):
+            matched[label] = held[i]
+            with suppress(LabelError):  # an inner table may have labels of its own
+                matched[label] = like_default(entry_name(name, label), held[i], usual)
+        return matched
+    if is_pandas(value) and value.ndim == default.ndim:
+        pairs = list(zip(value.axes, default.axes, strict=True))
+        if all(own.equals(usual) for own, usual in pairs):
+            return value
+        if all(is_default(own) and is_default(usual) for own, usual in pairs):
+            return value  # neither has labels
+        with suppress(LabelError):  # this way, each column keeps its type
+            picks = [positions(list(own), list(usual), where) for own, usual in pairs]
+            value = value.iloc[tuple(picks)]
+            for axis, labels in enumerate(default.axes):
+                value = value.set_axis(labels, axis=axis)
+            return value
+    if is_labelled(value):
+        value = arranged(value, [list(axis) for axis in default.axes], where)
+        value = np.broadcast_to(value, default.shape).tolist()
+    elif not isinstance(value, list | tuple | np.ndarray) or np.shape(value) != default.shape:
+        return value
+    table = type(default)(value if isinstance(value, np.ndarray) else list(value), *default.axes)
+    return table if is_frame(table) else table.rename(default.name)
+
+
+def spread_over(name: str, value: Any, default: Any) -> Any:
+    """Return every entry of an indexed Pyomo Param, given a number, an array or some entries."""
+    if not isinstance(default, dict) or value is default:
+        return value
+    if is_labelled(value):
+        labels, entries = list(default), dict(default)
+        matcher = Matcher(labels)
+        for label, entry in (value.stack() if is_frame(value) else value).items():
+            if (place := matcher.find(label, name)) is None:
+                raise LabelError(f"{name} has no entry {label!r}")
+            entries[labels[place]] = entry
+        return entries
+    numbers = np.ravel(value).tolist()
+    fits = len(numbers) in (1, len(default))  # any other shape is left to the model's own check
+    return dict(zip(default, cycle(numbers))) if fits else value
 
 
 def titles(parameters: Parameters) -> Iterator[str]:
@@ -102,9 +195,14 @@ def _by_label(value: Any) -> Any:
 
 def _changeable_copy(value: Any) -> Any:
     """Return a copy that can hold a fraction in any place."""
+    if is_frame(value):
+        whole = [column for column, dtype in value.dtypes.items() if dtype.kind in "iu"]
+        return value.copy().astype(dict.fromkeys(whole, float))
+    if isinstance(value, np.ndarray) and value.dtype.kind == "U":
+        return value.astype(object)  # or a longer text would be cut short
     if isinstance(value, np.ndarray) or is_pandas(value):
         return value.astype(float) if np.asarray(value).dtype.kind in "iu" else value.copy()
-    return list(value) if isinstance(value, tuple) else copy.copy(value)
+    return copy.copy(value) if isinstance(value, dict | list | tuple) else dict(value)
 
 
 def split_value(value: Any, whole: bool = True) -> tuple[Any, Sequence[float]]:

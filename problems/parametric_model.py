@@ -11,6 +11,7 @@ model. A plain Problem is a model with none. Everything that varies parameters (
 import copy
 import inspect
 import operator
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, Self
@@ -18,8 +19,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from problems.directory import ModelDirectory
-from problems.errors import InputError, InputTypeError, nearest
+from problems.errors import InputError, InputTypeError, LabelError, nearest
 from problems.importers import is_pyomo, translate
+from problems.labels.tables import is_pandas
+from problems.parameters import Parameters, like_default, parameter_of, spread_over, with_entries
 from problems.problem import Problem
 from problems.tracebacks import describe
 
@@ -49,6 +52,7 @@ class ParametricModel:
         self._translated_at: dict[str, Any] | None = None
         self._last: tuple[dict[str, Any], Problem] | None = None
         self._traces: TraceCache | None = None
+        self._other_labels: set[Hashable] = set()  # that have been accepted for a parameter
         if is_pyomo(source):
             self._source = None  # only the translation is used, or sent to a worker
             self._translation, self._translated_at = translate(source, name), {}
@@ -65,9 +69,73 @@ class ParametricModel:
     def fixing(self, params: Mapping[str, Any]) -> Self:
         """Return a copy in which these parameters are set, and which has no traces yet."""
         model = copy.copy(self)
-        model.fixed = self.fixed | dict(params)
+        model.fixed = self.fixed | self.resolved(params)
         model._last = model._traces = None
         return model
+
+    def resolved(self, params: Mapping[str, Any]) -> Parameters:
+        """Return the whole value of each parameter that `params` sets.
+
+        A labelled value takes the order and the type of its default. Then each name such as
+        "cost[coal]" sets one entry, and the others keep their given, fixed or default values.
+        """
+        wholes, entries, mismatches = {}, {}, {}
+        for name, value in params.items():
+            if not isinstance(name, str):
+                raise InputTypeError(f"the name of a parameter must be text, not {name!r}")
+            if "[" in name and name not in self.parameters:
+                entries[name] = value
+                continue
+            wholes[name] = value
+            if not isinstance(value, float | int | str):
+                try:
+                    wholes[name] = like_default(name, value, self._arguments.get(name))
+                except LabelError as error:
+                    mismatches[name] = error
+        if mismatches:
+            self._check_other_labels(wholes, mismatches)
+        if entries:
+            model = self.with_pyomo_params(entries, wholes | entries)
+            wholes |= with_entries(model.all_values(wholes), entries, self.name)
+        return wholes
+
+    def all_values(self, resolved: Parameters) -> Parameters:
+        """Return every parameter's value with all its entries: given, fixed, or the default."""
+        values = self.parameters | self.fixed | resolved
+        for name in self._pyomo_params.keys() - self._arguments.keys():
+            values[name] = spread_over(name, values[name], self._pyomo_params[name])
+        return values
+
+    def _check_other_labels(self, params: Parameters, errors: dict[str, LabelError]) -> None:
+        """Accept labels unlike the default's if the variables follow them, as for other plants.
+
+        Otherwise the model may read a table by position, so it is refused. A dictionary replaces
+        a dictionary as it does in Python, with a warning if that drops entries.
+        """
+        key = tuple(
+            (name, tuple(params[name].keys()), tuple(getattr(params[name], "index", ())))
+            for name in errors
+        )
+        if key in self._other_labels:
+            return
+        given = {k: v for k, v in (self.fixed | params).items() if k in self._arguments}
+        usual = self._variables({k: v for k, v in given.items() if k not in errors})
+        if usual is not None and self._variables(given) in (usual, None):
+            for name, error in errors.items():
+                value, default = params[name], self._arguments[name]
+                advice = f"to set one entry and keep the others, write {name}[label]"
+                if is_pandas(value) or is_pandas(default):
+                    raise LabelError(f"{error}; {advice}")
+                if value and default.keys() - value.keys():
+                    warnings.warn(f"{error}, and replaces the default; {advice}", stacklevel=2)
+        self._other_labels.add(key)
+
+    def _variables(self, params: Parameters) -> list[str] | None:
+        """Return the names of the variables at these values, or None if the model rejects them."""
+        try:
+            return list(self._build(params).names)
+        except Exception:
+            return None
 
     def with_pyomo_params(
         self, names: Iterable[str], given: Mapping[str, Any] | None = None
@@ -77,15 +145,16 @@ class ParametricModel:
         The Params of a Pyomo model that a function returns are not known until it has been called.
         So if some name is no argument, the function is called once, with those that are `given`.
         """
-        if self._pyomo_params or self.is_plain or set(names) <= self.parameters.keys():
+        wanted = set(map(parameter_of, names))
+        if self._pyomo_params or self.is_plain or wanted <= self.parameters.keys():
             return self
         arguments = {
             name: value
             for name, value in (self.fixed | dict(given or {})).items()
-            if name in self._arguments
+            if parameter_of(name) in self._arguments
         }
         with suppress(InputError):
-            self._build(arguments)
+            self._build(self.resolved(arguments))
         if self._translation is None:
             return self
         model = self.fixing({})
@@ -112,7 +181,7 @@ class ParametricModel:
 
         Raises InputError for an unknown or missing parameter, and for an exception in a model file.
         """
-        return self._build({**self.fixed, **params})
+        return self._build(self.fixed | self.resolved(params))
 
     def problem(self, params: dict[str, Any]) -> Problem:
         """As `build`, but if this very dictionary was the last, return the same problem again.
@@ -136,7 +205,7 @@ class ParametricModel:
 
     def call(self, params: Mapping[str, Any], wrapper: Wrapper | None = None) -> Problem:
         """Call the user's function, wrapped, with no checks. The values may be symbols."""
-        return self._checked(self._call({**self.fixed, **params}, wrapper))
+        return self._checked(self._call(self.fixed | self.resolved(params), wrapper))
 
     def _build(self, params: dict[str, Any]) -> Problem:
         if not params.keys() <= self.parameters.keys():

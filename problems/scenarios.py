@@ -5,19 +5,26 @@ entry of a parameter, that varies.
 """
 
 import math
-import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
+from problems.distributions import (
+    Distribution,
+    distribution,
+    is_distribution,
+    is_interval,
+    refuse_misspelt,
+)
 from problems.errors import InputError, InputTypeError
 from problems.files import numerals, sheets
 from problems.labels.tables import is_pandas
-from problems.parameters import ParameterEntry, Parameters, find_entry
+from problems.parameters import ParameterEntry, Parameters, find_entry, parameter_of
 from problems.parametric_model import REQUIRED, ParametricModel
 from problems.sampling import sobol
 from problems.scenario_table import read_table
@@ -28,18 +35,17 @@ MAX_GRID = 10_000_000
 DEFAULT_COUNT = 100
 TRUE_WORDS = ("true", "yes", "on", "1")
 FALSE_WORDS = ("false", "no", "off", "0")
-_INTERVAL = re.compile(r"\s*interval\(([^,()]+),([^,()]+)\)\s*")
 
 
 @dataclass(frozen=True)
 class Scenarios:
-    """A table holds its values. A sample holds only intervals, and draws the part asked for."""
+    """A table holds its values. A sample holds distributions, and draws the part asked for."""
 
     columns: list[ParameterEntry]
     count: int
     values: list[Sequence[Any]] = field(default_factory=list)  # by column
     names: Sequence[str] | None = None
-    intervals: list[tuple[float, float]] = field(default_factory=list)
+    distributions: Sequence[Distribution] = ()
     seed: int = 0
     first: int = 0  # the number of the first scenario, in the whole of which this is a part
 
@@ -49,13 +55,15 @@ class Scenarios:
     def part(self, first: int, stop: int) -> "Scenarios":
         """Return the scenarios first to stop - 1, as a table."""
         values = [column[first:stop] for column in self.values]
-        if self.intervals:
-            unit = sobol(len(self.intervals), self.seed, first, stop).T
-            values = [
-                (a + u * (b - a)).tolist() for (a, b), u in zip(self.intervals, unit, strict=True)
-            ]
+        if self.distributions:
+            unit = sobol(len(self.distributions), self.seed, first, stop).T
+            values = [own.quantiles(u) for own, u in zip(self.distributions, unit, strict=True)]
         names = None if self.names is None else self.names[first:stop]
         return Scenarios(self.columns, stop - first, values, names, first=self.first + first)
+
+    def based_on(self, values: Parameters) -> "Scenarios":
+        """Return these scenarios, with the entries that they do not set taken from `values`."""
+        return replace(self, columns=[replace(c, whole=values[c.parameter]) for c in self.columns])
 
     def labels(self) -> list[str]:
         """Return the scenarios' names, or else their numbers from 1."""
@@ -79,23 +87,58 @@ def make_scenarios(
     model = model.with_pyomo_params(params, params)
     if not isinstance(given, str) or given not in KINDS:
         return *_table(model, given, params, count), params
-    scenarios = _grid(params, model) if given == "grid" else _sample(params, model, count, seed)
-    varied = {column.title for column in scenarios.columns}
-    return model, scenarios, {name: value for name, value in params.items() if name not in varied}
+    if given == "grid":
+        varied = {
+            name: value
+            for name, value in params.items()
+            if lists_values(value, default_of(name, model, params))
+        }
+    else:
+        varied = sampled(params, model)
+    fixed = {name: value for name, value in params.items() if name not in varied}
+    columns = _columns(list(varied), model, fixed)
+    scenarios = _grid(columns, varied) if given == "grid" else _sample(columns, varied, count, seed)
+    return model, scenarios, fixed
 
 
-def interval(name: str, value: Any) -> tuple[float, float] | None:
-    """Return the ends of "interval(a,b)", and None for any other value."""
-    found = _INTERVAL.fullmatch(value) if isinstance(value, str) else None
-    if not found:
-        return None
-    try:
-        low, high = float(found[1]), float(found[2])
-    except ValueError:
-        low = high = math.nan
-    if not -math.inf < low < high < math.inf:
-        raise InputError(f"the {value} of {name} needs two finite numbers, the smaller first")
-    return low, high
+def named_entry(title: str, model: ParametricModel, params: Parameters) -> ParameterEntry:
+    """Return what a name in `params` refers to. Its labels are those of the whole value given."""
+    name = parameter_of(title)
+    if title in model.parameters or name not in model.parameters:
+        return find_entry(title, model.parameters, model.name)
+    whole = {name: params[name]} if name in params else {}
+    if whole and lists_values(whole[name], model.parameters[name]):
+        first = next(iter(whole[name]), None)
+        if ParameterEntry(name, first).has_entries:
+            whole = {name: first}
+    return find_entry(title, model.all_values(model.resolved(whole)), model.name)
+
+
+def default_of(title: str, model: ParametricModel, params: Parameters) -> Any:
+    return named_entry(title, model, params).default
+
+
+def sampled(params: Parameters, model: ParametricModel, asked: bool = True) -> Parameters:
+    """Return those of `params` that are distributions to sample from.
+
+    A model may itself take text or a distribution. So only a parameter whose default is a number
+    is sampled, or one with no telling default if a sample was `asked` for.
+    """
+    found = {}
+    for name, value in params.items():
+        if parameter_of(name) not in model.parameters:
+            continue
+        default = default_of(name, model, params)
+        is_number = isinstance(default, Real)
+        if is_number:
+            refuse_misspelt(name, value)
+        if is_interval(value) or (
+            (is_number or (asked and _is_unknown(default))) and is_distribution(value)
+        ):
+            found[name] = value
+        elif ParameterEntry(name, default).has_entries and is_distribution(value):
+            raise InputError(f"{name} has several entries; give {name}[label] the distribution")
+    return found
 
 
 def lists_values(given: Any, default: Any) -> bool:
@@ -111,21 +154,23 @@ def lists_values(given: Any, default: Any) -> bool:
     return True
 
 
-def _sample(params: Parameters, model: ParametricModel, count: int | None, seed: int) -> Scenarios:
-    """Return a Sobol sample over those of `params` that are intervals."""
-    ends = {name: found for name, value in params.items() if (found := interval(name, value))}
-    if not ends:
-        raise InputError("a Sobol sample needs a parameter with a value such as interval(0,1)")
+def _sample(
+    columns: list[ParameterEntry], given: Parameters, count: int | None, seed: int
+) -> Scenarios:
+    """Return a Sobol sample from the distribution that is given for each column."""
+    if not given:
+        raise InputError(
+            "a Sobol sample needs a parameter with a value such as interval(0,1) or norm(0,1)"
+        )
     count = DEFAULT_COUNT if count is None else count
     if not 1 <= count <= MAX_SCENARIOS:
         raise InputError(f"a sample has from 1 to {MAX_SCENARIOS:,} scenarios, not {count}")
-    columns = _columns(list(ends), model, {})
-    return Scenarios(columns, count, intervals=list(ends.values()), seed=seed)
+    distributions = [distribution(name, value) for name, value in given.items()]
+    return Scenarios(columns, count, distributions=distributions, seed=seed)
 
 
-def _grid(params: Parameters, model: ParametricModel) -> Scenarios:
-    """Return every combination of the values listed in `params`. The first changes most slowly."""
-    axes = {k: v for k, v in params.items() if lists_values(v, model.parameters.get(k))}
+def _grid(columns: list[ParameterEntry], axes: Parameters) -> Scenarios:
+    """Return every combination of the values of `axes`. The first changes most slowly."""
     shape = [len(axis) for axis in axes.values()]
     count = math.prod(shape)
     if not 1 <= count <= MAX_GRID:
@@ -133,7 +178,6 @@ def _grid(params: Parameters, model: ParametricModel) -> Scenarios:
     places = np.indices(shape).reshape(len(shape), count)
     held = [np.fromiter(axis, dtype=object, count=len(axis)) for axis in axes.values()]
     values = [axis[place].tolist() for axis, place in zip(held, places, strict=True)]
-    columns = _columns(list(axes), model, {})
     return Scenarios(columns, count, _cell_values(columns, values, None))
 
 
@@ -161,14 +205,31 @@ def _table(
 
 def _columns(header: list[str], model: ParametricModel, fixed: Parameters) -> list[ParameterEntry]:
     """Return what each title refers to. Nothing may be set twice."""
-    columns = [find_entry(title, model.parameters | fixed, model.name) for title in header]
+    entries = {name: named_entry(name, model, fixed) for name in fixed if "[" in name}
+    # In a sweep, `fixed` may list several values. Each case then puts in its own, by `based_on`.
+    single = {
+        name: value
+        for name, value in fixed.items()
+        if not lists_values(value, entries[name].default if name in entries else None)
+        and parameter_of(name) in model.parameters
+    }
+    wholes = {
+        name: named_entry(title, model, fixed).whole
+        for title in [*header, *entries]
+        if "[" in title and (name := parameter_of(title)) in fixed
+    }
+    values = model.all_values(model.resolved(wholes | single))
+    columns = [find_entry(title, values, model.name) for title in header]
     for title, count in Counter(column.title for column in columns).items():
         if count > 1:
             raise InputError(f"two columns are named {title!r}")
     set_by_entry = {column.parameter for column in columns if column.label is not None}
+    elsewhere = {*fixed, *set_by_entry}
+    for entry in entries.values():
+        elsewhere |= {entry.title, entry.parameter}
     for column in columns:
-        if column.label is None and column.parameter in {*fixed, *set_by_entry}:
-            raise InputError(f"{column.parameter} is a column, and is set elsewhere too")
+        if column.title in elsewhere:
+            raise InputError(f"{column.title} is a column, and is set elsewhere too")
     return columns
 
 

@@ -23,6 +23,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from problems.distributions import is_distribution
 from problems.errors import InputError, nearest
 from runner.config import syntax, values
 from runner.config.experiment import GROUPS, LIST_GROUPS, ConfigSet
@@ -230,13 +231,28 @@ def _resolve(composed: DictConfig, changes: dict[str, Any]) -> dict[str, Any]:
         config[group] = "+".join(n if "${" in n else Path(n).stem for n in names[group])
     for key, value in changes.items():
         try:
-            OmegaConf.update(config, key, value, merge=key == "cluster.factory")
+            if _names_an_entry(config, key, value):
+                config.params[key.removeprefix("params.")] = value
+            else:
+                OmegaConf.update(config, key, value, merge=key == "cluster.factory")
         except (ValueError, TypeError, IndexError) as error:  # such as a name within a list
             raise InputError(f"cannot set {key}: {str(error).splitlines()[0]}") from None
     resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     fields = cast(dict[str, Any], resolved)
     fields |= fields.pop("chosen")
     return fields
+
+
+def _names_an_entry(config: DictConfig, key: str, value: Any) -> bool:
+    """Whether a key such as params.tax[coal] is kept as it is, for the model to look up.
+
+    It is not if it only changes one number of a dictionary or list that the files hold.
+    """
+    if not re.fullmatch(r"params\.\w+\[[^\[\]]*\]", key):
+        return False
+    is_varied = isinstance(values.expanded(value), list) or is_distribution(value)
+    held = OmegaConf.select(config, key, throw_on_resolution_failure=False)
+    return is_varied or held is None or key.removeprefix("params.") in config.params
 
 
 def _to_settings(fields: dict[str, Any]) -> Settings:

@@ -83,7 +83,7 @@ def _nest_dotted_keys(content: dict[Any, Any], levels: int = 2) -> dict[Any, Any
             if levels > 1 and isinstance(value, dict)
             else value
         )
-        first, *rest = str(key).split(".")
+        first, *rest = re.split(r"\.(?![^\[]*\])", str(key))  # not within a [label]
         _check_depth(len(rest))
         for name in reversed(rest):
             value = {name: value}

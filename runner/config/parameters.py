@@ -14,10 +14,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from problems.distributions import is_distribution
 from problems.errors import InputError, nearest
 from problems.labels.tables import is_pandas
-from problems.parametric_model import ParametricModel
-from problems.scenarios import lists_values
+from problems.parameters import parameter_of
+from problems.parametric_model import REQUIRED, ParametricModel
+from problems.scenarios import default_of, lists_values, named_entry
 from runner.config import hashes
 
 MAX_CASES = 100_000  # combinations of values, for one model
@@ -35,18 +37,20 @@ class WrittenParams(dict[str, Any]):
 def check_known(params: dict[str, Any], models: list[ParametricModel]) -> None:
     """Refuse a parameter that none of these models declares."""
     declared = [name for model in models for name in model.parameters]
-    for name in params:
-        if name not in declared:
+    for title in params:
+        if (name := parameter_of(title)) not in declared and title not in declared:
             owner = models[0].name + " has no" if len(models) == 1 else "no problem here has a"
             raise InputError(f"{owner} parameter {name!r}; {nearest(name, declared)}")
 
 
 def grid(params: dict[str, Any], model: ParametricModel) -> list[dict[str, Any]]:
     """Return every combination of the values that are given for this model's parameters."""
-    defaults = {name: default for name, default in model.parameters.items() if name in params}
     params = as_meant(params, model)
+    order = [name for name in model.parameters if name in params]
+    order += sorted(params.keys() - set(order))  # the entries
     axes = {
-        name: _values_to_sweep(name, params[name], default) for name, default in defaults.items()
+        name: _values_to_sweep(name, params[name], default_of(name, model, params))
+        for name in order
     }
     count = math.prod(map(len, axes.values()))
     if count > MAX_CASES:
@@ -59,13 +63,35 @@ def grid(params: dict[str, Any], model: ParametricModel) -> list[dict[str, Any]]
 
 def as_meant(params: dict[str, Any], model: ParametricModel) -> dict[str, Any]:
     """Return the parameters that this model declares, with written ones typed as it expects."""
-    own = {name: value for name, value in params.items() if name in model.parameters}
-    if not isinstance(params, WrittenParams):
-        return own
-    return {
-        name: _typed_like_default(name, value, model.parameters[name])
-        for name, value in own.items()
-    }
+    given = {name: v for name, v in params.items() if parameter_of(name) in model.parameters}
+    is_written = isinstance(params, WrittenParams)
+    if is_written:
+        given = _with_dictionaries(given, model)
+    own = {}
+    for name, value in given.items():
+        entry = named_entry(name, model, given)
+        if entry.title in own:
+            raise InputError(f"params.{entry.title} is given twice")
+        own[entry.title] = _typed_like_default(name, value, entry.default) if is_written else value
+    return own
+
+
+def _with_dictionaries(params: dict[str, Any], model: ParametricModel) -> dict[str, Any]:
+    """Join written entries into a dictionary, where they leave no entry of the default to keep.
+
+    So they can fill a parameter that has no default, and are stored as that dictionary is.
+    """
+    params = dict(params)
+    for name in sorted(set(map(parameter_of, params)) - params.keys()):
+        titles = [title for title in params if parameter_of(title) == name]
+        entries = {title[len(name) + 1 : -1]: params[title] for title in titles}
+        default = model.parameters[name]
+        if default is None or default is REQUIRED:
+            default = {}
+        is_varied = any(isinstance(v, list) or is_distribution(v) for v in entries.values())
+        if isinstance(default, dict) and default.keys() <= entries.keys() and not is_varied:
+            params = {k: v for k, v in params.items() if k not in titles} | {name: entries}
+    return params
 
 
 def _typed_like_default(name: str, value: Any, default: Any) -> Any:

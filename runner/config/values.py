@@ -21,6 +21,7 @@ from hydra.core.override_parser.types import ChoiceSweep, IntervalSweep, QuotedS
 from hydra.errors import HydraException
 from omegaconf import OmegaConf
 
+from problems.distributions import is_distribution, is_interval
 from problems.errors import InputError
 from runner.config import syntax
 
@@ -48,6 +49,9 @@ def read(key: str, text: str) -> Any:
     """Return the value of `key=text`. `a,b` gives a list, and a range its interpolation."""
     if key in syntax.PATH_KEYS:
         return None if text in ("null", "~") else syntax.read_path(syntax.unquoted(text))
+    is_scipys = not text.startswith("range(") and not is_interval(text) and is_distribution(text)
+    if is_scipys and key.startswith("params."):
+        return text
     value = json.loads(text) if _NUMBER.fullmatch(text) else _parse(key, text)
     return value if key.startswith("params.") else _whole_numbers_as_int(value)
 

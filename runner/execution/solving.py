@@ -144,7 +144,7 @@ def _solve_scenarios(
         return np.array([[*map(levels.get, problem.names, problem.starts[0])]])
 
     runs = np.arange(chunk.first, chunk.stop) - scenarios.first * scenarios.starts_each
-    table = scenarios.table(model, params)
+    table = scenarios.table(model)
     starts = None if chunk.starts.kind == "listed" else starts_of
     from_base = scenarios.base is not None
     results = solve_table(solver, table, runs, scenarios.starts_each, starts, from_base)

@@ -14,11 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from problems import loading
+from problems.distributions import distribution
 from problems.errors import InputError
 from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.sampling import probes
-from problems.scenarios import KINDS, Scenarios, interval, lists_values, make_scenarios
+from problems.scenarios import KINDS, Scenarios, lists_values, make_scenarios, sampled
 from problems.tracebacks import describe
 from runner.config import hashes, parameters, syntax
 from runner.config.settings import Settings, load_plugins
@@ -59,7 +60,7 @@ def make_plan(
     parameters.check_known(settings.params, models)
     table = table or start_table(settings.starts)
     if scenarios is None:
-        scenarios = _scenario_source(settings)
+        scenarios = _scenario_source(settings, models)
 
     cases = []
     for source, model in zip(sources, models, strict=True):
@@ -74,16 +75,20 @@ def inspection_sandbox() -> Sandbox:
     return Sandbox("runner.planning.sandboxed")
 
 
-def _scenario_source(settings: Settings) -> str | None:
+def _scenario_source(settings: Settings, models: list[ParametricModel]) -> str | None:
     """Return "sobol", "grid" or a file's name; or None if the sweep has no scenarios."""
     source = settings.scenarios.source
-    if any(interval(name, value) for name, value in settings.params.items()):
+    asked = source == "sobol" or (source is None and bool(settings.scenarios.count))
+    found = {}
+    for model in models:
+        found |= sampled(parameters.as_meant(settings.params, model), model, asked)
+    if texts := [distribution(name, value).text for name, value in found.items()]:
         if source not in (None, "sobol"):
-            raise InputError(f"an interval goes with scenarios=sobol, not with scenarios={source}")
+            raise InputError(f"{texts[0]} goes with scenarios=sobol, not with scenarios={source}")
         return "sobol"
     for name, value in settings.params.items():
         if isinstance(value, dict | list) and "'interval(" in repr(value):
-            raise InputError(f"an interval stands for a whole parameter, and not within {name}")
+            raise InputError(f"an interval cannot stand within {name}; give it to {name}[label]")
     if source is None and settings.scenarios.count:
         raise InputError("scenarios.count needs scenarios=FILE, sobol or grid")
     if source and source not in KINDS and not syntax.is_file(source):
@@ -180,8 +185,7 @@ class ModelInspector:
 
     def _case_with_scenarios(self, params: dict[str, Any], table: Scenarios) -> Case:
         # A scenario that sets one entry of a parameter takes the other entries from this case.
-        columns = [replace(c, whole=params.get(c.parameter, c.whole)) for c in table.columns]
-        table = replace(table, columns=columns)
+        table = table.based_on(self.model.all_values(self.model.resolved(params)))
         case = self._case(params, self._first_accepted(params, table))
         base, outputs = None, dict[str, Any]()
         if case.outputs or self._starts_from_base:

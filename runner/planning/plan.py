@@ -68,7 +68,7 @@ def parse_label(label: str) -> tuple[str, dict[str, Any]]:
 
 @dataclass(frozen=True)
 class CaseScenarios:
-    """All the scenarios of a case: the rows of a table, or a sample from intervals."""
+    """All the scenarios of a case: the rows of a table, or a sample from distributions."""
 
     table: Scenarios
     starts_each: int
@@ -81,8 +81,9 @@ class CaseScenarios:
     @cached_property
     def kinds(self) -> dict[str, parameters.Kind]:
         """The type in which each column is stored, by its title."""
-        if self.table.intervals:
-            return dict.fromkeys(self.titles, "float")
+        if self.table.distributions:
+            pairs = zip(self.titles, self.table.distributions, strict=True)
+            return {title: "int" if own.is_integer else "float" for title, own in pairs}
         return dict(zip(self.titles, map(parameters.kind_of, self.json_columns), strict=True))
 
     @cached_property
@@ -92,12 +93,12 @@ class CaseScenarios:
 
     def placeholders(self) -> dict[str, Any]:
         """Return the text that stands for each varied parameter in the case's key."""
-        intervals = [f"interval({low!r},{high!r})" for low, high in self.table.intervals]
-        return dict(zip(self.titles, intervals or ["scenarios"] * len(self.titles), strict=True))
+        texts = [own.text for own in self.table.distributions]
+        return dict(zip(self.titles, texts or ["scenarios"] * len(self.titles), strict=True))
 
     def hash(self, count: int) -> str:
         """Hash the first `count` scenarios of a table. For a sample, return an empty string."""
-        if self.table.intervals:
+        if self.table.distributions:
             return ""
         columns = zip(self.titles, self.json_columns, strict=False)
         values = {title: column[:count] for title, column in columns}
@@ -139,19 +140,17 @@ class ChunkScenarios:
     starts_each: int
     base: BaseSolution | None
 
-    def table(self, model: ParametricModel, params: dict[str, Any]) -> Scenarios:
-        """Rebuild these scenarios, given the model and the parameters that the case sets."""
-        defaults = model.parameters | params
-        columns = [replace(c, whole=defaults[c.parameter]) for c in self.outline.columns]
-        table = replace(self.outline, columns=columns)
-        if table.intervals:
+    def table(self, model: ParametricModel) -> Scenarios:
+        """Rebuild these scenarios, given the model with the case's parameters fixed."""
+        table = self.outline.based_on(model.all_values({}))
+        if table.distributions:
             return table.part(self.first, self.stop)
         values = pickle.loads(self.values)
         return replace(table, values=values, count=self.stop - self.first, first=self.first)
 
     def stored_columns(self) -> dict[str, list[Any]]:
         """Return each scenario's name and values, by their columns in the results."""
-        sampled = self.outline.intervals
+        sampled = self.outline.distributions
         values = self.outline.part(self.first, self.stop).values if sampled else self.json_columns
         names = self.outline.names or map(str, range(self.first + 1, self.stop + 1))
         return {"scenario": list(names)} | {

@@ -82,6 +82,7 @@ class Solver:
             self._model.forget_translation()
         else:
             params |= self._catch_up(params, with_starts=x0 is None)
+        params = self._model.resolved(params)
         if x0 is not None and self._tries_warm_steps:
             result = self._solve_warm(params, x0)
             if result is not None:

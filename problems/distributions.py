@@ -105,7 +105,7 @@ def _interval(name: str, text: str) -> Distribution:
 def _from_text(text: str) -> Distribution:
     name = _called(text)
     family = _families()[name]
-    order = []  # of the arguments. SciPy's new style takes only keywords.
+    order: list[str] = []  # of the arguments. SciPy's new style takes only keywords.
     if not isinstance(family, type):
         order = (family.shapes or "").replace(",", " ").split()
         order += ["loc"] if hasattr(family, "pmf") else ["loc", "scale"]

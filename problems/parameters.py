@@ -51,7 +51,7 @@ class ParameterEntry:
         held = params[self.parameter]
         if isinstance(held, tuple):
             entries = (*held[: self.label], value, *held[self.label + 1 :])
-            params[self.parameter] = getattr(held, "_make", tuple)(entries)
+            params[self.parameter] = held._make(entries) if hasattr(held, "_make") else entries
         else:
             _by_label(held)[self.label] = value
 
@@ -94,9 +94,8 @@ def with_entries(values: Parameters, given: Mapping[str, Any], model_name: str) 
             raise InputError(f"{entry.title} is given twice")
         seen.add(entry.title)
         is_several = is_labelled(value) or isinstance(value, list | tuple | range)
-        if _is_number(entry.default, True) and (
-            value is None or isinstance(value, str) or is_several or getattr(value, "ndim", 0)
-        ):
+        is_several = is_several or (isinstance(value, np.ndarray) and value.ndim > 0)
+        if _is_number(entry.default, True) and (is_several or isinstance(value, str | None)):
             raise InputError(f"{entry.title} must be one number, as its default is, not {value!r}")
         entry.set(changed, value)
     return changed

@@ -5,12 +5,16 @@ its neighbours, and Newton's method amplifies last bits. The products here treat
 reductions are those of NumPy, in the form that is fastest for the small n of most problems.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+# NumPy converts a Python number at every use, which takes half as long as a small operation.
+ZERO, HALF, ONE, INFINITY = (np.array(number) for number in (0.0, 0.5, 1.0, np.inf))
 
 
 def apply(matrix: Array, batch: Array) -> Array:
@@ -29,6 +33,8 @@ def norm(batch: Array) -> Array:
 
 def max_per_run(batch: Array) -> Array:
     """Return each run's greatest entry; NaN if it has one."""
+    if len(batch) == 1:  # half the time of a reduction
+        return batch.take(batch.argmax(1))
     if batch.shape[1] < 24 < len(batch):  # NumPy reduces a short last axis slowly
         return np.maximum.reduce(np.ascontiguousarray(batch.T), axis=0)
     return np.maximum.reduce(batch, axis=1)
@@ -41,12 +47,12 @@ def max_abs_per_run(batch: Array) -> Array:
 
 def any_true(mask: Array) -> bool:
     """`mask.any()`, in a fifth of the time for the small masks of a single run."""
-    return bool(np.count_nonzero(mask))
+    return 1 in np.asarray(mask, bool).tobytes()
 
 
 def all_true(mask: Array) -> bool:
     """`mask.all()`, likewise."""
-    return int(np.count_nonzero(mask)) == mask.size
+    return 0 not in np.asarray(mask, bool).tobytes()
 
 
 def any_per_run(mask: Array) -> Array:
@@ -57,6 +63,18 @@ def any_per_run(mask: Array) -> Array:
 def finite_per_run(batch: Array) -> Array:
     """Return which runs hold only finite numbers."""
     return np.isfinite(max_abs_per_run(batch))
+
+
+def filled(shape: int | tuple[int, ...], value: float) -> Array:
+    """`np.full` for a bool, an int or a float, in a third of the time for a small array."""
+    array = np.empty(shape, type(value))
+    array.fill(value)
+    return array
+
+
+def joined(parts: Sequence[Array]) -> Array:
+    """Concatenate batches, with no copy if there is only one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def padded(parts: list[Array]) -> Array:

@@ -6,15 +6,15 @@ from typing import Self
 
 import numpy as np
 
-from problems.arrays import Array, all_true, any_true, max_abs_per_run
+from problems.arrays import INFINITY, Array, all_true, any_true, max_abs_per_run
 
 LEAST_UNIT = 1e-9  # a smaller start is a way to stay off a bound, and says nothing about units
 ZERO_START = 1e-13  # a start this small is 0 but for round-off
 
 
-def compact(values: Array) -> Array | float:
-    """Return a number if all entries of a vector agree, since NumPy broadcasts vectors slowly."""
-    return float(values[0]) if values.ndim == 1 and all_true(values == values[0]) else values
+def compact(values: Array) -> Array:
+    """Return a 0-d array if all entries of a vector agree: NumPy broadcasts vectors slowly."""
+    return np.array(values[0]) if values.ndim == 1 and all_true(values == values[0]) else values
 
 
 def unit_of(x: Array, scale: Array) -> Array:
@@ -106,4 +106,4 @@ class Box:
 
     def residual(self, x: Array, f: Array) -> Array:
         """Return the largest violation of each run; infinite where F is not finite."""
-        return np.fmin(max_abs_per_run(self.violations(x, f)), np.inf)
+        return np.fmin(max_abs_per_run(self.violations(x, f)), INFINITY)

@@ -8,7 +8,7 @@ Find x with lower <= x <= upper such that, for each i,
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -49,6 +49,13 @@ class _NumberOrVector(np.ndarray):
 
     def __format__(self, spec: str) -> str:
         return format(self.item(), spec) if spec else str(self)
+
+
+@lru_cache(maxsize=2)
+def _box(vectors: bytes) -> Box:
+    """Return a read-only box. It is kept by its values, since a user may change them in place."""
+    lower, upper, equations, scale = np.frombuffer(vectors).reshape(4, -1)
+    return Box(lower, upper, equations != 0, scale)
 
 
 class Problem:
@@ -264,7 +271,8 @@ class Problem:
         return x if self._dimensions else x.view(_NumberOrVector)
 
     def _F(self, x: Array) -> Any:
-        return self.ordered_value(self.F(self._argument(x)))
+        value = self.F(self._argument(x))
+        return value if type(value) is np.ndarray else self.ordered_value(value)
 
     def _jacobian(self, x: Array) -> Any:
         assert self.jacobian is not None
@@ -320,7 +328,8 @@ class Problem:
         return checked_outputs(self.outputs(self._argument(x.copy())))
 
     def box(self) -> Box:
-        return Box(self.lower, self.upper, self.equations, self.scale)
+        vectors = np.array([self.lower, self.upper, self.equations, self.scale], dtype=float)
+        return _box(vectors.tobytes())
 
     @cached_property
     def scale(self) -> Array:

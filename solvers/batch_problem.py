@@ -18,7 +18,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from problems.arrays import Array, dot, max_abs_per_run
+from problems.arrays import Array, dot, filled, max_abs_per_run
 from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors, LowRank
 from problems.errors import InputError
 from problems.evaluation.audit import wrong_entry
@@ -121,7 +121,7 @@ class BatchProblem:
         self.batched = evaluator.batched  # several points cost little more than one
         self.is_linear = evaluator.is_linear  # a hint, not a proof
 
-        self.f_evals, self.jac_evals = np.zeros((2, len(run_numbers)), dtype=np.int64)
+        self._f_evals, self._jac_evals = _Tally(len(run_numbers)), _Tally(len(run_numbers))
         self._cache = _JacobianCache(*self.shape)
         self.domain_errors: dict[int, str] = {}  # the first of each run
         self.start_errors: dict[int, str] = {}  # the domain errors at the start itself
@@ -133,14 +133,23 @@ class BatchProblem:
     def draws(self) -> Draws:
         return Draws(np.zeros(self.shape) if self._starts is None else self._starts, self._seed)
 
+    @property
+    def f_evals(self) -> Array:
+        return self._f_evals.totals()
+
+    @property
+    def jac_evals(self) -> Array:
+        return self._jac_evals.totals()
+
     # Evaluations for a method. They are counted, and no run may occur twice in `runs`.
 
     def values(self, runs: Array, x: Array) -> Array:
         """Return F at each x, with NaN outside its domain."""
         errors: Errors = {}
         f = self._evaluate(runs, x, errors)
-        self.f_evals[runs] += 1
-        self.note_errors(errors)
+        self._f_evals.add(runs, 1)
+        if errors:
+            self.note_errors(errors)
         return f
 
     def jacobians(self, runs: Array, x: Array, f: Array) -> Iterator[tuple[slice, Matrix]]:
@@ -148,7 +157,7 @@ class BatchProblem:
 
         A slope that is not finite, like that of sqrt(x) at 0, is borrowed from a point close by.
         """
-        self.jac_evals[runs] += self._cache.is_new(runs, x)
+        self._jac_evals.add(runs, self._cache.is_new(runs, x))
         return self._blocks(runs, x, f, self.note_errors, self.values)
 
     def own_values(self, runs: Array, x: Array) -> Array:
@@ -163,7 +172,7 @@ class BatchProblem:
 
     def count(self, runs: Array, evaluations: Array) -> None:
         """Count those evaluations by `speculate` that the method turned out to need."""
-        self.f_evals[runs] += evaluations
+        self._f_evals.add(runs, evaluations)
 
     def note_errors(self, errors: Errors) -> None:
         """Note exceptions from the user's code, given by run, as domain errors or as bugs."""
@@ -315,7 +324,8 @@ class BatchProblem:
                 bad = matrix.not_finite()
                 if kept is not None:
                     kept.append((matrix, bad, errors))
-            note(errors)
+            if errors:
+                note(errors)
             if not len(bad):
                 yield part, matrix
             elif values is None:
@@ -332,7 +342,9 @@ class BatchProblem:
         """Return the Jacobians as one `Matrix`, and the exceptions that they raised, by run."""
         errors: Errors = {}
         matrices = self._jacobians(self.run_numbers[runs], x, f, errors)
-        by_run = {int(runs[position]): error for position, error in errors.items()}
+        by_run = (
+            {int(runs[position]): error for position, error in errors.items()} if errors else {}
+        )
         if isinstance(matrices, np.ndarray):
             return Dense(np.ascontiguousarray(matrices)), by_run
         if self.n < SPARSE_FROM or isinstance(matrices[0], np.ndarray):
@@ -345,6 +357,27 @@ class BatchProblem:
         return Sparse.of(matrices, self.n, self.linear_solver), by_run
 
 
+class _Tally:
+    """A count for each run. What is added for the same array of runs is summed first."""
+
+    def __init__(self, count: int) -> None:
+        self._totals = np.zeros(count, dtype=np.int64)
+        self._runs: Array | None = None
+        self._pending: Array | int = 0
+
+    def add(self, runs: Array, amount: Array | int) -> None:
+        if runs is not self._runs:
+            self.totals()
+            self._runs = runs
+        self._pending = self._pending + amount
+
+    def totals(self) -> Array:
+        if self._runs is not None:
+            self._totals[self._runs] = self._totals[self._runs] + self._pending
+            self._runs, self._pending = None, 0
+        return self._totals
+
+
 class _JacobianCache:
     """Keeps the Jacobians at the two points to which methods come back.
 
@@ -355,7 +388,8 @@ class _JacobianCache:
 
     def __init__(self, count: int, n: int) -> None:
         self._weights, self._most_runs = scatter(n), max(1, CACHED_ENTRIES // n**2)
-        self._first, self._last = np.full((2, count), np.nan)  # a checksum of each run's point
+        # A checksum of each run's point.
+        self._first, self._last = filled(count, np.nan), filled(count, np.nan)
         self._kept: list[tuple[int, bytes, list[Any]]] = []  # of the first call, and of the last
 
     def is_new(self, runs: Array, x: Array) -> Array | bool:

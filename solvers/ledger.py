@@ -4,17 +4,23 @@ Methods record their iterates here, and see the ledger only as a `Monitor` or a 
 alone ends runs: when the verdict accepts a point, when iterations or time run out, when the
 callback says so, or when the user's code has a bug. Once the method has returned, `finalise`
 explains the runs that failed, and makes the results.
+
+Most iterates end no run. So `record` only computes the residual, and appends the iterate to a
+`_Stretch`. Counters, best points, histories and times are *booked* for a whole stretch at once:
+when a run may end, when other runs are recorded, or when someone asks about a run.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from problems.arrays import Array, all_true, finite_per_run
+from problems.arrays import Array, all_true, any_true, filled, finite_per_run, joined
+from problems.bounds import Box
 from problems.problem import Problem
 from solvers.batch_problem import BatchProblem
 from solvers.methods.method import Starts
@@ -36,6 +42,7 @@ from solvers.verdict.infeasibility import Conflict, conflict, describe_conflict
 # fallen to the share CLOSER of its last mark.
 FADING, CLOSER = 5, 0.8
 RETREATS = (0.0, 1e-9, 1e-3, 1.0)  # shares of the way from a best point back to the start
+STRETCH_ENTRIES = 2**14  # of x; a stretch that holds this many is booked, to free its memory
 
 
 @dataclass(frozen=True)
@@ -66,40 +73,72 @@ class Limits:
     )  # the histories' codes for phases and rungs
 
 
+class _Entry(NamedTuple):
+    """One iterate of each run of a stretch."""
+
+    x: Array
+    f: Array
+    step: Array
+    merit: Array | None
+    residual: Array
+    shown: Array  # x; or the point that the verdict accepted in its place
+
+
+@dataclass
+class _Stretch:
+    """Successive iterates of the same runs in the same phase, which have not been booked yet."""
+
+    runs: Array
+    phase: str
+    has_merit: bool  # whether the method supplies it
+    box: Box
+    room: int  # with fewer entries than this, no run has spent its budget
+    due: float  # before this time, no run meets the time limit, and no progress is to be shown
+    entries: list[_Entry]
+    until: float = 0.0  # the time of the last entry
+
+
 class Ledger:
-    """Every array here has an entry for each run of the batch."""
+    """Every array here has an entry for each run of the batch. Call `_book` before reading one."""
 
     def __init__(self, model: BatchProblem, limits: Limits, x0: Array) -> None:
-        count = len(x0)
+        count, tolerances = len(x0), limits.tolerances
         self.model, self.limits, self.x0 = model, limits, x0
         self.recorder = Recorder(limits.history, model.n, limits.labels)
+        self.stretch: _Stretch | None = None
+        # What rtol allows depends on the Jacobian, so then only the verdict can tell what is near.
+        self.near = np.array(sys.float_info.max if tolerances.rtol else tolerances.tol, float)
+
         self.status = np.zeros(count, dtype=np.int8)
+        self.running, self.solved = filled(count, True), np.zeros(count, dtype=bool)
         self.conflicts: dict[int, Conflict] = {}  # the proofs of infeasibility
         self.errors: dict[int, str] = {}  # the messages of runs that ended in an exception
 
-        self.k_total = np.full(count, -1)  # the start is iteration 0
-        self.k_semi, self.j_global = np.zeros((2, count), dtype=np.int64)
-        self.deadline = np.full(count, limits.budget)  # on k_total; 0 once a run has ended
+        self.k_total = filled(count, -1)  # the start is iteration 0
+        self.k_semi, self.j_global = np.zeros(count, dtype=int), np.zeros(count, dtype=int)
+        self.deadline = filled(count, int(limits.budget))  # on k_total; 0 once a run has ended
         self.seconds = np.zeros(count)
         self.clock = perf_counter()  # up to when the runs have been charged
 
         self.x = model.bounds.clip(x0).copy()  # the solution, or the best point so far
-        self.f = np.full_like(x0, np.nan)  # of solutions only, until `finalise`
-        self.residual = np.full(count, np.inf)
-        self.compared = np.full(count, np.inf)  # the residual when last compared with round-off
+        self.f = filled(x0.shape, np.nan)  # of solutions only, until `finalise`
+        self.residual = filled(count, np.inf)
+        self.compared = self.residual.copy()  # the residual when last compared with round-off
         # Of points within the tolerance that the verdict refused: the mark that their excess has
         # reached, and the iterations since.
-        self.excess = np.full(count, np.inf)
+        self.excess = self.residual.copy()
         self.idle = np.zeros(count, dtype=np.int64)
+        self.faded = np.zeros(count, dtype=bool)
 
         self.rung = ""  # the name of the one that is running
         self.rungs: list[str | None] = [None]
         self.solved_by = np.zeros(count, dtype=np.int16)  # an index into `rungs`
-        self.kept_start = np.ones(count, dtype=bool)
+        self.kept_start = self.running.copy()
 
     # What every method may call. `Monitor` describes each.
 
     def start(self, starts: Starts, merit: Array | None = None) -> Array:
+        self._book()
         runs, first = starts.runs, self.k_total[starts.runs] < 0
         if all_true(first):
             return self.record(runs, starts.x, starts.f, np.zeros(len(runs)), "newton", merit)
@@ -118,38 +157,31 @@ class Ledger:
         phase: str = "step",
         merit: Array | None = None,
     ) -> Array:
-        box, iteration = self.model.box(runs), self.k_total[runs] + 1
-        self.k_total[runs] = iteration
-        if phase == "newton":
-            self.k_semi[runs] += iteration > 0
-        merit = Reformulation(box, 0.0).merit(x, f) if merit is None else merit
-        residual = box.residual(x, f)
-        better = (residual < self.residual[runs]).nonzero()[0]
-        improved = runs[better]
-        self.x[improved], self.residual[improved] = x.take(better, axis=0), residual[better]
-
-        # What rtol allows depends on the Jacobian, so then only the verdict can tell what is near.
-        tolerances = self.limits.tolerances
-        near = (residual < np.inf if tolerances.rtol else residual <= tolerances.tol).nonzero()[0]
-        if len(near):
-            x = self._ask_verdict(near, runs, x, f, residual)
-        self.recorder.add(phase, self.rung, runs, iteration, merit, residual, step, x)
-        if self.limits.callback is not None:
-            for i, number in enumerate(self.model.run_numbers[runs].tolist()):
-                scalars = float(merit[i]), float(residual[i]), float(step[i])
-                iterate = Iterate(number, int(iteration[i]), phase, x[i].copy(), *scalars)
-                if self.limits.callback(iterate):
-                    self._end(runs[i : i + 1], Status.STOPPED)
+        stretch = self._stretch_for(runs, phase, merit is not None)
+        residual = stretch.box.residual(x, f)
+        near = (residual <= self.near).nonzero()[0]
+        x = x.copy() if stretch.room > 1 else x  # a user's escape may go on to change it
+        shown = self._ask_verdict(near, runs, x, f, residual) if len(near) else x
+        stretch.entries.append(_Entry(x, f, step, merit, residual, shown))
+        stretch.until = perf_counter()
+        within_limits = len(stretch.entries) < stretch.room and stretch.until < stretch.due
+        if within_limits and not len(near) and not self.model.faulty:
+            return filled(len(runs), True)
         return self.check_time(runs)
 
     def live(self, runs: Array) -> Array:
+        self._book()
         self._end_faulty()
         return self.k_total[runs] < self.deadline[runs]
 
     def check_time(self, runs: Array) -> Array:
         now, limits = perf_counter(), self.limits
-        self.seconds[runs] += (now - self.clock) / max(len(runs), 1)
-        self.clock = now
+        if self.stretch is not None and self.stretch.runs is runs:
+            self.stretch.until = now
+            self._book()
+        else:
+            self._book()
+            self._charge(runs, now)
         if now > limits.progress.due:
             ended = int(np.count_nonzero(self.status))
             limits.progress.show(ended, self.k_total[0], self.residual[0], self.rung)
@@ -159,9 +191,11 @@ class Ledger:
 
     def end_phase(self, runs: Array, reason: str) -> None:
         if len(runs):
+            self._book()
             self.recorder.mark(runs, self.k_total[runs], reason)
 
     def count_escape(self, runs: Array) -> None:
+        self._book()
         improved = runs[self.residual[runs] < self.compared[runs]]
         if len(improved):
             self.compared[improved] = self.residual[improved]
@@ -172,8 +206,8 @@ class Ledger:
         self.j_global[runs] += self._running(runs)
 
     def watch_fading(self, runs: Array) -> Callable[[Array], Array]:
-        self.excess[runs], self.idle[runs] = np.inf, 0
-        return lambda runs: self.idle[runs] >= FADING
+        self.excess[runs], self.idle[runs], self.faded[runs] = np.inf, 0, False
+        return self.faded.take
 
     @property
     def supervisor(self) -> Self:
@@ -182,20 +216,25 @@ class Ledger:
     # What a method that runs others may call. `Supervisor` describes each.
 
     def unfinished(self, runs: Array) -> Array:
+        self._book()
         return self._running(runs) & (self.k_total[runs] < self.limits.budget)
 
     def refused(self, runs: Array) -> Array:
+        self._book()
         return self.residual[runs] <= self.limits.tolerances.tol
 
     def next_rung(self, name: str, runs: Array, budget: int, kept_start: bool = True) -> None:
+        self._book()
         if self.rung:
             self.end_phase(runs[~self.live(runs)], "budget")
         self.rungs.append(name)
         self.rung, runs = name, runs[self._running(runs)]
         self.deadline[runs] = np.minimum(self.k_total[runs] + 1 + budget, self.limits.budget)
-        self.kept_start[runs] &= kept_start
+        if not kept_start:
+            self.kept_start[runs] = False
 
     def rule_out(self, runs: Array) -> None:
+        self._book()
         shared = self.model.same_for_all_runs
         for group in [runs] if shared and len(runs) else runs[:, None]:
             key = "conflict" if shared else f"conflict {self.model.scenario(group[0])}"
@@ -205,27 +244,95 @@ class Ledger:
                 self._end(group, Status.INFEASIBLE)
 
     def fail(self, run: int, message: str) -> None:
+        self._book()
         self._end(np.array([run]), Status.METHOD_ERROR)
         self.errors.setdefault(run, message)
+
+    # Booking.
+
+    def _stretch_for(self, runs: Array, phase: str, has_merit: bool) -> _Stretch:
+        """Return the open stretch if an iterate of this very array of runs continues it."""
+        last, limits = self.stretch, self.limits
+        if last and last.runs is runs and last.phase == phase and last.has_merit == has_merit:
+            return last
+        self._book()
+        room, due = STRETCH_ENTRIES // max(len(runs) * self.model.n, 1), limits.progress.due
+        if limits.callback is not None or not len(runs):
+            room = 0
+        elif room > 1:
+            left = self.deadline[runs] - self.k_total[runs]
+            room = min(room, left.item(left.argmin()))
+            if limits.time_limit is not None:
+                spare = limits.time_limit - self.seconds[runs].max()
+                due = min(due, self.clock + spare * len(runs))
+        self.stretch = _Stretch(runs, phase, has_merit, self.model.box(runs), room, due, [])
+        return self.stretch
+
+    def _book(self) -> None:
+        """Bring the counters, best points, histories and times up to date, and call back."""
+        stretch, self.stretch = self.stretch, None
+        if stretch is None or not stretch.entries:
+            return
+        runs, length, limits = stretch.runs, len(stretch.entries), self.limits
+        x, f, steps, merits, residuals, shown = zip(*stretch.entries, strict=True)
+        self._charge(runs, stretch.until)
+        before = self.k_total[runs]
+        self.k_total[runs] = before + length
+        if stretch.phase == "newton":
+            self.k_semi[runs] = self.k_semi[runs] + (length + np.minimum(before, 0))
+        residual = joined(residuals)
+        if not all_true(self.solved[runs]):
+            self._keep_best(runs, joined(x), residual)
+        if limits.history == "none" and limits.callback is None:
+            return
+
+        if stretch.has_merit:
+            merit = joined(merits)
+        else:
+            every_run = joined([runs] * length)
+            merit = Reformulation.of(self.model.box(every_run), 0.0).merit(joined(x), joined(f))
+        step, points = joined(steps), joined(shown) if limits.history == "full" else shown[-1]
+        self.recorder.add(stretch.phase, self.rung, runs, before + 1, merit, residual, step, points)
+        if limits.callback is not None:  # then a stretch has one entry
+            for i, number in enumerate(self.model.run_numbers[runs].tolist()):
+                scalars = float(merit[i]), float(residual[i]), float(step[i])
+                iteration, point = int(before[i]) + 1, points[i].copy()
+                if limits.callback(Iterate(number, iteration, stretch.phase, point, *scalars)):
+                    self._end(runs[i : i + 1], Status.STOPPED)
+
+    def _keep_best(self, runs: Array, x: Array, residual: Array) -> None:
+        """Update the best points of unsolved runs, from the joined entries of a stretch."""
+        best = np.arange(len(runs))
+        if len(residual) > len(runs):
+            best += len(runs) * residual.reshape(-1, len(runs)).argmin(axis=0)
+            residual = residual[best]
+        better = ((residual < self.residual[runs]) & ~self.solved[runs]).nonzero()[0]
+        improved = runs[better]
+        self.x[improved], self.residual[improved] = x.take(best[better], axis=0), residual[better]
+
+    def _charge(self, runs: Array, until: float) -> None:
+        """Share the time since the last charge among these runs."""
+        self.seconds[runs] = self.seconds[runs] + (until - self.clock) / max(len(runs), 1)
+        self.clock = until
 
     # Ending runs.
 
     def _running(self, runs: Array) -> Array:
         self._end_faulty()
-        return self.status[runs] == Status.RUNNING
+        return self.running[runs]
 
     def _end(self, runs: Array, status: Status) -> None:
         """End those of the runs that have not ended yet."""
         runs = runs[self._running(runs)]
-        self.status[runs], self.deadline[runs] = status, 0
+        self.status[runs], self.running[runs], self.deadline[runs] = int(status), False, 0
 
     def _end_faulty(self) -> None:
         """End the runs in which the model has noted a bug or a stale trace since we last looked."""
         while self.model.faulty:
             run = self.model.faulty.pop()
-            if self.status[run] != Status.RUNNING:
+            if not self.running[run]:
                 continue
-            self.status[run], self.deadline[run] = Status.STALLED, 0
+            self.status[run], self.running[run], self.deadline[run] = Status.STALLED, False, 0
             if run in self.model.bugs:
                 self.status[run] = Status.MODEL_ERROR
                 self.errors[run] = f"the model raised {self.model.bugs[run]}"
@@ -243,13 +350,15 @@ class Ledger:
         """
         tolerances = self.limits.tolerances
         verdict = judge(self.model, runs[near], x.take(near, axis=0), tolerances, f.take(near, 0))
-        pairs = zip(verdict.runs.tolist(), verdict.errors, strict=True)
-        self.model.note_errors({run: error for run, error in pairs if error is not None})
-        self.model.note_stale(verdict.runs[verdict.stale])
+        if any_true(np.not_equal(verdict.errors, None)):
+            pairs = zip(verdict.runs.tolist(), verdict.errors, strict=True)
+            self.model.note_errors({run: error for run, error in pairs if error is not None})
+        if any_true(verdict.stale):
+            self.model.note_stale(verdict.runs[verdict.stale])
         accepted = verdict.accepted & self._running(verdict.runs)
         good = verdict.take(accepted)
         self._end(good.runs, Status.SOLVED)
-        self.x[good.runs], self.f[good.runs] = good.x, good.f
+        self.solved[good.runs], self.x[good.runs], self.f[good.runs] = True, good.x, good.f
         self.residual[good.runs], self.solved_by[good.runs] = good.residual, len(self.rungs) - 1
         residual[near[accepted]] = good.residual
         if self.limits.history == "full" or self.limits.callback:
@@ -265,6 +374,7 @@ class Ledger:
         closer = verdict.excess < CLOSER * self.excess[runs]
         self.excess[runs[closer]] = verdict.excess[closer]
         self.idle[runs] = np.where(closer, 0, self.idle[runs] + 1) + FADING * verdict.faded
+        self.faded[runs] = self.idle[runs] >= FADING
 
     # After the method has returned.
 
@@ -273,11 +383,11 @@ class Ledger:
 
         Runs with a stale trace are not explained, since the caller solves them again.
         """
-        model, count = self.model, len(self.x0)
-        solved = self.status == Status.SOLVED
-        message = np.full(count, solved_message(self.limits.tolerances), dtype=object)
-        cause = np.full(count, None, dtype=object)
-        if len(failed := np.flatnonzero(~solved & ~model.stale)):
+        self._book()
+        model, count, solved = self.model, len(self.x0), self.solved
+        message, cause = np.empty(count, dtype=object), np.empty(count, dtype=object)
+        message.fill(solved_message(self.limits.tolerances))
+        if len(failed := (~(solved | model.stale)).nonzero()[0]):
             self._end(failed[~np.isfinite(self.residual[failed])], Status.DOMAIN_ERROR)
             if self.limits.budget:
                 self.rule_out(failed[self._running(failed)])
@@ -294,7 +404,7 @@ class Ledger:
             x=self.x,
             f=self.f,
             residual=self.residual,
-            merit=np.fmin(Reformulation(model.bounds, 0.0).merit(self.x, self.f), np.inf),
+            merit=np.fmin(Reformulation.of(model.bounds, 0.0).merit(self.x, self.f), np.inf),
             k_semi=self.k_semi,
             k_total=self.k_total,
             j_global=self.j_global,

@@ -11,13 +11,17 @@ The penalised form, (1 - w) phi(a, b) - w max(a, 0) max(b, 0), is from Chen, Che
 "A penalized Fischer-Burmeister NCP-function"; we divide it by 1 - w.
 """
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 
-from problems.arrays import Array, dot
+from problems.arrays import HALF, ONE, ZERO, Array, dot
 from problems.bounds import Box, compact
 
 DISTANT = 1e100  # stands for a missing bound; its square is still finite
-TINY = 1e-150  # keeps hypot(a, b) off zero, and picks the derivative along a = b at the kink
+# This keeps hypot(a, b) off zero, and picks the derivative along a = b at the kink.
+TINY = np.array(1e-150)
 
 Weight = Array | float
 
@@ -36,7 +40,7 @@ def fischer_burmeister(a: Array, b: Array, weight: Weight | None = None) -> Arra
     value -= lo
     if weight is not None:
         hi *= weight
-        hi *= np.maximum(lo, 0.0)
+        hi *= np.maximum(lo, ZERO)
         value -= hi
     return value
 
@@ -45,7 +49,7 @@ def _partials(a: Array, b: Array, weight: Weight | None) -> tuple[Array, Array]:
     """Return the derivatives of `fischer_burmeister` by a and by b."""
     a, b = a + TINY, b + TINY
     radius = np.sqrt(a * a + b * b)
-    by_a, by_b = a / radius - 1.0, b / radius - 1.0
+    by_a, by_b = a / radius - ONE, b / radius - ONE
     if weight is not None:
         active = (np.minimum(a, b) > TINY) * weight
         by_a -= active * b
@@ -62,11 +66,16 @@ class Reformulation:
     def __init__(self, box: Box, penalty: float) -> None:
         self.box, self.penalty = box, penalty
         box, self.fixed = box.complementary, box.fixed
-        self.floor = None if box.floor is None else np.maximum(box.floor, -DISTANT)
-        self.ceiling = None if box.ceiling is None else np.minimum(box.ceiling, DISTANT)
+        self.floor = None if box.floor is None else _row(np.maximum(box.floor, -DISTANT))
+        self.ceiling = None if box.ceiling is None else _row(np.minimum(box.ceiling, DISTANT))
         weight = penalty / (1 - penalty)
-        self.floor_weight = compact(weight * box.has_lower) if penalty else None
-        self.ceiling_weight = compact(weight * box.has_upper) if penalty else None
+        self.floor_weight = _row(compact(weight * box.has_lower)) if penalty else None
+        self.ceiling_weight = _row(compact(weight * box.has_upper)) if penalty else None
+
+    @staticmethod
+    def of(box: Box, penalty: float) -> "Reformulation":
+        """Like the constructor, but it reuses the last few for bounds that all runs share."""
+        return _kept(box, penalty) if box.shared else Reformulation(box, penalty)
 
     def take(self, runs: Array | slice) -> "Reformulation":
         """Return the reformulation for these runs of the batch."""
@@ -75,7 +84,7 @@ class Reformulation:
     def merit(self, x: Array, f: Array) -> Array:
         """Return Psi, half the squared norm of Phi."""
         phi = self.phi(x, f)
-        return 0.5 * dot(phi, phi)
+        return HALF * dot(phi, phi)
 
     def phi(self, x: Array, f: Array, unit: Array | None = None) -> Array:
         if self.ceiling is not None:
@@ -100,6 +109,14 @@ class Reformulation:
         if len(self.fixed):
             by_x[:, self.fixed], by_f[:, self.fixed] = -1.0, 0.0
         return _per(by_x, unit), by_f
+
+
+_kept = lru_cache(maxsize=4)(Reformulation)
+
+
+def _row(values: Any) -> Array:
+    """Return a vector as (1, n), which NumPy need not broadcast for a single run."""
+    return values[None] if np.ndim(values) == 1 else np.asarray(values)
 
 
 def _per(value: Array, unit: Array | None) -> Array:

@@ -5,10 +5,10 @@ large batch makes no Python object for each run until one is asked for.
 """
 
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
+from operator import index
 from typing import Any
 
 import numpy as np
@@ -56,14 +56,12 @@ class History:
     def __getitem__(self, run: int) -> np.recarray:
         """Return one run's iterates as a record array, as in `history[3].merit`."""
         run = range(len(self))[run]
-        part = slice(self.offsets[run], self.offsets[run + 1])
-        columns = {name: column[part] for name, column in self.columns.items()}
-        labels = np.array(self.labels)
-        columns |= {name: labels[columns[name]] for name in LABELLED}
-        dtype = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
+        part = slice(self.offsets.item(run), self.offsets.item(run + 1))
+        x = self.columns.get("x")
+        labels, dtype = _record_type(self.labels, None if x is None else x.shape[1])
         records = np.empty(part.stop - part.start, dtype)
-        for name, column in columns.items():
-            records[name] = column
+        for name, column in self.columns.items():
+            records[name] = labels.take(column[part]) if name in LABELLED else column[part]
         return records.view(np.recarray)
 
     def take(self, runs: Array) -> "History":
@@ -89,23 +87,35 @@ class History:
         return self.columns | {name: codes.take(self.columns[name]) for name in LABELLED}
 
 
+@lru_cache(maxsize=64)
+def _record_type(labels: tuple[str, ...], n: int | None) -> tuple[Array, np.dtype]:
+    """Return the labels as an array, and the type of an iterate, which holds x if n is given."""
+    words = np.array(labels)
+    names = ("iteration", "phase", "rung", "merit", "residual", "step", "reason")
+    kinds = dict.fromkeys(LABELLED, words.dtype) | {"iteration": np.dtype(np.int64)}
+    columns: list[Any] = [(name, kinds.get(name, float)) for name in names]
+    return words, np.dtype((np.record, columns if n is None else [*columns, ("x", float, (n,))]))
+
+
 class Recorder:
     """Collects iterates in the order in which they happen, and sorts them by run at the end."""
 
     def __init__(self, detail: str, n: int, labels: dict[str, int]) -> None:
         """`detail` is the option `history`. `labels` gives words their codes, and grows."""
-        self.detail, self.labels = detail, labels
-        # An empty first entry gives the columns their types, even if nothing is recorded.
-        real, whole = np.empty(0), np.empty(0, dtype=np.int64)
-        self.entries: list[tuple[Array, ...]] = [(whole, whole, real, real, real, np.empty((0, n)))]
-        self.codes = [(self._code(""), self._code(""))]
+        self.detail, self.n, self.labels = detail, n, labels
+        self.entries: list[tuple[Any, ...]] = []
         self.marks: list[tuple[Array, Array, int]] = []
+        self._code("")  # as 0
 
-    def add(self, phase: str, rung: str, *columns: Array) -> None:
-        """Keep the columns runs, iteration, merit, residual, step and x, which are not copied."""
-        if self.detail != "none":
-            self.entries.append(columns if self.detail == "full" else columns[:-1])
-            self.codes.append((self._code(phase), self._code(rung)))
+    def add(self, phase: str, rung: str, runs: Array, first: Array, *columns: Array) -> None:
+        """Keep some successive iterates of these runs, whose iterations count up from `first`.
+
+        The columns are merit, residual, step and x. Each holds the first iterate of all the runs,
+        then the second, and so on. They are not copied.
+        """
+        if self.detail != "none" and len(runs):
+            kept = columns if self.detail == "full" else columns[:-1]
+            self.entries.append((self._code(phase), self._code(rung), runs, first, kept))
 
     def mark(self, runs: Array, iteration: Array, reason: str) -> None:
         """Give these iterates a reason why their phase ended. It replaces any earlier one."""
@@ -114,27 +124,28 @@ class Recorder:
 
     def finish(self, count: int) -> History:
         """Return the history of a batch of `count` runs."""
-        names = ["runs", "iteration", "merit", "residual", "step"]
-        names += ["x"] if self.detail == "full" else []
-        flat: dict[str, Array] = {
-            name: np.concatenate([entry[i] for entry in self.entries])
-            for i, name in enumerate(names)
-        }
-        codes = np.array(self.codes, dtype=np.int8).T
-        phase, rung = np.repeat(codes, [len(entry[0]) for entry in self.entries], axis=1)
-        runs: Array = flat.pop("runs")
-        offsets = np.bincount(runs + 1, minlength=count + 1).cumsum()
-        columns = {"iteration": flat.pop("iteration"), "phase": phase, "rung": rung, **flat}
-        if count > 1:
-            places = offsets.take(runs) + columns["iteration"]
-            for name, column in columns.items():
-                columns[name] = np.empty_like(column)
-                columns[name][places] = column
-        reason = np.full(len(runs), self._code(""), dtype=np.int8)
+        lengths = np.zeros(count + 1, dtype=np.int64)
+        for _, _, runs, first, values in self.entries:
+            lengths[1:][runs] = first + len(values[0]) // len(runs)
+        offsets = lengths.cumsum()
+        total, measures = offsets.item(count), ["merit", "residual", "step"]
+        columns = {"iteration": np.arange(total) - offsets[:-1].repeat(lengths[1:])}
+        columns |= {name: np.zeros(total, dtype=np.int8) for name in ("phase", "rung")}
+        columns |= {name: np.empty(total) for name in measures}
+        columns["reason"] = np.zeros(total, dtype=np.int8)
+        if self.detail == "full":
+            measures.append("x")
+            columns["x"] = np.empty((total, self.n))
+        for phase, rung, runs, first, values in self.entries:
+            places = offsets[runs] + first
+            if len(values[0]) > len(runs):
+                places = (np.arange(len(values[0]) // len(runs))[:, None] + places).ravel()
+            columns["phase"][places], columns["rung"][places] = phase, rung
+            for name, value in zip(measures, values, strict=True):
+                columns[name][places] = value
         for runs, iteration, code in self.marks:
-            reason[(offsets[runs] + iteration)[iteration >= 0]] = code
-        x = {"x": columns.pop("x")} if "x" in columns else {}
-        return History(offsets, tuple(self.labels), columns | {"reason": reason} | x)
+            columns["reason"][(offsets[runs] + iteration)[iteration >= 0]] = code
+        return History(offsets, tuple(self.labels), columns)
 
     def _code(self, label: str) -> int:
         return self.labels.setdefault(label, len(self.labels))
@@ -273,10 +284,16 @@ class Results(HoldsProblem):
         return (self[i] for i in range(len(self)))
 
     def __getitem__(self, i: int) -> Result:
-        values = {name: getattr(self, name)[i] for name in _COLUMNS}
-        plain = {k: v.item() if isinstance(v, np.generic) else copy(v) for k, v in values.items()}
-        source = self.other_derivatives.get(range(len(self))[i], self.derivatives)
-        plain["timings"] = {part: spent / len(self) for part, spent in self.timings.items()}
+        count = len(self)
+        if not -count <= index(i) < count:
+            raise IndexError(f"there is no run {i} among these {count}")
+        i = index(i) % count
+        plain: dict[str, Any] = {}
+        for name in _COLUMNS:
+            column = getattr(self, name)
+            plain[name] = column.item(i) if column.ndim == 1 else column[i].copy()
+        source = self.other_derivatives.get(i, self.derivatives)
+        plain["timings"] = {part: spent / count for part, spent in self.timings.items()}
         plain["outputs"] = self.outputs.row(i)
         return Result(**plain, history=self.history[i], derivatives=source, problem=self.problem)
 

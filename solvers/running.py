@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, joined
 from problems.calls import DOMAIN_ERRORS, ShapeError
 from problems.errors import InputTypeError
 from problems.evaluation.evaluator import Evaluator, differenced, evaluator
@@ -114,7 +114,7 @@ def run(
             parts.append(ledger.finalise(source.problem, source.source))
             stale.append(batch[model.stale])
             line.earlier += len(batch)
-        return Results.join(parts), np.concatenate(stale)
+        return Results.join(parts), joined(stale)
 
     def search() -> Results:
         source = prepared or evaluator(problem)

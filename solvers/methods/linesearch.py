@@ -10,13 +10,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import ZERO, Array, all_true, filled
 from solvers.batch_problem import Batch, BatchProblem
 from solvers.methods.method import Monitor
 from solvers.methods.system import Point, System
 
 GAIN = 0.9  # an error must fall to this share of its last mark to count as progress
-LOG_GAIN = np.log(GAIN)
+LOG_GAIN = np.array(np.log(GAIN))
 CALL_ENTRIES = 1024  # an evaluation of F with fewer entries than this costs mostly overhead
 FIRST_LOOKAHEAD = 4  # step lengths in one call of F; the number doubles with each further call
 
@@ -86,7 +86,13 @@ def armijo(
     least `min_step`, stays where it is and has t = 0.
     """
     options = system.options
-    decrease = options.sigma * slope
+    decrease, descends = options.sigma * slope, slope < ZERO
+    full_step = None
+    if all_true(descends) and len(point):  # the usual case, which needs no search
+        new = system.evaluate(point.runs, point.x + d)
+        full_step = new, new.log_merit <= reference + np.log1p(decrease)
+        if all_true(full_step[1]):
+            return new, full_step[1].astype(float)
 
     def lengths() -> Iterator[float]:
         t = 1.0
@@ -98,14 +104,13 @@ def armijo(
         return reference[i] + np.log1p(t * decrease[i])
 
     def trial(i: Array, t: float) -> tuple[Point, Array]:
-        if len(i) == len(point) and t == 1:  # the usual case, which needs no copies
-            new = system.evaluate(point.runs, point.x + d)
-            return new, new.log_merit <= reference + np.log1p(decrease)
+        if full_step is not None and t == 1:
+            return full_step
         new = system.evaluate(point.runs[i], point.x.take(i, axis=0) + t * d.take(i, axis=0))
         return new, new.log_merit <= highest(i, t)
 
     lookahead = Lookahead(system, point, d, highest) if system.model.batched else None
-    return backtrack(point, lengths(), trial, (slope < 0).nonzero()[0], lookahead)
+    return backtrack(point, lengths(), trial, descends.nonzero()[0], lookahead)
 
 
 class Lookahead:
@@ -164,7 +169,7 @@ class Patience:
     ) -> None:
         self.limit, self.fades, self.iterations = limit, fades, 0
         self.fading = monitor.watch_fading(runs)
-        self._goal = np.full(model.shape[0], np.inf)  # the error that counts as each run's progress
+        self._goal = filled(model.shape[0], np.inf)  # the error that counts as each run's progress
         self._last_gain = np.zeros(model.shape[0], dtype=int)
         self._logarithmic = log_errors is not None
         if log_errors is not None:
@@ -173,7 +178,7 @@ class Patience:
     def lasts(self, runs: Array, error: Array) -> Array:
         """Count an iteration of these runs, and return a mask of those that may go on."""
         self.iterations += 1
-        going = ~self.fading(runs) if self.fades else np.ones(len(runs), dtype=bool)
+        going = ~self.fading(runs) if self.fades else filled(len(runs), True)
         if not self.limit:
             return going
         if self._logarithmic:

@@ -12,7 +12,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from problems.arrays import Array, any_true, finite_per_run
+from problems.arrays import Array, all_true, finite_per_run
 from solvers.batch_problem import Batch, BatchProblem
 from solvers.options import Options, read_by
 
@@ -48,6 +48,8 @@ class Monitor(Protocol):
         """Count an iteration that reached x, where F is f. Return which runs are still live.
 
         `step`, `phase` and `merit` go into the history. The merit is by default the paper's Psi.
+        The ledger reads the arrays later, so only x may be changed afterwards. It is quickest if
+        `runs` stays the same object for as long as no run leaves.
         """
 
     def live(self, runs: Array) -> Array:
@@ -140,13 +142,13 @@ def first_points(model: BatchProblem, x0: Array, monitor: Monitor) -> Starts:
     A run for which no such point is found is left out, and ends with a domain error.
     """
     runs, x, fixed = np.arange(len(x0)), x0.copy(), model.bounds.fixed
-    x[:, fixed] = model.bounds.lower[..., fixed]
+    if len(fixed):
+        x[:, fixed] = model.bounds.lower[..., fixed]
     starts = Starts(runs, x, model.values(runs, x))
-    undefined = ~finite_per_run(starts.f)
-    if not any_true(undefined):
+    if all_true(np.isfinite(starts.f)):
         return starts
     model.start_errors.update(model.domain_errors)
-    lost = undefined.nonzero()[0]
+    lost = (~finite_per_run(starts.f)).nonzero()[0]
     live = monitor.start(starts.take(lost), np.full(len(lost), np.inf))
     _seek_domain(model, monitor, lost[live], starts)
     return starts.take(finite_per_run(starts.f))

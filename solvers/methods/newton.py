@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, all_true, any_true, dot, max_per_run, norm
+from problems.arrays import ZERO, Array, all_true, any_true, dot, filled, max_per_run, norm
 from solvers.batch_problem import Batch, BatchProblem
 from solvers.linalg.reduced import ReducedSystem
 from solvers.methods.linesearch import Patience, armijo
@@ -27,6 +27,7 @@ from solvers.options import Options
 # Why a run found no step, as its history names it. `_search` returns positions in this tuple.
 REFUSALS = ("min_step", "delta", "max_direction", "singular")
 TOO_SHORT, TOO_FLAT, TOO_LONG, SINGULAR = range(len(REFUSALS))
+NEWTON_SLOPE = np.array(-2.0)
 DAMPING = 1e-4  # of the fallback direction, times |Phi| up to 1, so that it fades at a solution
 
 # An escape takes trapped points to better ones. It leaves out runs that end, or find none.
@@ -111,9 +112,9 @@ def newton(
     run takes active-set steps for as long as each is a full step to a new best point.
     """
     options, monitor = system.options, system.monitor
-    exits = [Exit(point.runs[:0], point.x[:0], np.zeros(0, dtype=int))]
-    recent = np.repeat(point.log_merit[:, None], options.memory, axis=1)
-    trail = _Trail(point.runs, recent, point.x, point.log_merit, np.full(len(point), active_set))
+    exits: list[Exit] = []
+    recent = point.log_merit[:, None].repeat(options.memory, axis=1)
+    trail = _Trail(point.runs, recent, point.x, point.log_merit, filled(len(point), active_set))
     wait = options.patience if switching else 0
     patience = Patience(system.model, monitor, point.runs, wait, log_errors=point.log_merit)
     k = 0
@@ -133,9 +134,10 @@ def newton(
         live = system.record(phase, point, step)
         trail.add(point, k)
 
-        reached = np.zeros(len(point), dtype=bool) if target is None else target(point)
-        leaving = reached | ~patience.lasts(point.runs, point.log_merit) | (k == limit)
-        if any_true(leaving):
+        staying = patience.lasts(point.runs, point.log_merit)
+        reached = np.zeros(len(staying), dtype=bool) if target is None else target(point)
+        if k == limit or any_true(reached) or not all_true(staying):
+            leaving = reached | ~staying | (k == limit)
             # Of several reasons, the history keeps the last.
             monitor.end_phase(point.runs[leaving], "steps" if k == limit else "patience")
             monitor.end_phase(point.runs[patience.fading(point.runs)], "fading")
@@ -144,8 +146,12 @@ def newton(
             exits.append(Exit(point.runs, trail.best_x, k * reached).take(leaving & ~reached))
             live &= ~leaving
         if not all_true(live):
+            if not any_true(live):
+                break
             point, trail = point.take(live), trail.take(live)
-    left = Exit.join(exits[1:] or exits)
+    if not exits:
+        return Exit(point.runs[:0], point.x[:0], np.zeros(0, dtype=int))
+    left = Exit.join(exits)
     return left.take(monitor.live(left.runs))
 
 
@@ -178,7 +184,9 @@ def _search(
     options = system.options
     too_long = norm(d) >= options.max_direction * d.shape[1] if switching else False
     too_flat = slope >= -options.delta if switching else False
-    new, step = armijo(system, point, d, np.where(too_long | too_flat, np.nan, slope), reference)
+    refused = switching and (any_true(too_long) or any_true(too_flat))
+    allowed = np.where(too_long | too_flat, np.nan, slope) if refused else slope
+    new, step = armijo(system, point, d, allowed, reference)
     if all_true(step):
         return new, step, step  # nobody was refused
     refusal = np.where(too_long, TOO_LONG, np.where(too_flat, TOO_FLAT, TOO_SHORT))
@@ -233,7 +241,7 @@ def active_set_direction(system: System, point: Point) -> tuple[Array, Array]:
 
 def _newton_slope(d: Array) -> Array:
     """Return -2, by the paper's Lemma 3.2; or NaN where d is not finite."""
-    return 0 * dot(d, d) - 2.0
+    return ZERO * dot(d, d) + NEWTON_SLOPE
 
 
 def damped_direction(system: System, point: Point) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, any_true, dot
+from problems.arrays import HALF, Array, any_true, dot
 from solvers.batch_problem import Batch, BatchProblem
 from solvers.linalg.matrix import Matrix
 from solvers.methods.method import Monitor, Starts
@@ -50,6 +50,8 @@ class Scaling:
 
     row_weights: Array | None
     column_units: Array | None
+    _runs: Array | None = None  # those last asked for, and their weights
+    _weights: Array | None = None
 
     @staticmethod
     def at(model: BatchProblem, kind: str, runs: Array, x: Array, f: Array) -> "Scaling":
@@ -72,7 +74,9 @@ class Scaling:
         return Scaling(weights, units)
 
     def weights(self, runs: Array) -> Array | None:
-        return None if self.row_weights is None else self.row_weights.take(runs, axis=0)
+        if runs is not self._runs and self.row_weights is not None:
+            self._runs, self._weights = runs, self.row_weights.take(runs, axis=0)
+        return self._weights
 
     def units(self, runs: Array) -> Array | None:
         return None if self.column_units is None else self.column_units.take(runs, axis=0)
@@ -94,7 +98,7 @@ class System:
     ) -> tuple["System", Point]:
         """Record the starts. Return the system scaled at them, and the points of the live runs."""
         scaling = Scaling.at(model, options.scaling, starts.runs, starts.x, starts.f)
-        reformulation = Reformulation(model.bounds, options.penalty)
+        reformulation = Reformulation.of(model.bounds, options.penalty)
         system = System(model, monitor, options, scaling, reformulation)
         point = system.point(starts.runs, starts.x, starts.f)
         return system, point.take(monitor.start(starts, point.merit))
@@ -120,7 +124,7 @@ class System:
         """Return the iterate x, where F is known to be f."""
         scaled, units = self.scaled(runs, x, f), self.scaling.units(runs)
         phi = self.reformulation.take(runs).phi(x, scaled, units)
-        merit = 0.5 * dot(phi, phi)
+        merit = HALF * dot(phi, phi)
         return Point(runs, x, f, phi, merit, np.log(merit))
 
     def scaled(self, runs: Array, x: Array, f: Array) -> Array:

@@ -13,6 +13,7 @@ Both are reported as an *excess*: a multiple of what is allowed, so that 1 is th
 """
 
 from dataclasses import dataclass
+from math import sqrt
 
 import numpy as np
 
@@ -22,7 +23,6 @@ from problems.arrays import (
     any_per_run,
     any_true,
     dot,
-    max_abs_per_run,
     max_per_run,
 )
 from problems.bounds import Box
@@ -70,7 +70,7 @@ def sides(box: Box, x: Array) -> Array:
     whose row may have any sign.
     """
     bounds = box.complementary
-    side = np.zeros_like(x) if bounds.floor is None else 1.0 * (x == bounds.floor)
+    side = np.zeros(x.shape) if bounds.floor is None else (x == bounds.floor).astype(float)
     if bounds.ceiling is not None:
         side -= x == bounds.ceiling
     if len(box.fixed):
@@ -80,7 +80,7 @@ def sides(box: Box, x: Array) -> Array:
 
 def violations(f: Array, side: Array) -> Array:
     """Return |F| where its sign is not allowed, and else 0. Being near a bound earns no credit."""
-    return np.abs(f) * (f * side <= 0)
+    return np.abs(f) * (f * side <= 0.0)
 
 
 class Linearisation:
@@ -95,6 +95,7 @@ class Linearisation:
         self.terms = self.slope_sizes.times(self.size)
         self.violation = violations(f, side)
         self.allowed = tolerances.backward * self.terms + FLOAT.tiny
+        self.inside, self.binding = side == 0.0, f * side <= self.allowed
 
 
 @dataclass
@@ -124,33 +125,36 @@ def backward_error(
     Jacobian is regular. `special_cases` decides both.
     """
     box = model.box(at.runs)
-    f, violation = at.f, at.violation
+    f, violation, binding = at.f, at.violation, at.binding
     if any_true(excused):
         f, violation = np.where(excused, 0.0, f), np.where(excused, 0.0, violation)
+        binding = f * at.side <= at.allowed
     excess = violation / at.allowed
-    binding = f * at.side <= at.allowed
 
     # A variable's influence is the most that a change of 1 does to a binding row, over its terms.
     weights = (binding & (at.terms > UNDERFLOW)) / (at.terms + FLOAT.tiny)
     influence = at.slope_sizes.scaled(weights).column_sizes()
     unit = np.maximum(at.size, (influence > UNDERFLOW) / (influence + FLOAT.tiny))
-    unit += unit == 0
+    if not all_true(unit):
+        unit += unit == 0
     span = at.slope_sizes.times(unit * box.moving if len(box.fixed) else unit)
 
-    inside, violated = at.side == 0, violation > model.rounding * at.terms
-    correction = np.zeros_like(f)
-    needs_correction = coarse | any_per_run(violated)
-    if any_true(needs_correction):
-        system = ReducedSystem(at.jacobian, inside | violated, unit=unit, sizes=span)
+    violated = violation > model.rounding * at.terms
+    if any_true(violated) or any_true(coarse):
+        system = ReducedSystem(at.jacobian, at.inside | violated, unit=unit, sizes=span)
         step, raised = _newton_step(model, at, system, f, excess, coarse, tolerances)
-        if not all_true(needs_correction):
-            exact = ~needs_correction
+        if (
+            len(f) > 1
+        ):  # some runs may need no correction, and must not get one for the others' sake
+            exact = ~(coarse | any_per_run(violated))
             step[exact], raised[exact] = 0.0, excess[exact]
         correction, excess = step * unit, raised
+    else:
+        correction = np.zeros(f.shape)
 
     unseen = influence * at.size < BACKWARD_ERROR
-    unsettled = np.abs(correction) > np.sqrt(BACKWARD_ERROR) * at.size
-    nudge = unit * (NUDGE / 2 * (1 + scatter(model.n)))
+    unsettled = np.abs(correction) > sqrt(BACKWARD_ERROR) * at.size
+    nudge = unit * (NUDGE / 2 * (1.0 + scatter(model.n)))
     if box.ceiling is not None:
         nudge = np.where(box.upper - at.x > nudge, nudge, -np.minimum(nudge, at.x - box.lower))
     return BackwardError(
@@ -161,7 +165,7 @@ def backward_error(
         terms=at.terms,
         binding=binding,
         unit=unit,
-        undetermined=inside & (unseen | unsettled),
+        undetermined=at.inside & (unseen | unsettled),
         correction=correction,
         excess=excess,
         nudge=nudge,
@@ -183,17 +187,20 @@ def _newton_step(
 
     At a double root, a backward error of e leaves x off by sqrt(e), so that much is allowed.
     """
-    limit = np.sqrt(tolerances.backward)
+    limit = sqrt(tolerances.backward)
     right_side = system.right_side(f)
     if any_true(coarse):  # rounding errors in the rows must not be able to move the point either
         right_side = right_side + np.outer(coarse, model.rounding * scatter(model.n))
     step = system.solve(right_side)
+    length = np.abs(step)
+    if all_true(length <= min(limit, 1 / limit)):
+        return step, np.maximum(excess, length / limit)
 
     # A step that is too long may only show that the matrix is singular, as on a continuum of
     # solutions. The shortest least-squares step then decides. A point whose backward error is too
     # large anyway keeps all but an absurd step, since that shows where Newton's method is heading.
     longest = np.where(max_per_run(excess) <= 1, limit, 1 / limit)
-    singular = ~(max_abs_per_run(step) <= longest) & ~coarse
+    singular = ~(max_per_run(length) <= longest) & ~coarse
     if any_true(singular):
         shortest = system.damped_step(f, np.full_like(f, ROUNDOFF))
         left = np.abs(right_side - system.matrix.times(shortest))

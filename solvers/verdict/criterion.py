@@ -114,26 +114,28 @@ def _examine(
     """Apply the criterion to `point`, which stands in for x."""
     box = model.box(runs)
     side = sides(box, point)
-    f = _own_values(model, runs, x, f_at_x, point, errors)
-    undefined = ~finite_per_run(f)
-    if any_true(undefined):
-        point, f = point.copy(), f.copy()
+    f, traced_f = _values(model, runs, x, f_at_x, point, errors)
+    undefined, stale, faded = np.zeros((3, len(runs)), dtype=bool)
+    if not all_true(np.isfinite(f)):
+        undefined, point = ~finite_per_run(f), point.copy()
         i = np.flatnonzero(undefined)
         point[i] = special_cases.undefined_on_bound(box.take(i), x[i], point[i])
+        f = f.copy()
         f[i] = model.probe_own(runs[i], point[i], errors)
-    traced_f = model.probe(runs, point) if model.traced else f
-    stale = trace_disagrees(f, traced_f) if model.traced else np.zeros(len(runs), dtype=bool)
+        traced_f = model.probe(runs, point) if model.traced else f
+    if model.traced:
+        stale = trace_disagrees(f, traced_f)
 
     violation = np.abs(box.violations(point, f))
-    residual = np.fmin(max_per_run(violation), np.inf)
+    residual = np.fmin(max_per_run(violation), np.inf)  # NaN becomes infinity
     if tolerances.strict:  # being near a bound is no excuse, since the whole box may be tiny
         violation = np.maximum(violation, violations(f, side))
     excess = violation / tolerances.tol
     near = max_per_run(excess) <= 1
 
-    faded, correction = np.zeros(len(runs), dtype=bool), np.zeros_like(point)
-    needs_jacobian = finite_per_run(f) if tolerances.rtol else near & tolerances.strict
-    if any_true(needs_jacobian):
+    correction = np.zeros(point.shape)
+    needs_jacobian = finite_per_run(f) if tolerances.rtol else near
+    if (tolerances.strict or tolerances.rtol) and any_true(needs_jacobian):
         k = slice(None) if all_true(needs_jacobian) else np.flatnonzero(needs_jacobian)
         error = _measure(model, runs[k], point[k], f[k], side[k], tolerances, errors)
         if tolerances.rtol:
@@ -142,10 +144,12 @@ def _examine(
             error.excess[~near[k]] = np.inf
         if tolerances.strict:
             faded[k] = _confirm_with_values(model, error, traced_f[k], tolerances)
-            jump = special_cases.jump_in_f(error, f_at_x[k], undefined[k], tolerances)
-            excess[k] = np.maximum(np.maximum(excess[k], error.excess), jump)
+            excess[k] = np.maximum(excess[k], error.excess)
             correction[k] = error.correction
-    excess = np.fmin(excess, np.inf)  # NaN becomes infinity
+            if f is not f_at_x:
+                jump = special_cases.jump_in_f(error, f_at_x[k], undefined[k], tolerances)
+                excess[k] = np.maximum(excess[k], jump)
+    excess = np.fmin(excess, np.inf)
     return Verdict(
         runs,
         x=point,
@@ -161,18 +165,16 @@ def _examine(
     )
 
 
-def _own_values(
+def _values(
     model: BatchProblem, runs: Array, x: Array, f_at_x: Array, point: Array, errors: Errors
-) -> Array:
-    """Return the user's own F at `point`. Without a trace, it is already known where that is x."""
-    if model.traced:
-        return model.probe_own(runs, point, errors)
-    moved = any_per_run(point != x).nonzero()[0]
-    if not len(moved):
-        return f_at_x
-    f = f_at_x.copy()
-    f[moved] = model.probe_own(runs[moved], point.take(moved, axis=0), errors)
-    return f
+) -> tuple[Array, Array]:
+    """Return the user's own F at `point`, and `model.probe` there, which is known where it is x."""
+    f, moved = f_at_x, point != x
+    if any_true(moved):
+        f, i = f_at_x.copy(), any_per_run(moved).nonzero()[0]
+        arguments = runs[i], point.take(i, axis=0)
+        f[i] = model.probe(*arguments) if model.traced else model.probe_own(*arguments, errors)
+    return model.probe_own(runs, point, errors) if model.traced else f, f
 
 
 def _measure(
@@ -196,28 +198,29 @@ def _measure(
 
 def _confirm_with_values(
     model: BatchProblem, error: BackwardError, traced_f: Array, tolerances: Tolerances
-) -> Array:
+) -> Array | bool:
     """Check what the Jacobian says against values of F, and correct `error.excess` in place.
 
-    Returns a mask of the runs that are refused because F has faded.
+    Returns a mask of the runs that are refused because F has faded, or False if there are none.
     """
-    passed, faded = max_per_run(error.excess) <= 1, np.zeros(len(error), dtype=bool)
-    if not all_true(passed):
-        i = np.flatnonzero(~passed)
-        noisy = i[special_cases.rounding_noise(model, error.take(i), tolerances)]
+    i, candidates = np.arange(len(error)), error
+    if not all_true(error.excess <= 1):
+        passed = max_per_run(error.excess) <= 1
+        failed = np.flatnonzero(~passed)
+        noisy = failed[special_cases.rounding_noise(model, error.take(failed), tolerances)]
         error.excess[noisy], passed[noisy] = 0.0, True
         if not any_true(passed):
-            return faded
+            return False
+        i, candidates, traced_f = i[passed], error.take(passed), traced_f[passed]
 
-    i = passed.nonzero()[0]
-    candidates = error.take(passed)
-    slopes = SlopeCheck.of(model, candidates, traced_f.take(i, axis=0))
+    slopes = SlopeCheck.of(model, candidates, traced_f)
     # The check of the slopes says nothing about a root that lies further away than its nudge.
     distant = special_cases.OVERSHOOT * np.abs(candidates.correction) > np.abs(candidates.nudge)
-    irregular = any_per_run(slopes.false | candidates.undetermined | distant)
-    if not any_true(irregular):
-        return faded
+    doubts = slopes.false | candidates.undetermined | distant
+    if not any_true(doubts):
+        return False
 
+    irregular, faded = any_per_run(doubts), np.zeros(len(error), dtype=bool)
     i, candidates, slopes = i[irregular], candidates.take(irregular), slopes.take(irregular)
     refused = special_cases.fading(model, candidates)
     rest = ~any_per_run(refused)

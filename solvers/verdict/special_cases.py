@@ -247,9 +247,10 @@ def coarse_point(model: BatchProblem, at: Linearisation, tolerances: Tolerances)
 
     They count as solved only if the Jacobian is regular, so that it could not have moved x far.
     """
-    binding = at.f * at.side <= at.allowed
-    largest = max_per_run(np.maximum(binding * at.terms, (at.side == 0) * at.size))
-    return largest * (model.precision - COARSE * tolerances.rtol) > COARSE * tolerances.tol
+    rounding = model.precision - COARSE * tolerances.rtol
+    sizes = np.maximum(at.binding * at.terms, at.inside * at.size)
+    coarse = sizes * rounding > COARSE * tolerances.tol
+    return any_per_run(coarse) if any_true(coarse) else coarse[:, 0]
 
 
 def fading(model: BatchProblem, error: BackwardError) -> Array:

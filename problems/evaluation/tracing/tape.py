@@ -152,6 +152,15 @@ class Tape:
         parts = [np.r_[step.nodes] for step in self.steps if step.name == "input"]
         return np.concatenate([np.zeros(0, dtype=int), *parts])
 
+    def contents(self) -> tuple[Any, ...]:
+        """Return a value that is equal for two tapes only if they have the same nodes and steps."""
+        parts: list[Any] = [self.value[: self.count].tobytes()]
+        for step in self.steps:
+            arrays = step.operands if step.matrix is None else (*step.operands, *step.entries())
+            parts.append((step.name, step.first, step.shape))
+            parts += [(array.shape, array.tobytes()) for array in arrays]
+        return tuple(parts)
+
     def is_constant(self, nodes: Array) -> bool:
         return all_true(self.owner[nodes] < 0)
 

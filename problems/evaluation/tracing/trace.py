@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,7 @@ STEPS_PER_VARIABLE, MIN_STEPS = 2000, 10_000
 # The trace and F may differ by rounding: this part of a row's value, and this part of its terms.
 VALUE_TOLERANCE, TERM_TOLERANCE = 1e-9, 1e-11
 NUDGE = 1e-3  # the relative change of x that shows the size of a row's terms
+KEPT_TRACES, MAX_KEPT_NUMBERS = 4, 20_000  # how many are kept for later solves, and how large
 
 
 @contextmanager
@@ -71,10 +72,14 @@ class Trace:
 
     def linear_rows(self) -> Array:
         """Return a mask of the rows that have constant slopes in x, and no jump."""
-        return degrees(self.tape, self.f, self.x) < NONLINEAR
+        return self._linear_rows.copy()
 
     def is_linear(self) -> bool:
-        return bool(self.linear_rows().all())
+        return bool(self._linear_rows.all())
+
+    @cached_property
+    def _linear_rows(self) -> Array:
+        return degrees(self.tape, self.f, self.x) < NONLINEAR
 
     @cached_property
     @giving_way()
@@ -127,10 +132,29 @@ def _checked_trace(problem: Problem, points: Array, own: Array, rebind: bool) ->
     x = tape.input((problem.n,))
     with recording(tape, points[0], problem):
         f = record(problem, rebound(problem.F, tape) if rebind else problem.F, tape, x)
-    traced = Trace(tape, f, x)
+    traced = _earlier_if_equal(Trace(tape, f, x))
     if not agrees(traced.values, points, own):
         raise Untraceable("the trace disagrees with F")
     return traced
+
+
+def _earlier_if_equal(traced: Trace) -> Trace:
+    """Return a recent trace that is equal to this one, or else keep this one and return it.
+
+    Compiling costs ten times as much as recording. F is recorded for every solve, since its data
+    may have changed, and so the compiled functions are used again only if they would be the same.
+    """
+    if traced.in_arrays or traced.operations + traced.tape.count > MAX_KEPT_NUMBERS:
+        return traced
+    equal = _traces_with(traced.tape.contents(), traced.f.tobytes())
+    if not equal:
+        equal.append(traced)
+    return equal[0]
+
+
+@lru_cache(maxsize=KEPT_TRACES)
+def _traces_with(contents: tuple[Any, ...], f: bytes) -> list[Trace]:
+    return []
 
 
 def new_tape(n: int) -> Tape:

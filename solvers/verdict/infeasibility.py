@@ -13,6 +13,7 @@ import numpy as np
 
 from problems.arrays import Array, finite_per_run
 from problems.bounds import Box
+from problems.calls import SPARSE_FROM
 from problems.problem import Problem
 from problems.sampling import scatter
 from solvers.batch_problem import BatchProblem
@@ -64,6 +65,9 @@ def conflict(
     usable = has_known_sign & _looks_linear(model, runs, x, f)
     if not usable.any():
         return None
+    _, jacobian = next(model.probe_jacobians(runs, x, f))
+    if model.n < SPARSE_FROM and _are_met_nearby(jacobian.plain(0), x[0], f[0], usable, box):
+        return None
     from scipy.sparse import csr_array  # SciPy is slow to import
 
     def search(slopes: Any, rows: Array) -> Conflict | None:
@@ -73,7 +77,6 @@ def conflict(
         return None if y is None else _checked(M, q, y, box, x[0], tolerances)
 
     # A first search, with the model's own slopes, only shows whether a proof is worth its cost.
-    _, jacobian = next(model.probe_jacobians(runs, x, f))
     if MAX_DENSE_VARIABLES < model.n < jacobian.extended(0).shape[0]:
         return None
     if search(jacobian.plain(0), usable) is None:
@@ -87,6 +90,24 @@ def conflict(
     if found is None or not _holds_along_axes(model, runs, x, f, csr_array(exact_slopes), found):
         return None
     return found
+
+
+def _are_met_nearby(M: Array, x: Array, f: Array, usable: Array, box: Box) -> bool:
+    """Whether one least-squares step from x meets the `usable` rows, whose dense slopes are M.
+
+    Then they are in no conflict. That is usual for a few budgets or totals, and it spares the
+    import of HiGHS, which takes longer than most solves.
+    """
+    has_lower, has_upper = box.complementary.has_lower, box.complementary.has_upper
+
+    def shortfall(values: Array) -> Array:
+        return np.maximum(-values * ~has_upper, values * ~has_lower)
+
+    rows = usable & (shortfall(f) > 0)
+    step = box.clip(x + np.linalg.lstsq(M[rows], -f[rows])[0]).ravel() - x
+    rounding = FLOAT.eps * (np.abs(M) @ np.abs(step))
+    allowed = ROUNDOFF * (np.abs(f) + np.abs(M) @ np.abs(x))
+    return bool((shortfall(f + M @ step) + rounding <= allowed)[usable].all())
 
 
 def _holds_along_axes(

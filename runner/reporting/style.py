@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb, to_hex
 from matplotlib.figure import Figure
 
 from runner.output import printable
-from runner.reporting.page import Contender, Page
 from solvers.methods.registry import BUILT_IN
+
+if TYPE_CHECKING:  # the diagram of `follow` needs no page, which would import DuckDB and Arrow
+    from runner.reporting.page import Contender, Page
 
 SETTINGS: Any = {
     "font.size": 9,
@@ -37,7 +39,7 @@ MARKS: list[dict[str, Any]] = [
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))]
 
 
-def colour(page: Page, method: str) -> str:
+def colour(page: "Page", method: str) -> str:
     """Return a method's colour. A built-in method has the same one in every report."""
     if method in _BUILT_IN_COLOURS:
         return _BUILT_IN_COLOURS[method]
@@ -50,7 +52,7 @@ def colour(page: Page, method: str) -> str:
     return to_hex(tuple(hsv_to_rgb((place * 0.381966 % 1, 0.8, 0.5 + place * 0.754878 % 1 * 0.4))))
 
 
-def line(page: Page, contender: Contender) -> dict[str, Any]:
+def line(page: "Page", contender: "Contender") -> dict[str, Any]:
     """Return a contender's line style: the colour tells the method, and dashes the variant.
 
     With many methods in one folder, the dashes help to tell the methods apart instead.

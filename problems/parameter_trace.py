@@ -17,6 +17,7 @@ import numpy as np
 
 from problems import outputs
 from problems.arrays import Array, all_true
+from problems.evaluation.evaluator import Evaluator
 from problems.evaluation.tracing.array import holds_traced, nodes_of, wrap
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.rebinding import rebound
@@ -121,6 +122,20 @@ class ParameterTrace:
     def jacobians(self, p: Array, X: Array) -> Any:
         """Return the Jacobians in x, likewise."""
         return self._jacobians(tape_inputs(p, X))
+
+    def evaluator(self, problem: Problem, p: Array) -> Evaluator:
+        """Return the trace at p, as the evaluator of the model's own problem at those values."""
+        return Evaluator(
+            problem,
+            problem.box(),
+            lambda runs, X, errors: problem.values(X, errors),
+            lambda runs, X, errors: self.values(p, X),
+            lambda runs, X, F, errors: self.jacobians(p, X),
+            batched=True,
+            source=EXACT,
+            is_linear=self.is_linear,
+            problem_of=lambda run: problem,  # so that the caller hears of a stale trace
+        )
 
     def bounds_and_starts(self, P: Array) -> tuple[Array, Array, Array]:
         """Return the lower and upper bounds, each (B, n), and the starts, (B, starts, n)."""

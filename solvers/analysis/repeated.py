@@ -28,7 +28,7 @@ from solvers.batch_problem import BatchProblem
 from solvers.linalg.matrix import Dense
 from solvers.linalg.reduced import ReducedSystem
 from solvers.methods.registry import DEFAULT
-from solvers.results import Result
+from solvers.results import Result, Results
 from solvers.running import (
     STALE,
     add_outputs,
@@ -83,10 +83,9 @@ class Solver:
         else:
             params |= self._catch_up(params, with_starts=x0 is None)
         params = self._model.resolved(params)
-        if x0 is not None and self._tries_warm_steps:
-            result = self._solve_warm(params, x0)
-            if result is not None:
-                return result
+        result = self._solve_on_kept_trace(params, x0)
+        if result is not None:
+            return result
 
         def starts_of(problem: Problem, runs: Array) -> Array | None:
             return None if x0 is None else _one_start(problem, x0)
@@ -125,29 +124,43 @@ class Solver:
         if problem.n:
             self._evaluator = self._evaluator or evaluator(problem)
             prepared = replace(self._evaluator, box=problem.box(), known={})
-        solver = self._solver
-        results = run(
-            problem, start, solver.method, solver.preset, True, prepared, **solver.options
-        )
-        result = results[0]
+        result = self._run(problem, start, prepared)[0]
         if STALE in result.derivatives:
             self._evaluator = None
         return result
 
-    def _solve_warm(self, params: Parameters, x0: Any) -> Result | None:
-        """Take warm steps, if a kept trace shows that the problem is small and linear."""
+    def _solve_on_kept_trace(self, params: Parameters, x0: Any) -> Result | None:
+        """Return None if no kept trace serves these values, or if it proves to be out of date."""
         try:
             trace = self._model.traces.find(params)
         except Untraceable:
             return None
-        if trace is None or not trace.is_linear or trace.problem.n >= SPARSE_FROM:
+        if trace is None:
             return None
         problem = self._model.problem(params)
         if problem.names != trace.problem.names:
             return None
-        start, p = _one_start(problem, x0), np.array(split_parameters(params)[1], dtype=float)
-        with np.errstate(all="ignore"), problem.surroundings():
-            return _warm_steps(problem, trace.jacobians(p, start), start, self._tolerances)
+        start = problem.starts[:1] if x0 is None else _one_start(problem, x0)
+        p = np.array(split_parameters(params)[1], dtype=float)
+        if (
+            x0 is not None
+            and self._tries_warm_steps
+            and trace.is_linear
+            and len(start[0]) < SPARSE_FROM
+        ):
+            with np.errstate(all="ignore"), problem.surroundings():
+                result = _warm_steps(problem, trace.jacobians(p, start), start, self._tolerances)
+            if result is not None:
+                return result
+        results = self._run(problem, start, trace.evaluator(problem, p))
+        if results.other_derivatives:
+            self._model.traces.clear()
+            return None
+        return results[0]
+
+    def _run(self, problem: Problem, start: Array, prepared: Evaluator | None) -> Results:
+        solver = self._solver
+        return run(problem, start, solver.method, solver.preset, True, prepared, **solver.options)
 
 
 def _one_start(problem: Problem, x0: Any) -> Array:

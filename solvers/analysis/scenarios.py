@@ -221,6 +221,7 @@ class _TracedBatch:
 
     trace: ParameterTrace
     runs: Array
+    scenario: Array
     params: list[Parameters]
     P: Array  # the values of the trace's symbols
     x0: Array
@@ -258,6 +259,7 @@ class _TracedBatch:
             is_linear=trace.is_linear,
             problem_of=own.problem,
             anchor=len(self.runs),
+            scenarios=np.append(self.scenario, -1),
         )
 
 
@@ -282,7 +284,8 @@ def _batches(
         if x0 is None:
             x0 = starts[i, runs.start[which] % starts.shape[1]]
         scale = scale_of(starts[i, 0], lower[i], upper[i])
-        yield _TracedBatch(trace, which, runs.params_of(which), P[i], x0, lower[i], upper[i], scale)
+        params = runs.params_of(which)
+        yield _TracedBatch(trace, which, i, params, P[i], x0, lower[i], upper[i], scale)
 
 
 class _OwnProblems:

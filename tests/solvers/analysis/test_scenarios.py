@@ -11,6 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import equisweep as eq
+from solvers import ledger
+from solvers.verdict.infeasibility import conflict
 
 MARKET = ROOT / "examples/market.py"
 SHARED = {"tax": 0.0}
@@ -199,3 +201,27 @@ def test_warm_steps_are_solves_like_any_other(seed, drift):
         assert len(result.history) == result.k_total + 1 and result.message == alone.message
         np.testing.assert_allclose(result.x, alone.x, atol=1e-5)
         assert result.outputs["c"] == pytest.approx(alone.outputs["c"], abs=1e-4)
+
+
+def test_a_solver_traces_a_nonlinear_model_again_once_its_other_data_has_changed():
+    scale = [1.0]
+
+    def model(q=1.0):
+        return eq.Problem(lambda x: scale[0] * x**3 - q, [1.0], 0)
+
+    solver, result = eq.Solver(model), None
+    for scale[0], q in [(1, 1.0), (1, 8.0), (8, 8.0), (8, 64.0)]:
+        result = solver.solve(result, {"q": q})
+        assert result.solved and result.derivatives.startswith("exact")
+        assert result.x == pytest.approx(np.cbrt(q / scale[0]))
+
+
+def test_the_failed_runs_of_a_scenario_share_one_search_for_a_proof(monkeypatch):
+    def model(need=1.0):
+        return eq.Problem(lambda x: [x[1] - need, 0 * x[1]], [1.0, 1.0], 0, [np.inf, 2])
+
+    searches = []
+    monkeypatch.setattr(ledger, "conflict", lambda *given: searches.append(1) or conflict(*given))
+    options = {"method": "semismooth", "max_iterations": 1}
+    results = eq.solve_many(model, np.eye(3, 2), scenarios={"need": [3.0, 4.0]}, **options)
+    assert (results.status == "infeasible").all() and len(searches) == 2

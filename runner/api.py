@@ -1,6 +1,7 @@
 """`sweep`: what the command line's sweep does, from Python and without Hydra."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Integral
 from os import PathLike, fspath
@@ -20,6 +21,7 @@ from runner.config.settings import (
     start_source,
 )
 from runner.execution.execute import default_folder, execute
+from runner.execution.pool import head_start
 from runner.locations import as_location
 from runner.planning import resume
 from runner.planning.inspection import make_plan
@@ -59,8 +61,8 @@ def sweep(
     - `params` maps each parameter to a value or to a list of values.
     - `scenarios` is as for `solve_many`. With it, `starts` may also be "base".
     - `plugins` are Python files that register methods.
-    - `client` is your own Dask Client, which stays open. Without one, the sweep starts `workers`
-      local workers.
+    - `client` is your own Dask Client, which stays open. Without one, the sweep starts a local
+      cluster of `workers` workers. A small sweep with neither needs no cluster.
     - Other keywords are options of the solver, each a value or a list of values.
 
     Raises InputError, a ValueError, for bad input, and RuntimeError if the cluster or disk fails.
@@ -103,12 +105,13 @@ def sweep(
         out=None if out is None else fspath(out),
     )
     settings.check()
-    plan = make_plan(settings, [*settings.problem, *objects], table, scenarios)
-    folder = as_location(settings.out or default_folder())
-    if dry_run:
-        print(resume.dry_run(plan, folder))
-    else:
-        execute(plan, folder, f"call sweep again with out={str(folder)!r}", client, quiet)
+    with head_start(settings) if client is None and not dry_run else nullcontext():
+        plan = make_plan(settings, [*settings.problem, *objects], table, scenarios)
+        folder = as_location(settings.out or default_folder())
+        if dry_run:
+            print(resume.dry_run(plan, folder))
+        else:
+            execute(plan, folder, f"call sweep again with out={str(folder)!r}", client, quiet)
     return folder
 
 

@@ -1,13 +1,14 @@
 import subprocess
 import sys
-from contextlib import nullcontext
 
+import forking
 import pytest
 from helpers import ENVIRONMENT, ROOT
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+forking.install()
 
 REPORTING = ("test_analysis", "test_bucket", "test_docs", "test_laboratory", "test_studies")
 
@@ -57,17 +58,19 @@ def equisweep(tmp_path):
 
 @pytest.fixture(scope="session")
 def client():
+    import dask
+
     from runner.config.settings import Cluster
     from runner.execution.cluster import connected
 
-    with connected(Cluster(workers=1)) as connection:
+    may_fork = dask.config.set({"distributed.worker.daemon": False})
+    with may_fork, connected(Cluster(workers=1)) as connection:
+        connection.run(forking.install)
         yield connection
 
 
 @pytest.fixture
-def on_client(client, monkeypatch, tmp_path):
-    """Has the commands of this process share one cluster, and work in an empty folder."""
-    monkeypatch.setattr("runner.execution.cluster.connected", lambda _: nullcontext(client))
+def in_empty_folder(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
 
 

@@ -24,7 +24,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         for p in PAGES
     ],
 )
-def test_the_commands_run_and_the_links_lead_somewhere(page, tmp_path, on_path, on_client, capsys):
+def test_the_commands_run_and_the_links_lead_somewhere(
+    page, tmp_path, on_path, in_empty_folder, capsys
+):
     text = page.read_text()
     for link in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.S)):
         assert (page.parent / link).exists(), link

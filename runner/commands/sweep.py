@@ -2,16 +2,18 @@
 
 import shlex
 from argparse import Namespace
+from contextlib import ExitStack
 
 from runner.commands import COMMANDS
 from runner.commands.common import Parser
 from runner.config import values
-from runner.config.compose import settings_from
+from runner.config.settings import Settings
 from runner.config.syntax import pairs, to_yaml
 from runner.locations import Location, as_location, inside
 from runner.output import note, table
 from runner.planning.inspection import make_plan
 from runner.planning.plan import Plan
+from runner.shipping.sandbox import INSPECTING, spare
 
 MANY_CASES = 200  # beyond this, one batch of scenarios is worth suggesting
 
@@ -21,13 +23,31 @@ def main(arguments: list[str]) -> int:
     typed = [argument for argument in arguments if argument != "out=null"]
     flags, given = _parse(arguments)
     sweeps = values.split_multirun(given) if flags.multirun else {"": given}
-    settings = {
-        name: settings_from(keys, flags.config_dir, flags.config_name)
-        for name, keys in sweeps.items()
-    }
-    if flags.cfg:
-        print("---\n".join(map(to_yaml, settings.values())), end="")
-        return 0
+    with ExitStack() as spares:
+        # The sandboxes that we will probably need start up while the config is composed.
+        if not flags.cfg and given.get("problem", "").endswith((".py", ".nl")):
+            spares.enter_context(spare(INSPECTING))
+        from runner.config.compose import settings_from
+        from runner.execution.pool import head_start
+
+        settings = {
+            name: settings_from(keys, flags.config_dir, flags.config_name)
+            for name, keys in sweeps.items()
+        }
+        first = next(iter(settings.values()))
+        if flags.cfg:
+            print("---\n".join(map(to_yaml, settings.values())), end="")
+            return 0
+        if not (flags.dry_run or first.dry_run):
+            spares.enter_context(head_start(first))
+        _plan_and_run(settings, flags, given, typed)
+    return 0
+
+
+def _plan_and_run(
+    settings: dict[str, Settings], flags: Namespace, given: dict[str, str], typed: list[str]
+) -> None:
+    """`settings` are by subfolder, `given` holds the keys, and `typed` is the whole command."""
     plans = {name: make_plan(one, one.problem) for name, one in settings.items()}
     outs = {one.out for one in settings.values()} - {None}
     # If each sweep has an `out` of its own, as with out=r${seed}, none needs a subfolder. One that
@@ -35,6 +55,7 @@ def main(arguments: list[str]) -> int:
     apart = len(outs) == len(plans) and (len(plans) > 1 or "${" in given.get("out", ""))
 
     from runner.execution import execute  # Arrow is slow to import
+    from runner.execution.rows import without_pandas
     from runner.planning.resume import dry_run
     from runner.storage.bucket import folder_at
 
@@ -47,9 +68,9 @@ def main(arguments: list[str]) -> int:
             print(dry_run(plan, folder))
             continue
         to_resume = typed if plan.settings.out else [*typed, f"out={default}"]
-        execute.execute(plan, folder, shlex.join(["equisweep", *to_resume]))
-        print(f"{_table_of_solved(plan, folder)}\n\nResults are in {folder}", flush=True)
-    return 0
+        with without_pandas():
+            execute.execute(plan, folder, shlex.join(["equisweep", *to_resume]))
+            print(f"{_table_of_solved(plan, folder)}\n\nResults are in {folder}", flush=True)
 
 
 def _parse(arguments: list[str]) -> tuple[Namespace, dict[str, str]]:

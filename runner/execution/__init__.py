@@ -1,5 +1,6 @@
-"""Running a plan on a Dask cluster, and surviving what goes wrong.
+"""Running a plan, and surviving what goes wrong.
 
-On the client, `execute` opens the folder and a `cluster`, and `dispatch` feeds chunks to it as
-`tasks`. In a worker's sandbox, `solving` solves each chunk, and `rows` turns it into tables.
+On the client, `execute` opens the folder, and `dispatch` feeds chunks as `tasks` to the `workers`
+of a Dask `cluster`, or to a `pool` if the sweep is small. In a sandbox, `solving` solves each
+chunk, and `rows` turns it into tables.
 """

@@ -13,19 +13,22 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from queue import Empty, SimpleQueue
-from typing import Any
-
-from distributed import Future, KilledWorker
+from typing import TYPE_CHECKING, Any
 
 from runner.errors import SweepError
 from runner.execution.rows import DESTINATION, Delivery, deliver, tabulate_failure
-from runner.execution.tasks import Workers, connection_lost, missing_package
 from runner.planning.plan import Chunk, Plan
 from runner.storage.fingerprint import not_reproducible
 from runner.storage.folder import Folder
 from runner.storage.keys import Range
 from runner.storage.reader import Reader
 from runner.storage.writer import Writer, plan_merges
+
+if TYPE_CHECKING:  # Dask is slow to import, and a small sweep does not need it
+    from runner.execution.pool import SandboxPool
+    from runner.execution.workers import Workers
+
+Task = Any  # the future that `submit` returns, which is Dask's or the standard library's
 
 CHUNK_SECONDS = 4.0  # long beside the cost of a task, and short enough to lose little in a crash
 CHUNK_BYTES = 2**26  # of one chunk's results
@@ -35,7 +38,6 @@ FIRST_RUNS, FIRST_BUILT_IN_RUNS = 4, 16  # in a chunk whose like has not been ti
 RETRY_PIECES = 8  # into which a failed chunk is cut
 
 TASKS_PER_THREAD = 3  # so that a worker has work while its results travel
-RECOUNT_SECONDS = 4.0  # between two counts of the workers
 # A chunk of several runs that seems to hang is only cut up, so we need not wait the full limit.
 SUSPECTED_HANG_SECONDS = 10.0
 # How often a single run is tried, by the kind of its failure. The later ones may be accidents.
@@ -103,7 +105,7 @@ class Dispatcher:
 
     def __init__(
         self,
-        workers: Workers,
+        workers: "Workers | SandboxPool",
         plan: Plan,
         finished: list[Range],
         writer: Writer,
@@ -116,8 +118,8 @@ class Dispatcher:
         self.report = report
         self.patience = patience
         self.queue = ChunkQueue(plan.chunks(finished))
-        self.running: dict[Future, Chunk] = {}
-        self.arrived: SimpleQueue[tuple[Future, Any]] = SimpleQueue()
+        self.running: dict[Task, Chunk] = {}
+        self.arrived: SimpleQueue[tuple[Task, Any]] = SimpleQueue()
         self.failures = Counter[Range]()  # of single runs
         self.max_running = 0
         self.counted_at = -math.inf
@@ -140,11 +142,11 @@ class Dispatcher:
             raise
         finally:
             for future in self.running:
-                future.release()
+                self.workers.release(future)
 
     def _submit_more(self) -> None:
         self.workers.check_connection()
-        if time.monotonic() - self.counted_at > RECOUNT_SECONDS:
+        if time.monotonic() - self.counted_at >= self.workers.recount_seconds:
             self._count_workers()
         while len(self.running) < self.max_running:
             chunk = self.queue.take()
@@ -176,8 +178,8 @@ class Dispatcher:
         self.running[future] = chunk
         future.add_done_callback(self._fetch)
 
-    def _fetch(self, future: Future) -> None:
-        """Runs on a thread of Dask's, since fetching blocks for as long as a worker is missing."""
+    def _fetch(self, future: Task) -> None:
+        """Runs on another thread, since Dask's `result` blocks while a worker is missing."""
         try:
             self.arrived.put((future, future.result()))
         except BaseException as error:
@@ -189,16 +191,9 @@ class Dispatcher:
         except Empty:
             return
         chunk = self.running.pop(future)
-        future.release()
-        if isinstance(outcome, KilledWorker):
-            outcome = "crashed", "every worker that took this run died"
-        elif isinstance(outcome, ImportError):
-            raise missing_package("a worker", outcome)
-        elif isinstance(outcome, BaseException):
-            if future.cancelled():
-                raise connection_lost()
-            self.workers.check_connection()
-            raise SweepError(f"a worker failed: {type(outcome).__name__}: {outcome}")
+        self.workers.release(future)
+        if isinstance(outcome, BaseException):
+            outcome = self.workers.outcome_of_error(future, outcome)
         kind, value = outcome
         if kind == "done":
             delivery = pickle.loads(value)
@@ -234,7 +229,9 @@ class Dispatcher:
         self.report(delivery.solved, len(chunk) - delivery.solved)
 
 
-def merge_on_workers(workers: Workers, folder: Folder, check_interrupt: Callable[[], None]) -> None:
+def merge_on_workers(
+    workers: "Workers | SandboxPool", folder: Folder, check_interrupt: Callable[[], None]
+) -> None:
     """Have the workers merge the folder's small parts. What they cannot merge is left as it is."""
     pending = {
         workers.submit("call", [DESTINATION], merge, "merge_parts"): merge
@@ -242,15 +239,16 @@ def merge_on_workers(workers: Workers, folder: Folder, check_interrupt: Callable
     }
     try:
         while pending and workers.count_threads():
-            with suppress(Exception):  # this only waits; the status below tells what happened
+            with suppress(Exception):  # this only waits; the check below tells what happened
                 next(iter(pending)).exception(timeout=1.0)
             check_interrupt()
             for future in [future for future in pending if future.done()]:
                 merge = pending.pop(future)
-                kind, value = future.result() if future.status == "finished" else ("lost", b"")
+                failed = future.cancelled() or future.exception() is not None
+                kind, value = ("lost", b"") if failed else future.result()
                 receipt = pickle.loads(value) if kind == "done" else None
                 if receipt is not None:
                     merge.finish(folder, receipt)
     finally:
         for future in pending:
-            future.release()
+            workers.release(future)

@@ -3,6 +3,7 @@
 However the sweep stops, the folder stays readable, and the error says how to resume.
 """
 
+import math
 import pickle
 import signal
 import sys
@@ -21,19 +22,22 @@ from rich.progress import BarColumn, Progress, TextColumn
 from problems.errors import InputError, InputTypeError
 from runner.config.syntax import to_yaml
 from runner.errors import SweepError
+from runner.execution.dispatch import Dispatcher, merge_on_workers
+from runner.execution.pool import SandboxPool, suits_pool
 from runner.execution.rows import DESTINATION, Destination
 from runner.locations import Location
 from runner.output import note
 from runner.planning.plan import Plan
 from runner.planning.resume import ResumeState, resume_state
+from runner.shipping.sandbox import stop_spares
 from runner.storage import columns
 from runner.storage.bucket import folder_at
 from runner.storage.folder import Folder
 from runner.storage.reader import Reader, existing_sweep
 from runner.storage.writer import Writer, complete_columns, plan_merges, prepare_folder
 
-if TYPE_CHECKING:  # Dask is slow to import, and a finished sweep does not need it
-    from runner.execution.tasks import Workers
+if TYPE_CHECKING:  # Dask is slow to import, and a small sweep does not need it
+    from runner.execution.workers import Workers
 
 # The wait for workers of the caller's own cluster, which may be in a job queue.
 QUEUE_SECONDS = 3600.0
@@ -59,8 +63,8 @@ def execute(
     try:
         with _deferred_interrupts() as check_interrupt, _opened(folder, plan) as state:
             plan = state.plan
-            if plan.runs_left(state.finished):
-                with _workers(plan, client, check_interrupt) as (workers, patience):
+            if runs := plan.runs_left(state.finished):
+                with _workers(plan, runs, client, check_interrupt) as (workers, patience):
                     _run(state, folder, workers, patience, quiet, check_interrupt)
             elif not quiet:
                 note(f"nothing to run: {folder} already holds all {plan.runs:,} runs")
@@ -103,13 +107,19 @@ def _opened(folder: Folder, plan: Plan) -> Iterator[ResumeState]:
 
 @contextmanager
 def _workers(
-    plan: Plan, client: Any, check_interrupt: Callable[[], None]
-) -> Iterator[tuple["Workers", float]]:
-    """Yield workers that can run the plan, and the seconds for which all of them may vanish."""
+    plan: Plan, runs: int, client: Any, check_interrupt: Callable[[], None]
+) -> Iterator[tuple["Workers | SandboxPool", float]]:
+    """Yield workers that can do these runs, and the seconds for which all of them may vanish."""
+    if client is None and suits_pool(plan.settings.cluster, runs):
+        with closing(SandboxPool()) as pool:
+            yield pool, math.inf
+        return
+    stop_spares()
+
     from distributed import Client
 
     from runner.execution.cluster import connected
-    from runner.execution.tasks import Workers
+    from runner.execution.workers import Workers
 
     if not isinstance(client, Client | None):
         raise InputTypeError(f"client must be a Dask Client, not {type(client).__name__}")
@@ -128,13 +138,11 @@ def _workers(
 def _run(
     state: ResumeState,
     folder: Folder,
-    workers: "Workers",
+    workers: "Workers | SandboxPool",
     patience: float,
     quiet: bool,
     check_interrupt: Callable[[], None],
 ) -> None:
-    from runner.execution.dispatch import Dispatcher, merge_on_workers
-
     plan = state.plan
     destination = Destination(pickle.dumps(folder), pickle.dumps(state.manifest), folder.draft(b""))
     workers.inputs = {**plan.shared_inputs(), DESTINATION: destination}

@@ -22,7 +22,7 @@ from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.sampling import probes
 from problems.validation import checked_starts
-from runner.execution.rows import DESTINATION, deliver, open_destination, tabulate
+from runner.execution.rows import DESTINATION, deliver, open_destination, tabulate, without_pandas
 from runner.planning.plan import CaseInputs, Chunk
 from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, unpack_method, unpack_model, unpack_problem
@@ -55,7 +55,8 @@ def merge_parts(new_inputs: dict[str, bytes], merge: bytes) -> bytes:
     """Write a merged part. Return its receipt, or None if this process cannot reach the folder."""
     _receive(new_inputs)
     opened = open_destination(_inputs[DESTINATION])
-    return pickle.dumps(pickle.loads(merge).draft(opened[0]) if opened else None)
+    with without_pandas():
+        return pickle.dumps(pickle.loads(merge).draft(opened[0]) if opened else None)
 
 
 def prepare(new_inputs: dict[str, bytes], chunk: bytes, seconds: float) -> str | None:
@@ -102,8 +103,9 @@ def solve(seconds: float, last_try: bool) -> bytes:
         with time_limit(seconds):
             if _worked_at_first.get(model.name) and _f_raises(chunk, model, case):
                 raise MemoryError
-    tables = tabulate(chunk, results, located, problem, cpu / wall)
-    delivery = deliver(chunk.range, tables, wall, _inputs[DESTINATION])
+    with without_pandas():
+        tables = tabulate(chunk, results, located, problem, cpu / wall)
+        delivery = deliver(chunk.range, tables, wall, _inputs[DESTINATION])
     return pickle.dumps(delivery, pickle.HIGHEST_PROTOCOL)
 
 

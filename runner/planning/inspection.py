@@ -24,7 +24,7 @@ from problems.tracebacks import describe
 from runner.config import hashes, parameters, syntax
 from runner.config.settings import Settings, load_plugins
 from runner.planning.plan import BaseSolution, Case, CaseScenarios, Contender, Plan
-from runner.shipping.sandbox import Sandbox, SandboxError
+from runner.shipping.sandbox import INSPECTING, Sandbox, SandboxError, claim
 from runner.shipping.shipment import Shipment, needed_files, pickle_parameters
 from runner.starts import StartTable, count_starts, start_table
 from runner.storage import fingerprint
@@ -72,7 +72,7 @@ def make_plan(
 
 
 def inspection_sandbox() -> Sandbox:
-    return Sandbox("runner.planning.sandboxed")
+    return claim(INSPECTING)
 
 
 def _scenario_source(settings: Settings, models: list[ParametricModel]) -> str | None:

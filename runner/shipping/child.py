@@ -43,10 +43,10 @@ _calls_back = False
 _idle_since: float | None = None
 
 
-def serve() -> None:
-    """Answer the parent's calls until it goes."""
+def serve(module: str, folder: str) -> None:
+    """Answer the parent's calls of the module's functions, until the parent goes."""
     global scratch
-    scratch = Path(sys.argv[1])
+    scratch = Path(folder)
     # Move our pipes aside, so that the model may print, or read its input, without touching them.
     requests = os.fdopen(os.dup(0), "rb")
     replies = os.fdopen(os.dup(1), "wb")
@@ -57,6 +57,8 @@ def serve() -> None:
     if sys.platform == "linux":  # die with the parent, even inside C code that holds the GIL
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     threading.Thread(target=_watch, args=(os.getppid(),), daemon=True).start()
+    with suppress(Exception):  # the first call will meet the error again, and report it
+        resolve_name(f"{module}:")
     with suppress(EOFError, OSError):
         while True:
             with _idle():

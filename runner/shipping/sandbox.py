@@ -12,13 +12,17 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Literal
 
 SOURCE_ROOT = Path(__file__).resolve().parents[2]
 PACKAGES = ("equisweep", "problems", "solvers", "runner")
+# The modules whose functions we call in sandboxes.
+INSPECTING, SOLVING = "runner.planning.sandboxed", "runner.execution.solving"
+# Runs should not depend on the order of a set. This is the seed that Dask gives its workers.
+HASH_SEED = {"PYTHONHASHSEED": "6640"}
 # A sweep has a process for each core already.
 THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -83,6 +87,10 @@ class Sandbox:
             raise SandboxError(failure, value)
         return value
 
+    def start(self) -> None:
+        """Start the process now, so that it imports its module while we do other work."""
+        self._live_process()
+
     def not_yet_sent(self, inputs: Mapping[str, bytes]) -> dict[str, bytes]:
         """Return the inputs that the present process lacks. The caller must send them next."""
         self._live_process()
@@ -120,23 +128,7 @@ class Sandbox:
         self.calls = 0
         self._sent = set()
         self.scratch = Path(tempfile.mkdtemp(prefix="equisweep-"))
-        search_path = [str(SOURCE_ROOT), *(os.path.abspath(entry) for entry in sys.path)]
-        program = (
-            "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
-            "sys.path[:] = sys.argv[2:]; "
-            "from runner.shipping import child; child.serve()"
-        )
-        with (self.scratch / "log").open("ab") as log:
-            process = self.process = subprocess.Popen(
-                [sys.executable, "-c", program, str(self.scratch), *search_path],
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=log,
-                env=os.environ | ALLOCATOR | dict.fromkeys(THREAD_VARIABLES, "1"),
-                # These keep Ctrl-C from the child, on POSIX and on Windows. The sweep handles it.
-                start_new_session=True,
-                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-            )
+        process = self.process = launch(self.module, self.scratch)
         return process
 
     def _cause_of_death(self, process: "subprocess.Popen[bytes]", suspect: str) -> SandboxError:
@@ -159,3 +151,51 @@ class Sandbox:
         cause = f"exit code {code}" if code >= 0 else f"signal {-code}, {signal.strsignal(-code)}"
         message = f"{suspect or 'the model'} crashed its process with {cause}{where}"
         return SandboxError("crashed", message)
+
+
+def launch(module: str, scratch: Path) -> "subprocess.Popen[bytes]":
+    """Start a process that serves calls of the module's functions."""
+    search_path = [str(SOURCE_ROOT), *(os.path.abspath(entry) for entry in sys.path)]
+    program = (
+        "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+        "sys.path[:] = sys.argv[3:]; "
+        "from runner.shipping import child; child.serve(*sys.argv[1:3])"
+    )
+    defaults = HASH_SEED if module == SOLVING else {}
+    with (scratch / "log").open("ab") as log:
+        return subprocess.Popen(
+            [sys.executable, "-c", program, module, str(scratch), *search_path],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=log,
+            env=defaults | dict(os.environ) | ALLOCATOR | dict.fromkeys(THREAD_VARIABLES, "1"),
+            # These keep Ctrl-C from the child, on POSIX and on Windows. The sweep handles it.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+
+
+_spares: dict[str, Sandbox] = {}  # by module: started early, and not yet claimed
+
+
+@contextmanager
+def spare(module: str) -> Iterator[None]:
+    """Start a sandbox for `claim` to hand out. If it is unclaimed after this block, stop it."""
+    sandbox = claim(module)
+    sandbox.start()
+    _spares[module] = sandbox
+    try:
+        yield
+    finally:
+        claim(module).close()
+
+
+def claim(module: str) -> Sandbox:
+    """Return a sandbox that has had no call: the spare one if there is one, or else a new one."""
+    return _spares.pop(module, None) or Sandbox(module)
+
+
+def stop_spares() -> None:
+    """Free the memory of the spare sandboxes, once it is clear that none will be claimed."""
+    for module in list(_spares):
+        claim(module).close()

@@ -69,7 +69,7 @@ def test_lists_of_options_on_the_command_line(tmp_path, capsys):
     assert main(["solver.r=1"]) == 2 and "'solver.filled_r'?" in capsys.readouterr().err
 
 
-def test_extended_and_released_folders_are_repeated(grid, on_client, tmp_path, capsys):
+def test_extended_and_released_folders_are_repeated(grid, in_empty_folder, tmp_path, capsys):
     shutil.copytree(grid[0], tmp_path / "both/grid")
     shutil.copytree(ROOT / "tests/runner/stored/format-1", tmp_path / "both/old")
     code = main(["rerun", str(tmp_path / "both"), f"out={tmp_path / 'new'}"])
@@ -77,7 +77,9 @@ def test_extended_and_released_folders_are_repeated(grid, on_client, tmp_path, c
     assert code == 0 and "The rows agree" in capsys.readouterr().out
 
 
-def test_a_rerun_needs_its_files_named_and_tells_of_an_edit(client, on_client, tmp_path, capsys):
+def test_a_rerun_needs_its_files_named_and_tells_of_an_edit(
+    client, in_empty_folder, tmp_path, capsys
+):
     text = "import equisweep as eq\nproblem = lambda t=0.0: eq.Problem(lambda x: x - t - {}, [1.0])"
     (model := tmp_path / "m.py").write_text(text.format(1))
     table, starts = [{"scenario": "a", "t": 1}, {"scenario": "b", "t": 2.5}], [[3.0], [4.0]]

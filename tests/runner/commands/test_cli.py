@@ -57,10 +57,10 @@ def test_a_table_keeps_text_whole_and_as_it_is():
     assert [line.removesuffix("1").strip() for line in lines[2:]] == [*entries, "\\x1b[2J"]
 
 
-def test_the_python_api_needs_no_hydra(tmp_path):
+def test_the_python_api_needs_no_hydra_and_a_small_sweep_no_cluster(tmp_path):
     code = (
-        "import sys, equisweep as eq; eq.sweep('billups', 'paper', workers=1, quiet=True); "
-        "assert not {'hydra', 'omegaconf'} & set(sys.modules)"
+        "import sys, equisweep as eq; eq.sweep('billups', 'paper', quiet=True); "
+        "assert not {'hydra', 'omegaconf', 'distributed'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path, env=ENVIRONMENT)
 

@@ -34,7 +34,7 @@ def test_the_main_sweep(equisweep, tmp_path):
     assert manifest["format_version"] == 2 and "numpy" in manifest["versions"]
 
 
-def test_the_number_of_workers_changes_no_row(equisweep, on_client, tmp_path):
+def test_a_pool_and_a_cluster_of_two_store_the_same_rows(equisweep, in_empty_folder, tmp_path):
     keys = "problem=[games_like,billups] method=paper starts=random starts.count=24 history=full"
     assert main([*keys.split(), "out=1"]) == 0
     equisweep(*keys.split(), "cluster.workers=2", "out=2")
@@ -44,18 +44,19 @@ def test_the_number_of_workers_changes_no_row(equisweep, on_client, tmp_path):
 
 def test_multirun_fills_a_subfolder_per_sweep_even_beside_a_problems_py(equisweep, tmp_path):
     (tmp_path / "problems.py").write_text("raise SystemExit('shadowed')")
-    equisweep("-m", "problem=billups", "seed=1,2", "history=none", "cluster.workers=1", "out=m")
+    equisweep("-m", "problem=billups", "seed=1,2", "history=none", "out=m")
     assert sorted(path.name for path in (tmp_path / "m").iterdir()) == ["seed-1", "seed-2"]
     assert len(rows(tmp_path / "m/seed-2")) == 3
     assert len(rows(tmp_path / "m/seed-2", "history")) == 0
 
 
-def test_the_list_names_the_stand_ins(equisweep):
-    lines = [line for line in equisweep("list").stdout.splitlines() if "_like  " in line]
+def test_the_list_names_the_stand_ins(capsys):
+    assert main(["list"]) == 0
+    lines = [line for line in capsys.readouterr().out.splitlines() if "_like  " in line]
     assert len(lines) == 7 and all("stand-in" in line for line in lines)
 
 
-def test_a_sweep_over_parameters_from_a_file_of_starts(on_client, tmp_path, capsys):
+def test_a_sweep_over_parameters_from_a_file_of_starts(in_empty_folder, tmp_path, capsys):
     (tmp_path / "my starts.csv").write_text("COLUMN;Row\n0,1;0,2\n0,9;0,8\n")
     game = ROOT / "examples/stag_hunt.py"
     keys = [
@@ -81,7 +82,7 @@ def problem(fee=0.0, country="DK"):
 """
 
 
-def test_an_experiment_file_solves_the_models_that_it_names(on_client, tmp_path):
+def test_an_experiment_file_solves_the_models_that_it_names(in_empty_folder, tmp_path):
     (tmp_path / "firm.py").write_text(FIRM)
     (tmp_path / "study.yaml").write_text(
         "problem: firm.py\nparams:\n  fee: [1e-3, 2e0]\n  country: [SE, NO]\nout: r${seed}\n"

@@ -2,7 +2,9 @@
 
 import os
 import signal
+import subprocess
 import sys
+from contextlib import closing, nullcontext
 from multiprocessing import spawn
 from types import ModuleType
 
@@ -12,8 +14,10 @@ from distributed import Client, LocalCluster
 from helpers import ENVIRONMENT, rows, wait_until
 
 import equisweep as eq
-from runner.execution import dispatch, execute, tasks
+from runner.execution import cluster, dispatch, execute, pool
 from runner.execution.cluster import LOOPBACK, main_script_hidden
+from runner.execution.workers import Workers
+from runner.shipping import sandbox
 from runner.storage.parts import Receipt
 from runner.storage.writer import Writer
 
@@ -31,9 +35,9 @@ def kinds(monkeypatch):
 def test_workers_write_if_they_reach_the_folder_and_a_task_may_run_twice(
     client, tmp_path, kinds, monkeypatch
 ):
-    submit, extra = tasks.Workers.submit, []
+    submit, extra = Workers.submit, []
     with monkeypatch.context() as patch:
-        patch.setattr(tasks.Workers, "submit", lambda *a: extra.append(submit(*a)) or submit(*a))
+        patch.setattr(Workers, "submit", lambda *a: extra.append(submit(*a)) or submit(*a))
         written = eq.sweep(**JOB, out=tmp_path / "a", client=client)
     assert Receipt in kinds and len(rows(written)) == 1500
 
@@ -63,6 +67,40 @@ def test_an_adaptive_cluster_scales_up_and_gets_a_large_model_once(tmp_path, mon
         wait_until(lambda: not cluster.scheduler.tasks)
     *others, model = sorted(sizes)
     assert len(others) > 2 and max(others) < data.nbytes / 100 and model > data.nbytes
+
+
+@pytest.mark.parametrize(
+    ("workers", "max_runs", "on_cluster"), [(None, 3, False), (None, 2, True), (1, 3, True)]
+)
+def test_only_a_small_sweep_with_no_cluster_settings_skips_dask(
+    client, tmp_path, monkeypatch, workers, max_runs, on_cluster
+):
+    asked = []
+    monkeypatch.setattr(cluster, "connected", lambda s: asked.append(s) or nullcontext(client))
+    monkeypatch.setattr(pool, "MAX_RUNS", max_runs)
+    assert len(rows(eq.sweep("billups", out=tmp_path, workers=workers))) == 3
+    assert bool(asked) == on_cluster
+
+
+def test_a_spare_sandbox_is_claimed_once_or_else_stopped():
+    with sandbox.spare("builtins"):
+        unclaimed = sandbox._spares["builtins"].process
+    assert unclaimed.poll() is not None
+    with sandbox.spare("builtins"):
+        claimed = sandbox.claim("builtins")
+        assert sandbox.claim("builtins").process is None
+    with closing(claimed):
+        assert claimed.process.poll() is None and claimed.call("abs", -2) == 2
+
+
+def test_arrow_imports_no_pandas_for_our_tables_and_still_takes_a_data_frame():
+    code = (
+        "import sys, pyarrow as pa; from runner.execution.rows import without_pandas\n"
+        "with without_pandas(): pa.array([1.5])\n"
+        "assert 'pandas' not in sys.modules; import pandas\n"
+        "assert pa.table(pandas.DataFrame({'a': [1]})).to_pydict() == {'a': [1]}"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, env=ENVIRONMENT)
 
 
 def test_workers_are_not_told_to_run_the_users_script(monkeypatch, tmp_path):

@@ -1,12 +1,13 @@
 """Whatever happens to a sweep, each planned run ends up as exactly one row."""
 
+import io
 import os
 import resource
 import shlex
 import shutil
 import signal
 import subprocess
-from contextlib import closing
+from contextlib import chdir, closing, redirect_stderr
 
 import numpy as np
 import psutil
@@ -16,7 +17,8 @@ import pytest
 from distributed import Client
 from helpers import ENVIRONMENT, ROOT, rows, wait_until
 
-from runner.execution.tasks import Workers
+from runner.cli import main
+from runner.execution.workers import Workers
 from runner.shipping.sandbox import Sandbox, SandboxError
 from runner.shipping.shipment import Shipment
 
@@ -89,7 +91,7 @@ def cluster(module_processes):
 @pytest.fixture(scope="module")
 def undisturbed(module_processes, cluster):
     write_model(module_processes.folder)
-    finish(module_processes.sweep(*JOB, cluster[2]))
+    sweep_here(module_processes, *JOB, cluster[2])
     return [rows(module_processes.folder / "out", dataset) for dataset in ("runs", "history")]
 
 
@@ -97,6 +99,13 @@ def assert_same(folder, undisturbed):
     assert len(undisturbed[0]) == COUNT and pc.all(undisturbed[0]["solved"]).as_py()
     assert rows(folder / "out").equals(undisturbed[0])
     assert rows(folder / "out", "history").equals(undisturbed[1])
+
+
+def sweep_here(processes, *arguments, code=0):
+    """Runs a sweep in this process, and returns its standard error."""
+    with chdir(processes.folder), redirect_stderr(io.StringIO()) as error:
+        assert main(list(arguments)) == code, error.getvalue()
+    return error.getvalue()
 
 
 def under_way(processes, *arguments, **keywords):
@@ -115,7 +124,7 @@ def resume(processes, undisturbed, *arguments):
     before = pq.read_table(out / "runs")
     left = COUNT - len(rows(out))
     write_model(processes.folder)
-    assert f"{left}/{left} runs" in finish(processes.sweep(*arguments))
+    assert f"{left}/{left} runs" in sweep_here(processes, *arguments)
     after = pq.read_table(out / "runs").to_pylist()
     assert all(run in after for run in before.to_pylist())
     assert_same(processes.folder, undisturbed)
@@ -125,9 +134,10 @@ def gone(family):
     wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 15)
 
 
-def test_a_poisoned_start_costs_only_its_own_run(processes, cluster, undisturbed):
+@pytest.mark.parametrize("on_cluster", [True, False])
+def test_a_poisoned_start_costs_only_its_own_run(processes, cluster, undisturbed, on_cluster):
     write_model(processes.folder, poison=True)
-    finish(processes.sweep(*JOB, cluster[2]))
+    sweep_here(processes, *JOB, *[cluster[2]] * on_cluster)
     runs = rows(processes.folder / "out")
     assert runs["run_id"].equals(undisturbed[0]["run_id"])
     assert runs.filter(runs["solved"]).equals(undisturbed[0].filter(runs["solved"]))
@@ -219,6 +229,17 @@ def test_a_stopped_local_sweep_leaves_no_process_and_resumes(
     resume(processes, undisturbed, *JOB, cluster[2])
 
 
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_small_sweep_leaves_no_process_and_resumes(processes, undisturbed, number):
+    sweep = under_way(processes)
+    family = psutil.Process(sweep.pid).children(recursive=True)
+    assert family and not psutil.Process(sweep.pid).net_connections()
+    os.killpg(sweep.pid, number)
+    finish(sweep, code=130 if number == signal.SIGINT else -number)
+    gone(family)
+    resume(processes, undisturbed, *JOB)
+
+
 def test_a_lost_scheduler_stops_the_sweep(processes, cluster, undisturbed):
     scheduler, _, address = cluster_of(processes)
     sweep = under_way(processes, address)
@@ -240,11 +261,11 @@ def test_a_full_disk_stops_the_sweep(processes, cluster, undisturbed):
 def test_an_edited_model_is_refused_in_its_folder_and_fresh_in_another(processes, cluster):
     job = [*JOB, "starts.count=3", cluster[2]]
     write_model(processes.folder)
-    finish(processes.sweep(*job))
+    sweep_here(processes, *job)
     write_model(processes.folder, target=4)
-    assert "model has changed in its F" in finish(processes.sweep(*job), code=2)
+    assert "model has changed in its F" in sweep_here(processes, *job, code=2)
     (processes.folder / "out").rename(processes.folder / "old")
-    finish(processes.sweep(*job))
+    sweep_here(processes, *job)
     assert rows(processes.folder / "out")["x"].to_pylist() == [[4.0]] * 3
 
 
@@ -252,7 +273,7 @@ def test_an_unfit_cluster_is_named(processes):
     job = ["problem=billups", "cluster.timeout=1", "out=out"]
     scheduler = processes.scheduler()
     job.append(f"cluster.address={scheduler.address}")
-    assert "no workers" in finish(processes.sweep(*job), code=1)
+    assert "no workers" in sweep_here(processes, *job, code=1)
 
     other = processes.folder / "other"
     for package in ("problems", "solvers", "runner"):
@@ -263,11 +284,11 @@ def test_an_unfit_cluster_is_named(processes):
         worker = processes.worker(scheduler, env=ENVIRONMENT | {"PYTHONPATH": str(other)})
         with Client(scheduler.address, set_as_default=False) as client:
             client.wait_for_workers(1, timeout=60)
-            assert words in finish(processes.sweep(*job), code=1)
+            assert words in sweep_here(processes, *job, code=1)
             worker.kill()
             wait_until(lambda: not client.nthreads())
     scheduler.kill()
-    assert "cannot reach a Dask scheduler" in finish(processes.sweep(*job), code=1)
+    assert "cannot reach a Dask scheduler" in sweep_here(processes, *job, code=1)
     assert len(rows(processes.folder / "out")) == 0
 
 
@@ -285,7 +306,7 @@ def test_tls_settings_reach_the_client(processes):
         "cluster.timeout=30",
         "out=out",
     ]
-    assert "needs cluster.tls_ca_file" in finish(processes.sweep(*job), code=2)
+    assert "needs cluster.tls_ca_file" in sweep_here(processes, *job, code=2)
     keys = [f"cluster.tls_ca_file={cert}", f"cluster.tls_cert={cert}", f"cluster.tls_key={key}"]
-    finish(processes.sweep(*job, *keys))
+    sweep_here(processes, *job, *keys)
     assert len(rows(processes.folder / "out")) == 3

@@ -137,8 +137,11 @@ def test_an_escape_of_the_script_is_swept_and_resumed(client, tmp_path):
         assert runs["solved"].to_pylist() == [True] * count
 
 
-def test_a_method_that_workers_cannot_load_is_refused_before_any_row(plugin, client, tmp_path):
-    job = {"out": tmp_path / "out", "plugins": plugin, "client": client}
+@pytest.mark.parametrize("on_cluster", [True, False])
+def test_a_method_that_workers_cannot_load_is_refused_before_any_row(
+    plugin, client, tmp_path, on_cluster
+):
+    job = {"out": tmp_path / "out", "plugins": plugin, "client": client if on_cluster else None}
     plugin.write_text(f"assert __file__ == {str(plugin)!r}, 'only here'\n{PLUGIN}")
     with pytest.raises(SweepError, match=r"cannot load the method guess.*only here"):
         eq.sweep("billups", ["auto", "guess"], **job)

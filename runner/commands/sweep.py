@@ -6,7 +6,6 @@ from contextlib import ExitStack
 
 from runner.commands import COMMANDS
 from runner.commands.common import Parser
-from runner.config import values
 from runner.config.settings import Settings
 from runner.config.syntax import pairs, to_yaml
 from runner.locations import Location, as_location, inside
@@ -22,14 +21,15 @@ def main(arguments: list[str]) -> int:
     """Check and plan every sweep before running any, so that a mistake shows at once."""
     typed = [argument for argument in arguments if argument != "out=null"]
     flags, given = _parse(arguments)
-    sweeps = values.split_multirun(given) if flags.multirun else {"": given}
     with ExitStack() as spares:
         # The sandboxes that we will probably need start up while the config is composed.
         if not flags.cfg and given.get("problem", "").endswith((".py", ".nl")):
             spares.enter_context(spare(INSPECTING))
+        from runner.config import values
         from runner.config.compose import settings_from
         from runner.execution.pool import head_start
 
+        sweeps = values.split_multirun(given) if flags.multirun else {"": given}
         settings = {
             name: settings_from(keys, flags.config_dir, flags.config_name)
             for name, keys in sweeps.items()

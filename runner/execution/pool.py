@@ -39,7 +39,7 @@ def head_start(settings: Settings) -> AbstractContextManager[None]:
 class SandboxPool:
     """Offers the dispatcher what `workers.Workers` does, on this machine and without Dask.
 
-    It has one thread at first, and one for each core once the sweep has lasted `GROW_SECONDS`.
+    It has one thread at first, and one for each core if tasks still wait after `GROW_SECONDS`.
     """
 
     recount_seconds = 0.0  # between two calls of `count_threads`
@@ -56,7 +56,7 @@ class SandboxPool:
 
     def count_threads(self) -> int:
         """Return how many tasks can run at once, after adding threads if it is time to."""
-        if time.monotonic() - self._began > GROW_SECONDS:
+        if time.monotonic() - self._began > GROW_SECONDS and not self._queue.empty():
             from dask.system import CPU_COUNT  # it heeds a container's limit, but is slow to import
 
             self._grow_to(CPU_COUNT)

@@ -29,7 +29,7 @@ import numpy as np
 from problems import Problem
 from parts.costs import SCALE
 
-PAUSE, POISON = {pause}, {poison}
+BRAKE, POISON = {brake!r}, {poison}
 
 def F(x):
     if x[0] > 100 and POISON:
@@ -41,7 +41,7 @@ def F(x):
         if x[0] == 105: time.sleep(1000)
         if x[0] == 106: ctypes.PyDLL(None).sleep(1000)  # holds the GIL
         if x[0] == 107: raise MemoryError
-    time.sleep(PAUSE)
+    if os.path.exists(BRAKE): time.sleep(0.03)
     return SCALE * (x - target)
 
 target = np.loadtxt("tar" + "get.csv")
@@ -59,9 +59,10 @@ POISONED = {
 JOB = ["problem=user/model.py", "starts=user/starts.csv", "solver.time_limit=1", "out=out"]
 
 
-def write_model(folder, pause=0.0, poison=False, target=3):
+def write_model(folder, poison=False, target=3):
+    """The model is slow for as long as the folder holds a file named .brake."""
     (folder / "user/parts").mkdir(parents=True, exist_ok=True)
-    (folder / "user/model.py").write_text(MODEL.format(pause=pause, poison=poison))
+    (folder / "user/model.py").write_text(MODEL.format(brake=str(folder / ".brake"), poison=poison))
     padding = np.random.default_rng(0).bytes(2**13).hex()  # too large to travel in every task
     (folder / "user/parts/costs.py").write_text(f"SCALE = 2.0  # {padding}\n")
     (folder / "user/target.csv").write_text(f"{target}\n")
@@ -110,7 +111,8 @@ def sweep_here(processes, *arguments, code=0):
 
 def under_way(processes, *arguments, **keywords):
     """A slow sweep that has stored some of its runs, and that can be read meanwhile."""
-    write_model(processes.folder, pause=0.03)
+    write_model(processes.folder)
+    (processes.folder / ".brake").touch()
     sweep = processes.sweep(*JOB, *arguments, **keywords)
     out = processes.folder / "out"
     wait_until(lambda: (out / "runs/empty.parquet").exists() and len(rows(out)) > 0)
@@ -118,12 +120,16 @@ def under_way(processes, *arguments, **keywords):
     return sweep
 
 
+def release_brake(processes):
+    (processes.folder / ".brake").unlink()
+
+
 def resume(processes, undisturbed, *arguments):
     """Finishes the sweep, and checks that what was stored was not done again."""
     out = processes.folder / "out"
     before = pq.read_table(out / "runs")
     left = COUNT - len(rows(out))
-    write_model(processes.folder)
+    release_brake(processes)
     assert f"{left}/{left} runs" in sweep_here(processes, *arguments)
     after = pq.read_table(out / "runs").to_pylist()
     assert all(run in after for run in before.to_pylist())
@@ -191,7 +197,9 @@ def test_killed_workers_cost_a_retry_and_a_late_one_gets_the_model(processes, un
     sandboxes = [child for worker in workers for child in psutil.Process(worker.pid).children()]
     workers[0].kill()
     psutil.Process(workers[1].pid).children()[0].kill()
-    processes.worker(scheduler)
+    late = processes.worker(scheduler)
+    wait_until(psutil.Process(late.pid).children)  # it has been given a chunk
+    release_brake(processes)
     finish(sweep)
     gone(sandboxes)
     assert_same(processes.folder, undisturbed)
@@ -202,6 +210,7 @@ def test_the_model_outlives_every_worker_that_held_it(processes, undisturbed):
     sweep = under_way(processes, address, "cluster.timeout=30")
     shutil.rmtree(processes.folder / "user")
     worker.kill()
+    release_brake(processes)
     processes.worker(scheduler)
     finish(sweep)
     assert_same(processes.folder, undisturbed)
@@ -241,7 +250,7 @@ def test_a_stopped_small_sweep_leaves_no_process_and_resumes(processes, undistur
 
 
 def test_a_lost_scheduler_stops_the_sweep(processes, cluster, undisturbed):
-    scheduler, _, address = cluster_of(processes)
+    scheduler, _, address = cluster_of(processes, workers=1)
     sweep = under_way(processes, address)
     scheduler.kill()
     error = finish(sweep, code=1)

@@ -44,15 +44,18 @@ def matched_rows(pattern: Any) -> Array:
 def orientation(J: Any, others: list[Any], free: Array) -> tuple[Array, Array]:
     """Return `order` and `signs` for the presolved F, signs * F[order]. Only `free` rows move.
 
-    J is the sparse Jacobian near the start. `others` are those nearer the origin, whose slopes
-    count too, since where F fades they have the opposite sign to those at the solution.
+    J is the Jacobian near the start. `others` are those nearer the origin, whose slopes count too,
+    since where F fades they have the opposite sign to those at the solution. They are all dense or
+    all sparse. Dense ones stay so, since an operation on a small sparse array is far slower.
     """
-    J, order = sparse.csr_array(J, copy=True), np.arange(len(free))
-    J.eliminate_zeros()
+    order = np.arange(len(free))
+    if sparse.issparse(J):
+        J, others = sparse.csr_array(J, copy=True), list(map(sparse.csr_array, others))
+        J.eliminate_zeros()
     if free.sum() > 1:
         symmetric = _symmetric_order(abs(J), free)
         order[free] = _heaviest_order(abs(J), free) if symmetric is None else symmetric
-    own = sum(sparse.csr_array(other)[order].diagonal() for other in (J, *others))
+    own = sum(other[order].diagonal() for other in (J, *others))
     return order, _signs(J[order], np.where(free, np.sign(own), 1.0))
 
 
@@ -62,8 +65,11 @@ def _symmetric_order(sizes: Any, free: Array) -> Array | None:
     Each row and column gets a hash, its colour, of its entries and of their partners' colours. That
     is repeated until it tells no more of them apart. A row then goes with the column of its colour.
     """
-    weights = sizes.copy()
-    weights.data = _mixed(sizes.data.astype(np.float32).view(np.uint32).astype(np.uint64) >> 4)
+    if sparse.issparse(sizes):
+        weights = sizes.copy()
+        weights.data = _hashed(sizes.data)
+    else:
+        weights = _hashed(sizes) * (sizes > 0)
     known = _mixed(np.arange(len(free), dtype=np.uint64))
     rows, columns, count = known * ~free, known * ~free, 0
     for _ in range(ROUNDS):
@@ -82,6 +88,11 @@ def _symmetric_order(sizes: Any, free: Array) -> Array | None:
     return order
 
 
+def _hashed(sizes: Array) -> Array:
+    """Hash the leading six digits or so of each number."""
+    return _mixed(sizes.astype(np.float32).view(np.uint32).astype(np.uint64) >> 4)
+
+
 def _mixed(bits: Array) -> Array:
     """Hash each 64-bit integer."""
     bits = (bits + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
@@ -97,25 +108,32 @@ def _heaviest_order(sizes: Any, free: Array) -> Array:
     k = np.flatnonzero(~free & (np.maximum(pattern.sum(axis=0), pattern.sum(axis=1)) < CROWDED))
     shared = _unit_rows(pattern[i][:, k]) @ _unit_rows(pattern[k][:, i].T).T
     slopes = _unit_rows(_unit_rows(_unit_rows(sizes[i][:, i]).T).T)
-    scores = sparse.csr_array(slopes + shared.power(4) + 1e-6 * sparse.eye_array(len(i)))
-    scores.eliminate_zeros()
-    if (scores.diagonal() >= scores.max(axis=1).toarray()).all():
+    identity = sparse.eye_array(len(i)) if sparse.issparse(sizes) else np.eye(len(i))
+    scores = slopes + shared**4 + 1e-6 * identity
+    highest = scores.max(axis=1)
+    if (scores.diagonal() >= (highest.toarray() if sparse.issparse(highest) else highest)).all():
         return i
+    scores = sparse.csr_array(scores)
+    scores.eliminate_zeros()
     scores.data = np.round(1e4 * (1 - np.log(scores.data / 4)))  # whole numbers match quickly
     return i[csgraph.min_weight_full_bipartite_matching(scores.T.tocsr())[1]]
 
 
 def _unit_rows(A: Any) -> Any:
-    return sparse.diags_array(1 / (np.sqrt(A.power(2).sum(axis=1)) + 1e-300)) @ A
+    factors = 1 / (np.sqrt((A**2).sum(axis=1)) + 1e-300)
+    return sparse.diags_array(factors) @ A if sparse.issparse(A) else factors[:, None] * A
 
 
 def _signs(J: Any, signs: Array) -> Array:
     """Fill in each sign that is 0, so that J becomes skew along a spanning tree of its entries."""
     if signs.all():
         return signs
-    n, pairs = len(signs), sparse.csr_array(J.sign().multiply(J.sign().T))
-    votes = -np.sign(pairs @ signs)
-    signs, pairs = np.where(signs == 0, votes, signs), sparse.csr_array(pairs)
+    directions = J.sign() if sparse.issparse(J) else np.sign(J)
+    pairs = directions * directions.T
+    signs = np.where(signs == 0, -np.sign(pairs @ signs), signs)
+    if signs.all():
+        return signs
+    n, J, pairs = len(signs), sparse.csr_array(J), sparse.csr_array(pairs)
     # Where a whole part has no sign yet, any will do. Its first row decides, to be canonical.
     part = csgraph.connected_components(pairs, directed=False)[1]
     for i in np.unique(part, return_index=True)[1][np.bincount(part, signs != 0) == 0]:

@@ -160,7 +160,10 @@ class Dense:
 
         @timed("linear_algebra")
         def solve(b: Array) -> Array:
-            return np.array([dgetrs(*lu, v, 1)[0] for lu, v in zip(factors, b, strict=True)])
+            d = np.array(b, dtype=float, order="C")
+            for (lu, pivots), row in zip(factors, d, strict=True):
+                dgetrs(lu, pivots, row, 1, True)  # transposed, and in place
+            return d
 
         return solve
 

@@ -18,7 +18,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from problems.arrays import Array, max_per_run
+from problems.arrays import Array, max_abs_per_run, max_per_run
 from problems.bounds import Box
 from problems.sampling import scatter
 from solvers.linalg.matrix import Matrix
@@ -26,6 +26,7 @@ from solvers.linalg.matrix import Matrix
 NEGLIGIBLE = 1e-300  # a smaller size counts as 0, since dividing by it could overflow
 TINY = 1e-307  # added to a divisor, so that 0 / 0 gives 0
 MAX_CONDITION = 1e9  # above this, even in the best units, the rows do not determine x
+MISS = 1e-6  # of the right-hand side: a solve that misses by more has met a singular matrix
 UNIT_PASSES = 3  # of `natural_units`; each reaches variables that are one row further away
 
 
@@ -113,6 +114,11 @@ class ReducedSystem:
         # The second response exceeds the first by about the condition number in the best units.
         determined = max_per_run(twice * reciprocal(once)) < MAX_CONDITION
         return np.where(determined[:, None], np.fmax(once, 1), 1)
+
+    def is_singular(self) -> Array:
+        """Return a mask of the runs in which A z = b fails for an irregular b."""
+        b = self.free * scatter(self.free.shape[1])
+        return ~(max_abs_per_run(self.matrix.times(self.solve(b)) - b) < MISS)
 
     def condition(self) -> Array:
         """Estimate the condition number of an equilibrated A: (runs,), and infinite if singular."""

@@ -15,8 +15,11 @@ from typing import Self
 import numpy as np
 
 from problems.arrays import Array, any_true, max_abs_per_run
+from problems.bounds import Box
 from problems.calls import SPARSE_FROM
 from solvers.batch_problem import BatchProblem
+from solvers.linalg.matrix import Dense
+from solvers.linalg.reduced import ReducedSystem, held
 from solvers.methods.interior import NEAR_ONLY, Interior
 from solvers.methods.marquardt import ANCHORED, Marquardt
 from solvers.methods.method import Method, Monitor, Starts
@@ -34,6 +37,7 @@ SMALL = 30  # variables; above this, Newton's method seldom recovers once it has
 MANY_BOUNDS = 1000
 WARM_SHARE = 0.1  # a start is warm if it violates at most this share of the rows
 VIOLATED = 1e-4  # for that count, a row is violated if it is off by this share of the worst row
+FEW_BOUNDS = 10  # up to so many bounded variables, Newton's method soon finds the active set
 RUNGS_BEFORE_PROOF = 2  # then we look for a proof of infeasibility, since the rest are slow
 LOCAL_BUDGET = 40  # iterations of each rung, with `local`
 RANDOM_ROUNDS = 6  # of restarts, which is about what the budget of `auto` pays for
@@ -54,6 +58,29 @@ class LadderFacts(StartFacts):
         violations = np.abs(self.model.box(starts.runs).violations(starts.x, starts.f))
         violated = violations > VIOLATED * max_abs_per_run(violations)[:, None]
         return violated.mean(axis=1) <= WARM_SHARE
+
+    def is_hollow(self, which: Array, and_singular: bool = False) -> Array:
+        """Return a mask of the runs in which most variables are bounded and not in their own row.
+
+        That is the form of linear programmes, activity analysis and games. With `and_singular`,
+        the variables that the start leaves off their bounds must also be undetermined by their
+        rows, as they are if more activities run than there are goods.
+        """
+        starts, bounded = self.at(which), _bounded(self.model.bounds)
+        meets = np.zeros(len(starts), dtype=bool)
+        for part, jacobian in self.model.jacobians(starts.runs, starts.x, starts.f):
+            assert isinstance(jacobian, Dense)
+            absent = jacobian.entries.diagonal(axis1=1, axis2=2) == 0
+            meets[part] = 2 * (absent & bounded).sum(axis=1) > self.model.n
+            if and_singular and any_true(meets[part]):
+                some = starts.take(part)
+                free = ~held(self.model.box(some.runs), some.x, some.f)
+                meets[part] &= ReducedSystem(jacobian, free, move_held=True).is_singular()
+        return meets
+
+
+def _bounded(box: Box) -> Array:
+    return box.has_lower | box.has_upper
 
 
 def small(facts: LadderFacts, which: Array) -> bool:
@@ -78,6 +105,22 @@ def warm_and_linear(facts: LadderFacts, which: Array) -> Array:
     return meets
 
 
+def cold_linear_and_hollow(facts: LadderFacts, which: Array) -> Array | bool:
+    model = facts.model
+    if not model.is_linear or np.count_nonzero(_bounded(model.bounds)) <= FEW_BOUNDS:
+        return False
+    return ~facts.is_warm[which] & facts.is_hollow(which)
+
+
+def nothing_was_tried_and_regular(facts: LadderFacts, which: Array) -> Array:
+    """From a cold and singular active set, Newton's method binds about one variable a step."""
+    meets = nothing_was_tried(facts, which)
+    mostly_bounded = 2 * np.count_nonzero(_bounded(facts.model.bounds)) > facts.model.n
+    if mostly_bounded and any_true(cold := meets & ~facts.is_warm[which]):
+        meets[cold] = ~facts.is_hollow(which[cold], and_singular=True)
+    return meets
+
+
 def cold_with_many_bounds(facts: LadderFacts, which: Array) -> Array | bool:
     return _has_many_bounds(facts.model) and ~facts.is_warm[which]
 
@@ -88,8 +131,7 @@ def fading(facts: LadderFacts, which: Array) -> Array:
 
 
 def _has_many_bounds(model: BatchProblem) -> bool:
-    box = model.bounds
-    return model.n >= MANY_BOUNDS and int((box.has_lower | box.has_upper).sum()) >= MANY_BOUNDS
+    return model.n >= MANY_BOUNDS and int(_bounded(model.bounds).sum()) >= MANY_BOUNDS
 
 
 # The paper's limit on the length of a direction would shut out variables in large units.
@@ -135,6 +177,7 @@ def _ladders(local: bool) -> Sequence[Method]:
     ]
 
     small_ladder: list[Stage[Method]] = [
+        Stage("pivoting", pivoting, when=cold_linear_and_hollow),
         Stage("newton", small_newton),
         Stage("proximal", _FLOW, when=fading),
         Stage("interior", interior, when=linear),
@@ -144,12 +187,12 @@ def _ladders(local: bool) -> Sequence[Method]:
     ]
     medium_ladder: list[Stage[Method]] = [
         Stage("pivoting", pivoting, when=warm_and_linear),
-        Stage("newton", newton, when=nothing_was_tried),
+        Stage("newton", newton, when=nothing_was_tried if local else nothing_was_tried_and_regular),
         Stage("proximal", _FLOW, when=fading),
         Stage("interior", interior, when=linear),
         Stage("pivoting", pivoting, when=linear),
-        Stage("newton", newton),
         Stage("interior", near_interior),
+        Stage("newton", newton),
         Stage("marquardt", marquardt),
         Stage("pivoting", pivoting),
     ]
@@ -183,7 +226,7 @@ def _kept_local(rungs: list[Stage[Method]]) -> list[Stage[Method]]:
     kept = []
     for rung in rungs:
         assert isinstance(rung.action, Method)
-        if rung.when not in (fading, cold_with_many_bounds):
+        if rung.when not in (fading, cold_with_many_bounds, cold_linear_and_hollow):
             method = replace(rung.action, budget=min(rung.action.budget, LOCAL_BUDGET))
             kept.append(replace(rung, action=method))
     return kept

@@ -25,7 +25,16 @@ from typing import Self
 
 import numpy as np
 
-from problems.arrays import Array, all_true, any_true, dot, finite_per_run, max_abs_per_run, norm
+from problems.arrays import (
+    Array,
+    all_true,
+    any_true,
+    dot,
+    finite_per_run,
+    max_abs_per_run,
+    max_per_run,
+    norm,
+)
 from problems.bounds import Box
 from solvers.batch_problem import Batch, BatchProblem
 from solvers.linalg.matrix import ROUGH, Matrix
@@ -36,7 +45,7 @@ from solvers.methods.system import equilibrate
 from solvers.options import Options
 
 TO_BOUNDARY = 0.995  # the share of the way to a bound that one step may go
-CENTRING = (0.001, 0.5)  # the least and most that one step aims to leave of mu
+LEAST_CENTRING, MOST_CENTRING = 0.001, 0.5  # the share of mu that one step aims to leave
 COSTLY_FACTORS = 1000  # variables; from here on, further corrections cost less than they save
 CORRECTIONS = 3
 STEP_LENGTHS = halvings(20)  # as shares of the longest step that stays inside the bounds
@@ -64,6 +73,7 @@ class Sides:
     def __init__(self, box: Box) -> None:
         sides = 2 if any_true(box.has_upper & box.moving) else 1
         self.moving = box.moving.astype(float)
+        self.fixed = 1 - self.moving
         self.all_move = all_true(box.moving)
         self.present = np.array([box.has_lower, box.has_upper])[:sides] * self.moving
         self.absent = 1 - self.present
@@ -79,6 +89,10 @@ class Sides:
         """Return the lower side's values less the upper side's, (runs, n)."""
         return values[:, 0] if values.shape[1] == 1 else values[:, 0] - values[:, 1]
 
+    def total(self, values: Array) -> Array:
+        """Return the sum over the sides, (runs, n)."""
+        return values[:, 0] if values.shape[1] == 1 else values[:, 0] + values[:, 1]
+
     def mean_product(self, a: Array, b: Array) -> Array:
         """Return the mean of a b over the bounds, (runs,). For gaps and multipliers it is mu."""
         return dot(_flat(a), _flat(b)) / self.count
@@ -93,16 +107,17 @@ class InteriorPoint(Batch):
     gap: Array  # (runs, sides, n); kept apart from x, in which a tiny gap would be rounded away
     dual: Array  # w and v likewise, with 0 where there is no bound
     scale: Array  # of each variable, and the inverse of its row's; 0 for a fixed variable
-    imbalance: Array  # the scaled norm of F - w + v
-    error: Array  # that, plus a multiple of mu
+    imbalance: Array  # F - w + v, scaled
+    mu: Array
+    error: Array  # the norm of the imbalance, plus a multiple of mu
 
     @classmethod
     def at(
         cls, sides: Sides, runs: Array, x: Array, f: Array, gap: Array, dual: Array, scale: Array
     ) -> Self:
-        imbalance = norm((f - sides.net(dual)) * scale)
-        error = imbalance + sides.mean_product(gap, dual) * sides.count**0.5
-        return cls(runs, x, f, gap, dual, scale, imbalance, error)
+        imbalance, mu = (f - sides.net(dual)) * scale, sides.mean_product(gap, dual)
+        error = norm(imbalance) + mu * sides.count**0.5
+        return cls(runs, x, f, gap, dual, scale, imbalance, mu, error)
 
 
 @dataclass
@@ -110,51 +125,54 @@ class InteriorStep(Batch):
     """A direction in x, the gaps and the multipliers."""
 
     x: Array
-    gap: Array
-    dual: Array
+    gap: Array  # the change of each gap, as a share of that gap
+    dual: Array  # and of each multiplier likewise
     primal_length: Array  # the longest step, up to 1, that keeps the gaps positive
     dual_length: Array  # and the multipliers
 
 
 def predict_and_correct(
-    sides: Sides, point: InteriorPoint, ratio: Array, solve: LinearSolve, least_mu: Array | None
+    sides: Sides, point: InteriorPoint, solve: LinearSolve, least_mu: Array | None
 ) -> InteriorStep:
-    """Return Mehrotra's direction. `ratio` is dual / gap, and mu is not aimed below `least_mu`.
+    """Return Mehrotra's direction, which does not aim mu below `least_mu`.
 
     A trial step towards mu = 0, the predictor, shows how low to aim, and by how much the products
     of gaps and multipliers would miss that aim. The shorter the predictor, the less we trust that
     correction. Large problems repeat it with the same factors, while the step grows no shorter.
+
+    If a gap and its multiplier change by the shares a and b, Newton's equation for their product p
+    is p (1 + a + b) = aim. It leaves out the term p a b, which is what the correction allows for.
     """
+    products, per_gap, mu = point.gap * point.dual, sides.inward / point.gap, point.mu
+    per_product = sides.present / (products + sides.absent)
 
-    def longest(relative_change: Array) -> Array:
-        fastest_fall = max_abs_per_run(_flat(np.minimum(relative_change, 0)))
-        return np.minimum(TO_BOUNDARY / fastest_fall, 1)
+    def longest(shares: Array) -> Array:
+        return TO_BOUNDARY / np.maximum(max_per_run(-_flat(shares)), TO_BOUNDARY)
 
-    def towards(products: Array | None) -> InteriorStep:
-        """Return Newton's direction to these products of gaps and multipliers; None means 0."""
-        aim = None if products is None else sides.present * products / point.gap
-        dx = solve(-point.f if aim is None else sides.net(aim) - point.f)
-        gap = sides.inward * dx[:, None]
-        dual = (-point.dual if aim is None else aim - point.dual) - ratio * gap
-        primal_length = longest(gap / point.gap)
-        dual_length = longest(dual / (point.dual + sides.absent))
-        return InteriorStep(point.runs, dx, gap, dual, primal_length, dual_length)
+    def towards(aim: Array) -> InteriorStep:
+        """Return Newton's direction to these products of gaps and multipliers."""
+        dx = solve(sides.total(aim * per_gap) - point.f)
+        gap = per_gap * dx[:, None]
+        dual = aim * per_product - sides.present - gap
+        return InteriorStep(point.runs, dx, gap, dual, longest(gap), longest(dual))
 
     def outcome(d: InteriorStep) -> tuple[Array, Array]:
         """Return the length that both gaps and multipliers allow, and the mu that it leaves."""
         t = np.minimum(d.primal_length, d.dual_length)[:, None, None]
-        return t, sides.mean_product(point.gap + t * d.gap, point.dual + t * d.dual)
+        return t, sides.mean_product(products, (1 + t * d.gap) * (1 + t * d.dual))
 
-    mu = sides.mean_product(point.gap, point.dual)
-    predictor = towards(None)
-    t, new_mu = outcome(predictor)
-    aim = mu * np.clip((new_mu / (mu + 1e-300)) ** 4, *CENTRING)
+    # The predictor aims at 0, so that a + b = -1, and a step of t leaves p (1 - t + t^2 a b).
+    gap = per_gap * solve(-point.f)[:, None]
+    dual = -sides.present - gap
+    t, second_order = longest(np.minimum(gap, dual)), gap * dual
+    left = 1 - t + t * t * sides.mean_product(products, second_order) / (mu + 1e-300)
+    aim = mu * np.minimum(np.maximum(left**4, LEAST_CENTRING), MOST_CENTRING)
     if least_mu is not None:
         aim = np.maximum(aim, np.minimum(mu, least_mu))
     aim = aim[:, None, None]
-    d = towards(aim - np.sqrt(t) * predictor.gap * predictor.dual)
+    d = towards(aim - np.sqrt(t)[:, None, None] * products * second_order)
     for _ in range(CORRECTIONS if point.x.shape[1] >= COSTLY_FACTORS else 0):
-        corrected = towards(aim - d.gap * d.dual)
+        corrected = towards(aim - products * d.gap * d.dual)
         t, new_mu = outcome(d)
         corrected_t, corrected_mu = outcome(corrected)
         better = (corrected_mu < new_mu) & (corrected_t >= np.maximum(t, 0.5)).ravel()
@@ -181,10 +199,12 @@ class PathFollower(ABC):
         """Return points strictly inside the bounds, with positive multipliers."""
 
     @abstractmethod
-    def direction(
-        self, point: InteriorPoint, jacobian: Matrix, diagonal: Array, ratio: Array
-    ) -> InteriorStep:
-        """Return the direction for one block of runs. `diagonal` sums `ratio` over the sides."""
+    def diagonal(self, point: InteriorPoint) -> Array:
+        """Return what is added to the diagonal of the scaled Jacobian."""
+
+    @abstractmethod
+    def direction(self, point: InteriorPoint, jacobian: Matrix, diagonal: Array) -> InteriorStep:
+        """Return the direction for one block of runs."""
 
     def adjusted(self, dual: Array, f: Array) -> Array:
         """Return the multipliers to keep after a step, where F has become f."""
@@ -198,10 +218,9 @@ class PathFollower(ABC):
         patience = Patience(model, monitor, starts.runs, self.patience, not self.is_linear)
         short_steps = np.zeros(model.shape[0], dtype=int)
         while len(point):
-            ratio = point.dual / point.gap
-            diagonal = np.add.reduce(ratio, axis=1)
+            diagonal = self.diagonal(point)
             directions = [
-                self.direction(point.take(part), jacobian, diagonal[part], ratio[part])
+                self.direction(point.take(part), jacobian, diagonal[part])
                 for part, jacobian in model.jacobians(point.runs, point.x, point.f)
             ]
             point, step = self._advance(point, InteriorStep.join(directions))
@@ -222,8 +241,8 @@ class PathFollower(ABC):
             primal_length, dual_length = t * along.primal_length, t * along.dual_length
             x = self.model.box(old.runs).clip(old.x + primal_length[:, None] * along.x)
             f = self.model.values(old.runs, x)
-            gap = old.gap + primal_length[:, None, None] * along.gap
-            dual = self.adjusted(old.dual + dual_length[:, None, None] * along.dual, f)
+            gap = old.gap * (1 + primal_length[:, None, None] * along.gap)
+            dual = self.adjusted(old.dual * (1 + dual_length[:, None, None] * along.dual), f)
             new = InteriorPoint.at(self.sides, old.runs, x, f, gap, dual, old.scale)
             return new, new.error <= self.growth * old.error
 
@@ -251,20 +270,21 @@ class NearFollower(PathFollower):
         dual = sides.present * np.maximum(sides.inward * f[:, None], mu[:, None, None] / gap)
         return InteriorPoint.at(sides, starts.runs, x, f, gap, dual, np.ones_like(x) * sides.moving)
 
-    def direction(
-        self, point: InteriorPoint, jacobian: Matrix, diagonal: Array, ratio: Array
-    ) -> InteriorStep:
+    def diagonal(self, point: InteriorPoint) -> Array:
         # The brake keeps a step within about ten times the size of x where the matrix is nearly
         # singular, and fades as the equations come to hold.
-        brake = BRAKE * np.abs(point.f - self.sides.net(point.dual))
+        brake = BRAKE * np.abs(point.imbalance)
         brake += NEAR_RIDGE * np.minimum(point.error, 1)[:, None]
         brake /= self.model.box(point.runs).unit(point.x)
-        matrix = jacobian.scaled(point.scale).add_diagonal(diagonal + (1 - point.scale) + brake)
+        return self.sides.total(point.dual / point.gap) + self.sides.fixed + brake
+
+    def direction(self, point: InteriorPoint, jacobian: Matrix, diagonal: Array) -> InteriorStep:
+        matrix = jacobian.scaled(point.scale).add_diagonal(diagonal)
         if self.sides.all_move:
             solve = matrix.factorised(ROUGH)
         else:
             solve = _scaled_solver(matrix, point.scale)
-        return predict_and_correct(self.sides, point, ratio, solve, None)
+        return predict_and_correct(self.sides, point, solve, None)
 
     def adjusted(self, dual: Array, f: Array) -> Array:
         """Let each multiplier grow towards the value that would balance the new F."""
@@ -310,18 +330,19 @@ class FarFollower(PathFollower):
         self.first_error[runs] = point.error
         return point
 
-    def direction(
-        self, point: InteriorPoint, jacobian: Matrix, diagonal: Array, ratio: Array
-    ) -> InteriorStep:
+    def diagonal(self, point: InteriorPoint) -> Array:
+        barrier = self.sides.total(point.dual / point.gap)
+        return barrier * point.scale**2 + (self.sides.fixed + FAR_RIDGE)
+
+    def direction(self, point: InteriorPoint, jacobian: Matrix, diagonal: Array) -> InteriorStep:
         matrix = jacobian.scaled(point.scale, point.scale)
-        diagonal = diagonal * point.scale**2 + (1 - self.sides.moving + FAR_RIDGE)
         least_mu = None
         if not self.is_linear:
             share = np.minimum(point.error / (FADE * self.first_error[point.runs]), 1)
             diagonal += share[:, None] * matrix.shortfall()
-            least_mu = LAG * point.imbalance / self.sides.count**0.5
+            least_mu = LAG * norm(point.imbalance) / self.sides.count**0.5
         solve = _scaled_solver(matrix.add_diagonal(diagonal), point.scale)
-        d = predict_and_correct(self.sides, point, ratio, solve, least_mu)
+        d = predict_and_correct(self.sides, point, solve, least_mu)
         if self.is_linear:  # only steps of equal length lower the imbalance in proportion
             d.primal_length = d.dual_length = np.minimum(d.primal_length, d.dual_length)
         return d

@@ -35,6 +35,19 @@ def test_easy_starts_pay_nothing_and_hard_ones_name_their_rung():
         assert (result.history.phase == "restart").sum() == len(rungs) - 1 <= result.j_global
 
 
+def test_newton_opens_only_where_the_active_set_of_the_start_determines_a_point():
+    problem = load("hansmcp")  # its start runs all 26 activities, in an economy of 14 goods
+    nudged = solve(problem).x * np.random.default_rng(0).uniform(0.99, 1.01, problem.n)
+    results = solve_many(problem, [problem.starts[0], nudged])
+    assert [set(result.history.rung) for result in results] == [{"interior"}, {"newton"}]
+
+
+def test_a_small_game_goes_straight_to_pivoting():
+    problem = load("games_like")
+    result = solve(problem, np.random.default_rng(0).uniform(0, 1, problem.n))
+    assert result.rung == "pivoting" and result.k_total == 1
+
+
 def test_a_run_that_abandons_its_start_says_so():
     problem = Problem(lambda X: np.where(X < 2e4, X - 3, -1.0), [1e5], vectorized=True)
     result = solve(problem)

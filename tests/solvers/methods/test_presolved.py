@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
 from problems import Problem
+from problems.matching import orientation
 from solvers import solve, solve_many
 
 
@@ -47,3 +49,13 @@ def test_profit_slopes_that_fade_are_solved_with_either_sign(sign):
     result = solve(Problem(F, np.full(8, 6.0)))
     assert result.solved and result.kept_start
     assert ((result.x > cost + 0.5) & (result.x < cost + 0.6)).all()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_dense_and_sparse_jacobians_are_oriented_alike(seed):
+    rng, n = np.random.default_rng(seed), 9
+    A = rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.4)
+    J = (A - A.T if seed % 2 else A)[rng.permutation(n) if seed % 3 else np.arange(n)]
+    free = rng.random(n) < (0.7 if seed % 4 else 1)
+    dense, other = (orientation(M, [M], free) for M in (J, sparse.csr_array(J)))
+    np.testing.assert_array_equal(dense, other)

@@ -44,8 +44,10 @@ from solvers.methods.sequence import Sequence, Stage, StartFacts, linear, nonlin
 from solvers.methods.system import equilibrate
 from solvers.options import Options
 
-TO_BOUNDARY = 0.995  # the share of the way to a bound that one step may go
-LEAST_CENTRING, MOST_CENTRING = 0.001, 0.5  # the share of mu that one step aims to leave
+SPARE = 0.005  # the share of the way to a bound that a step leaves
+NEAR_SPARE = 1e-5  # a near pass lets that share fall so far, as the predictor comes close to mu = 0
+LEAST_CENTRING = 0.2  # the least share of mu that a step aims to leave, as a multiple of that share
+MOST_CENTRING = 0.5  # and the largest, as it is
 COSTLY_FACTORS = 1000  # variables; from here on, further corrections cost less than they save
 CORRECTIONS = 3
 STEP_LENGTHS = halvings(20)  # as shares of the longest step that stays inside the bounds
@@ -132,7 +134,11 @@ class InteriorStep(Batch):
 
 
 def predict_and_correct(
-    sides: Sides, point: InteriorPoint, solve: LinearSolve, least_mu: Array | None
+    sides: Sides,
+    point: InteriorPoint,
+    solve: LinearSolve,
+    least_spare: float,
+    least_mu: Array | None = None,
 ) -> InteriorStep:
     """Return Mehrotra's direction, which does not aim mu below `least_mu`.
 
@@ -140,21 +146,24 @@ def predict_and_correct(
     of gaps and multipliers would miss that aim. The shorter the predictor, the less we trust that
     correction. Large problems repeat it with the same factors, while the step grows no shorter.
 
+    A step leaves a spare share of each gap and multiplier, and so lowers mu by no more than that.
+    After a good predictor the share falls, down to `least_spare`, which speeds up the last steps.
+
     If a gap and its multiplier change by the shares a and b, Newton's equation for their product p
     is p (1 + a + b) = aim. It leaves out the term p a b, which is what the correction allows for.
     """
     products, per_gap, mu = point.gap * point.dual, sides.inward / point.gap, point.mu
     per_product = sides.present / (products + sides.absent)
 
-    def longest(shares: Array) -> Array:
-        return TO_BOUNDARY / np.maximum(max_per_run(-_flat(shares)), TO_BOUNDARY)
+    def longest(shares: Array, reach: Array | float) -> Array:
+        return reach / np.maximum(max_per_run(-_flat(shares)), reach)
 
     def towards(aim: Array) -> InteriorStep:
         """Return Newton's direction to these products of gaps and multipliers."""
         dx = solve(sides.total(aim * per_gap) - point.f)
         gap = per_gap * dx[:, None]
         dual = aim * per_product - sides.present - gap
-        return InteriorStep(point.runs, dx, gap, dual, longest(gap), longest(dual))
+        return InteriorStep(point.runs, dx, gap, dual, longest(gap, reach), longest(dual, reach))
 
     def outcome(d: InteriorStep) -> tuple[Array, Array]:
         """Return the length that both gaps and multipliers allow, and the mu that it leaves."""
@@ -164,9 +173,11 @@ def predict_and_correct(
     # The predictor aims at 0, so that a + b = -1, and a step of t leaves p (1 - t + t^2 a b).
     gap = per_gap * solve(-point.f)[:, None]
     dual = -sides.present - gap
-    t, second_order = longest(np.minimum(gap, dual)), gap * dual
+    t, second_order = longest(np.minimum(gap, dual), 1.0), gap * dual
     left = 1 - t + t * t * sides.mean_product(products, second_order) / (mu + 1e-300)
-    aim = mu * np.minimum(np.maximum(left**4, LEAST_CENTRING), MOST_CENTRING)
+    spare = np.minimum(np.maximum(left * left, least_spare), SPARE)
+    reach = 1 - spare
+    aim = mu * np.minimum(np.maximum(left**4, LEAST_CENTRING * spare), MOST_CENTRING)
     if least_mu is not None:
         aim = np.maximum(aim, np.minimum(mu, least_mu))
     aim = aim[:, None, None]
@@ -284,7 +295,7 @@ class NearFollower(PathFollower):
             solve = matrix.factorised(ROUGH)
         else:
             solve = _scaled_solver(matrix, point.scale)
-        return predict_and_correct(self.sides, point, solve, None)
+        return predict_and_correct(self.sides, point, solve, NEAR_SPARE)
 
     def adjusted(self, dual: Array, f: Array) -> Array:
         """Let each multiplier grow towards the value that would balance the new F."""
@@ -342,7 +353,7 @@ class FarFollower(PathFollower):
             diagonal += share[:, None] * matrix.shortfall()
             least_mu = LAG * norm(point.imbalance) / self.sides.count**0.5
         solve = _scaled_solver(matrix.add_diagonal(diagonal), point.scale)
-        d = predict_and_correct(self.sides, point, solve, least_mu)
+        d = predict_and_correct(self.sides, point, solve, SPARE, least_mu)
         if self.is_linear:  # only steps of equal length lower the imbalance in proportion
             d.primal_length = d.dual_length = np.minimum(d.primal_length, d.dual_length)
         return d

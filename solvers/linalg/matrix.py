@@ -8,6 +8,7 @@ for its own run, and never an exception.
 """
 
 from collections.abc import Callable
+from math import isfinite
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -115,6 +116,11 @@ class Dense:
 
     def scaled(self, rows: Array, columns: Array | None = None) -> "Dense":
         n = rows.shape[1]
+        if len(rows) == 1:
+            entries = np.multiply(self.entries, rows[:, :, None], order="C")
+            if columns is not None:
+                entries *= columns[:, None]
+            return Dense(entries)
         entries = rows.repeat(n, axis=1).reshape(-1, n, n)  # quicker than broadcasting a short axis
         entries *= self.entries
         if columns is not None:
@@ -187,7 +193,7 @@ class Dense:
         return np.maximum(sums - np.abs(diagonal) - diagonal, 0.0)
 
     def not_finite(self) -> Array:
-        if np.isfinite(np.vdot(self.entries, self.entries)):  # one quick pass, for the usual case
+        if isfinite(np.vdot(self.entries, self.entries)):  # one quick pass, for the usual case
             return np.zeros(0, dtype=int)
         return np.flatnonzero(~np.isfinite(self.entries).all(axis=(1, 2)))
 

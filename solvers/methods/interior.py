@@ -26,6 +26,7 @@ from typing import Self
 import numpy as np
 
 from problems.arrays import (
+    ONE,
     Array,
     all_true,
     any_true,
@@ -237,8 +238,10 @@ class PathFollower(ABC):
             point, step = self._advance(point, InteriorStep.join(directions))
             runs = point.runs
             live = monitor.record(runs, point.x, point.f, step, "interior")
-            short_steps[runs] += step < SHORT_STEP
-            live &= patience.lasts(runs, point.error) & (short_steps[runs] < self.short_steps)
+            live &= patience.lasts(runs, point.error)
+            if any_true(short := step < SHORT_STEP):
+                short_steps[runs] += short
+                live &= short_steps[runs] < self.short_steps
             point = point.take(live)
 
     def _advance(self, point: InteriorPoint, d: InteriorStep) -> tuple[InteriorPoint, Array]:
@@ -247,20 +250,32 @@ class PathFollower(ABC):
         At the end of a step, F must be finite and the error must not have soared.
         """
 
-        def trial(i: Array, t: float) -> tuple[InteriorPoint, Array]:
-            old, along = (point, d) if len(i) == len(point) else (point.take(i), d.take(i))
-            primal_length, dual_length = t * along.primal_length, t * along.dual_length
-            x = self.model.box(old.runs).clip(old.x + primal_length[:, None] * along.x)
-            f = self.model.values(old.runs, x)
-            gap = old.gap * (1 + primal_length[:, None, None] * along.gap)
-            dual = self.adjusted(old.dual * (1 + dual_length[:, None, None] * along.dual), f)
-            new = InteriorPoint.at(self.sides, old.runs, x, f, gap, dual, old.scale)
-            return new, new.error <= self.growth * old.error
+        has_room, full_step = d.primal_length > NO_STEP, None
+        if all_true(has_room):  # the usual case, which needs no search
+            full_step = self._moved(point, d, d.primal_length, d.dual_length)
+            if all_true(full_step[1]):
+                return full_step[0], d.primal_length
 
-        has_room = (d.primal_length > NO_STEP).nonzero()[0]
-        new, t = backtrack(point, STEP_LENGTHS, trial, among=has_room)
+        def trial(i: Array, t: float) -> tuple[InteriorPoint, Array]:
+            if full_step is not None and t == 1:
+                return full_step
+            along = d.take(i)
+            return self._moved(point.take(i), along, t * along.primal_length, t * along.dual_length)
+
+        new, t = backtrack(point, STEP_LENGTHS, trial, among=has_room.nonzero()[0])
         found = t > 0
         return new.take(found), (t * d.primal_length)[found]
+
+    def _moved(
+        self, old: InteriorPoint, d: InteriorStep, primal_length: Array, dual_length: Array
+    ) -> tuple[InteriorPoint, Array]:
+        """Return the points after steps of these lengths, and a mask of the acceptable ones."""
+        x = self.model.box(old.runs).clip(old.x + primal_length[:, None] * d.x)
+        f = self.model.values(old.runs, x)
+        gap = old.gap * (ONE + primal_length[:, None, None] * d.gap)
+        dual = self.adjusted(old.dual * (ONE + dual_length[:, None, None] * d.dual), f)
+        new = InteriorPoint.at(self.sides, old.runs, x, f, gap, dual, old.scale)
+        return new, new.error <= self.growth * old.error
 
 
 class NearFollower(PathFollower):
@@ -274,7 +289,7 @@ class NearFollower(PathFollower):
         """The multipliers cover F, and are not far off the central path."""
         box, sides = self.model.box(starts.runs), self.sides
         margin = MARGIN * np.minimum(np.maximum(np.abs(starts.x), 1.0), box.upper - box.lower)
-        x = np.clip(starts.x, box.lower + margin, box.upper - margin)
+        x = np.minimum(np.maximum(starts.x, box.lower + margin), box.upper - margin)
         f = self.model.values(starts.runs, x)
         gap = sides.gaps(box, x)
         mu = sides.mean_product(gap, np.abs(f)[:, None] * sides.present) + 1e-100
@@ -299,8 +314,9 @@ class NearFollower(PathFollower):
 
     def adjusted(self, dual: Array, f: Array) -> Array:
         """Let each multiplier grow towards the value that would balance the new F."""
-        other_side = dual[:, ::-1] if dual.shape[1] == 2 else 0.0
-        balance = self.sides.inward * f[:, None] + other_side
+        balance = self.sides.inward * f[:, None]
+        if dual.shape[1] == 2:
+            balance += dual[:, ::-1]
         return np.minimum(np.maximum(balance, dual), CATCH_UP * dual)
 
 

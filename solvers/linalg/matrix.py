@@ -112,7 +112,8 @@ class Dense:
     def of(matrices: list[Any], n: int) -> "Dense":
         """Stack dense or sparse matrices. None stands for one that could not be computed."""
         filled: list[Any] = [np.full((n, n), np.nan) if m is None else m for m in matrices]
-        return Dense(np.stack([m.toarray() if is_sparse(m) else m for m in filled], dtype=float))
+        arrays = [m.toarray() if is_sparse(m) else m for m in filled]
+        return Dense(np.array(arrays, dtype=float, order="C"))
 
     def scaled(self, rows: Array, columns: Array | None = None) -> "Dense":
         n = rows.shape[1]

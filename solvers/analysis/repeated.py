@@ -1,10 +1,12 @@
 """`Solver`: solving one model again and again, when each problem needs the answer before it.
 
-Each call is a batch of one scenario, on the traces that the model has kept from earlier calls.
+Each call solves the model's own problem on a trace that is kept from earlier calls. Where none
+serves, the call is a batch of one scenario, which makes that trace.
 
-The usual time step is a small linear problem, from a start with nearly the right active set. One or
-two linear solves settle it, and setting up a batch would take twice as long as they and the verdict
-do. So those *warm steps* are tried first. If they fail, the batch begins from the same start.
+The usual time step is a small problem, from a start with nearly the right active set. Two or three
+full Newton steps settle it, and a method with its ledger would take over twice as long as they and
+the verdict do. So those *warm steps* are tried first. If they fail, the method begins from the same
+start.
 """
 
 from dataclasses import replace
@@ -13,33 +15,36 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array, any_true
-from problems.calls import SPARSE_FROM, Errors
+from problems.arrays import Array, all_true, max_abs_per_run
+from problems.calls import SPARSE_FROM
 from problems.errors import InputError
 from problems.evaluation.evaluator import Evaluator, evaluator
 from problems.evaluation.tracing.tape import Untraceable
 from problems.importers import is_pyomo, snapshot
 from problems.loading import load_model
-from problems.parameter_trace import EXACT
 from problems.parameters import Parameters, split_parameters
 from problems.problem import Problem
 from solvers.analysis.scenarios import ScenarioRuns, ScenarioSolver
 from solvers.batch_problem import BatchProblem
+from solvers.ledger import solved_message
 from solvers.linalg.matrix import Dense
 from solvers.linalg.reduced import ReducedSystem
 from solvers.methods.registry import DEFAULT
-from solvers.results import Result, Results
+from solvers.reformulation import Reformulation
+from solvers.results import Result, Results, newton_history
 from solvers.running import (
     STALE,
     add_outputs,
     check_options,
+    outputs_of,
     resolve_method,
-    result_of_newton_steps,
     run,
 )
+from solvers.timing import PARTS
 from solvers.verdict.criterion import Tolerances, judge
 
 WARM_STEPS = 4  # a start that needs more was not warm, and such steps may cycle
+CONTRACTION = 0.5  # of the residual, by each step on a nonlinear problem, or it is not near a root
 ONE_RUN = np.zeros(1, dtype=int)
 
 
@@ -141,18 +146,13 @@ class Solver:
         if problem.names != trace.problem.names:
             return None
         start = problem.starts[:1] if x0 is None else _one_start(problem, x0)
-        p = np.array(split_parameters(params)[1], dtype=float)
-        if (
-            x0 is not None
-            and self._tries_warm_steps
-            and trace.is_linear
-            and len(start[0]) < SPARSE_FROM
-        ):
+        prepared = trace.evaluator(problem, np.array(split_parameters(params)[1], dtype=float))
+        if x0 is not None and self._tries_warm_steps and problem.n < SPARSE_FROM:
             with np.errstate(all="ignore"), problem.surroundings():
-                result = _warm_steps(problem, trace.jacobians(p, start), start, self._tolerances)
+                result = _solve_warm(prepared, start, self._tolerances)
             if result is not None:
                 return result
-        results = self._run(problem, start, trace.evaluator(problem, p))
+        results = self._run(problem, start, prepared)
         if results.other_derivatives:
             self._model.traces.clear()
             return None
@@ -170,36 +170,68 @@ def _one_start(problem: Problem, x0: Any) -> Array:
     return starts
 
 
-def _warm_steps(problem: Problem, J: Array, x0: Array, tolerances: Tolerances) -> Result | None:
-    """Take Newton steps on the active set, with the problem's own F and the matrix J, (1, n, n).
+def _solve_warm(prepared: Evaluator, x0: Array, tolerances: Tolerances) -> Result | None:
+    """Return None unless warm steps from x0, shape (1, n), reach a point that is accepted."""
+    began, problem = perf_counter(), prepared.problem
+    path = _warm_steps(prepared, x0, tolerances.tol)
+    if path is None:
+        return None
+    x, f, residuals = path
+    verdict = judge(BatchProblem(prepared, ONE_RUN), ONE_RUN, x[-1:], tolerances, f[-1:])
+    if not verdict.accepted[0] or verdict.errors[0] is not None:
+        return None
+    x[-1], f[-1], residuals[-1] = verdict.x, verdict.f, verdict.residual[0]
+    steps, merits = len(x) - 1, Reformulation.of(prepared.box, 0.0).merit(x, f).tolist()
+    outputs, trouble = outputs_of(problem, x[-1], True)
+    seconds = perf_counter() - began
+    return Result(
+        status="solved",
+        message=solved_message(tolerances) + trouble,
+        solved=True,
+        x=x[-1].copy(),
+        f=f[-1],
+        residual=float(residuals[-1]),
+        merit=merits[-1],
+        k_semi=steps,
+        k_total=steps,
+        j_global=0,
+        f_evals=steps + 1,
+        jac_evals=min(steps, 1) if prepared.is_linear else steps,
+        seconds=seconds,
+        rung="newton",
+        kept_start=True,
+        x0=x0[0],
+        history=newton_history(merits, residuals),
+        derivatives=prepared.source,
+        problem=problem,
+        timings=dict.fromkeys(PARTS, 0.0) | {"other": seconds},
+        outputs=outputs,
+    )
 
-    Returns None unless they reach a point that the verdict accepts.
+
+def _warm_steps(prepared: Evaluator, x0: Array, tol: float) -> tuple[Array, Array, Array] | None:
+    """Take full Newton steps on the active set, until the residual is within `tol`.
+
+    Returns the points and F there, each (steps + 1, n), and their residuals; or None on failure.
     """
-    began, box, matrix = perf_counter(), problem.box(), Dense(J)
+    box, jacobian = prepared.box, None
     points, values, residuals = [], [], []
-    x = box.clip(x0)
-    while True:
-        errors: Errors = {}
-        f = problem.values(x, errors)
+    x, allowed = box.clip(x0), np.inf
+    for _ in range(WARM_STEPS + 1):
+        f = prepared.values(ONE_RUN, x, {})
         violations = box.violations(x, f)
+        residual = max_abs_per_run(violations).item()
         points.append(x)
         values.append(f)
-        residuals.append(np.abs(violations).max())
-        if not errors and residuals[-1] <= tolerances.tol:
+        residuals.append(residual)
+        if residual <= tol:
+            return np.concatenate(points), np.concatenate(values), np.array(residuals)
+        if not residual < allowed:
             break
-        if errors or len(points) > WARM_STEPS:
-            return None
-        x = box.clip(x + ReducedSystem(matrix, violations == f, move_held=True).step(violations))
-        if any_true(np.isnan(x)):
-            return None
-
-    def own_values(runs: Array, X: Array, errors: Errors) -> Array:
-        return problem.values(X, errors)
-
-    own = Evaluator(problem, box, own_values, own_values, lambda *_: J, False, EXACT)
-    verdict = judge(BatchProblem(own, ONE_RUN), ONE_RUN, x, tolerances, f)
-    if not verdict.excess[0] <= 1:
-        return None
-    points[-1], values[-1], residuals[-1] = verdict.x, verdict.f, verdict.residual[0]
-    path = np.concatenate(points), np.concatenate(values), np.array(residuals)
-    return result_of_newton_steps(problem, x0[0], *path, tolerances, EXACT, began)
+        if not prepared.is_linear:
+            jacobian, allowed = None, CONTRACTION * residual
+        jacobian = jacobian or Dense(np.asarray(prepared.jacobians(ONE_RUN, x, f, {})))
+        x = box.clip(x + ReducedSystem(jacobian, violations == f, move_held=True).step(violations))
+        if not all_true(np.isfinite(x)):
+            break
+    return None

@@ -13,11 +13,13 @@ Both are reported as an *excess*: a multiple of what is allowed, so that 1 is th
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from math import sqrt
 
 import numpy as np
 
 from problems.arrays import (
+    ZERO,
     Array,
     all_true,
     any_per_run,
@@ -80,7 +82,7 @@ def sides(box: Box, x: Array) -> Array:
 
 def violations(f: Array, side: Array) -> Array:
     """Return |F| where its sign is not allowed, and else 0. Being near a bound earns no credit."""
-    return np.abs(f) * (f * side <= 0.0)
+    return np.abs(f) * (f * side <= ZERO)
 
 
 class Linearisation:
@@ -95,7 +97,7 @@ class Linearisation:
         self.terms = self.slope_sizes.times(self.size)
         self.violation = violations(f, side)
         self.allowed = tolerances.backward * self.terms + FLOAT.tiny
-        self.inside, self.binding = side == 0.0, f * side <= self.allowed
+        self.inside, self.binding = side == ZERO, f * side <= self.allowed
 
 
 @dataclass
@@ -154,7 +156,7 @@ def backward_error(
 
     unseen = influence * at.size < BACKWARD_ERROR
     unsettled = np.abs(correction) > sqrt(BACKWARD_ERROR) * at.size
-    nudge = unit * (NUDGE / 2 * (1.0 + scatter(model.n)))
+    nudge = unit * _irregular(NUDGE, model.n)
     if box.ceiling is not None:
         nudge = np.where(box.upper - at.x > nudge, nudge, -np.minimum(nudge, at.x - box.lower))
     return BackwardError(
@@ -172,6 +174,12 @@ def backward_error(
         response=at.jacobian.times(nudge),
         span=NUDGE * span,
     )
+
+
+@lru_cache(maxsize=4)
+def _irregular(size: float, n: int) -> Array:
+    """Return fixed, irregular numbers between half this size and all of it, shape (1, n)."""
+    return size / 2 * (1 + scatter(n)[None])
 
 
 def _newton_step(

@@ -18,6 +18,7 @@ from problems.calls import DENSE_SHARE, SPARSE_FROM, Jacobians
 from problems.evaluation.tracing.tape import Step, Tape
 
 WIDTHS = (512, 64, 8, 1)  # points per call; each width needs a CasADi function of its own
+MAX_COPIED = 10_000  # values of one point; more are written straight to their array
 TAIL = 3.5  # standard deviations; beyond it, 1 + erf has lost three digits
 
 
@@ -28,8 +29,11 @@ class CompiledFunction:
         self.function = ca.Function("f", [x], [expression])
         self.size = expression.nnz()
         self.buffers: dict[int, list[Any]] = {}  # by width, those that no call is using
+        self.lone_buffers: list[Any] = []  # likewise for one point, with their own arrays
 
     def __call__(self, X: Array) -> Array:
+        if len(X) == 1 and 0 < self.size <= MAX_COPIED:
+            return self._at_one_point(X)
         X = np.ascontiguousarray(X, dtype=float)
         out, at = np.empty((len(X), self.size)), 0
         for width in WIDTHS if self.size else ():
@@ -45,8 +49,26 @@ class CompiledFunction:
                 at += width
         return out
 
+    def _at_one_point(self, X: Array) -> Array:
+        """Copy to and from arrays that CasADi knows, which is quicker than telling it of others."""
+        try:
+            buffer, evaluate, argument, result = self.lone_buffers.pop()
+        except IndexError:
+            buffer, evaluate = self.function.buffer()
+            argument, result = np.empty(X.shape), np.empty((1, self.size))
+            buffer.set_arg(0, argument.data)
+            buffer.set_res(0, result.data)
+        argument[:] = X
+        evaluate()
+        out: Array = result.copy()
+        self.lone_buffers.append((buffer, evaluate, argument, result))
+        return out
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"buffers": {}}
+        return {"function": self.function, "size": self.size}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, buffers={}, lone_buffers=[])
 
 
 class CompiledJacobian:

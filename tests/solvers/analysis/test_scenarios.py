@@ -225,3 +225,15 @@ def test_the_failed_runs_of_a_scenario_share_one_search_for_a_proof(monkeypatch)
     options = {"method": "semismooth", "max_iterations": 1}
     results = eq.solve_many(model, np.eye(3, 2), scenarios={"need": [3.0, 4.0]}, **options)
     assert (results.status == "infeasible").all() and len(searches) == 2
+
+
+def test_warm_steps_that_overshoot_leave_a_nonlinear_problem_to_the_method():
+    def model(root=0.0):
+        return eq.Problem(lambda x: np.sin(x - root), [1.0])
+
+    solver = eq.Solver(model)
+    solver.solve(None, {"root": 1.0})
+    near = solver.solve([1.0], {"root": 1.1})
+    assert near.x == pytest.approx(1.1) and near.f_evals == near.k_total + 1
+    far, alone = solver.solve([2.35], {"root": 1.0}), eq.solve(model(1.0), [2.35])
+    assert far.x == pytest.approx(alone.x) and far.k_total == alone.k_total

@@ -45,7 +45,7 @@ def max_abs_per_run(batch: Array) -> Array:
     return max_per_run(np.abs(batch))
 
 
-def any_true(mask: Array) -> bool:
+def any_true(mask: Array | bool) -> bool:
     """`mask.any()`, in a fifth of the time for the small masks of a single run."""
     return 1 in np.asarray(mask, bool).tobytes()
 

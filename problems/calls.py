@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, filled
 from problems.bounds import Box
 from problems.errors import InputError, LabelError
 
@@ -24,6 +24,7 @@ Jacobians = Array | list[Any]
 # From F these mean "outside the domain". Any other exception is a bug in the model.
 DOMAIN_ERRORS = (ValueError, ArithmeticError)
 
+FLOATS = np.dtype(float)
 DOUBLE = float(np.finfo(np.float64).eps)
 SINGLE = float(np.finfo(np.float32).eps)
 
@@ -60,9 +61,9 @@ def is_sparse(matrix: Any) -> bool:
 def values_by_point(function: Callable[..., Any], X: Array, errors: Errors) -> Array:
     """Call an F of one point for each run. Return (runs, n), complex if any value is."""
     n = X.shape[1]
-    out = np.full(X.shape, np.nan)
+    out = filled(X.shape, np.nan)
     for i, value in _each_point(function, X, errors):
-        if type(value) is not np.ndarray or value.shape != (n,) or value.dtype != float:
+        if not _is_plain(value, (n,)):
             value = _vector(value, n)
             out = out.astype(np.result_type(out, value), copy=False)
         out[i] = value
@@ -73,7 +74,9 @@ def values_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -> A
     """Call a vectorised F. Return (runs, n), complex if any value is."""
 
     def convert(value: Any, count: int) -> Array:
-        out = np.array(_numbers(value, "F"), order="C")  # a copy, since F may reuse its buffer
+        if _is_plain(value, (count, X.shape[1])):
+            return value.copy()  # F may reuse its buffer
+        out = np.array(_numbers(value, "F"), order="C")
         if out.shape == (count,) and X.shape[1] == 1:
             return out[:, None]
         if out.shape != (count, X.shape[1]):
@@ -125,6 +128,8 @@ def jacobians_by_batch(function: Callable[..., Any], X: Array, errors: Errors) -
     n = X.shape[1]
 
     def convert(value: Any, count: int) -> Jacobians:
+        if _is_plain(value, (count, n, n)):
+            return value
         if isinstance(value, list | tuple) and len(value) == count:
             return [_matrix(matrix, n) for matrix in value]
         out = _real(_numbers(value, "jacobian"))
@@ -157,9 +162,10 @@ def _each_point(
 
     Use each result before asking for the next, since the function may reuse its buffer.
     """
-    for i, x in enumerate(X.copy()):  # a copy, since the function may change its argument
+    X = X.copy()  # the function may change its argument
+    for i in range(len(X)):
         try:
-            value = function(x)
+            value = function(X[i])
         except (ShapeError, LabelError):
             raise
         except (Exception, SystemExit) as error:
@@ -193,6 +199,11 @@ def _isolate(
     half = len(X) // 2
     left = _isolate(function, X[:half], errors, convert, failed, first)
     return left + _isolate(function, X[half:], errors, convert, failed, first + half)
+
+
+def _is_plain(value: Any, shape: tuple[int, ...]) -> bool:
+    """Whether this is an ordinary array of floats with this shape, which needs no conversion."""
+    return type(value) is np.ndarray and value.shape == shape and value.dtype is FLOATS
 
 
 def _numbers(value: Any, source: str) -> Array:
@@ -235,6 +246,8 @@ def _not_square(count: int, n: int) -> ShapeError:
 
 
 def _matrix(value: Any, n: int) -> Any:
+    if _is_plain(value, (n, n)):
+        return value.copy("K")  # the function may reuse its buffer
     if isinstance(value, LowRank):  # from a trace, as in a calibration
         return value
     matrix = value.copy() if is_sparse(value) else np.array(_real(_numbers(value, "jacobian")))

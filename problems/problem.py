@@ -277,9 +277,11 @@ class Problem:
     def _jacobian(self, x: Array) -> Any:
         assert self.jacobian is not None
         value = self.jacobian(self._argument(x))
+        if type(value) is np.ndarray:
+            return value
         if x.ndim == 2 and isinstance(value, list | tuple):
             return [self.labels.matrix(matrix, "jacobian") for matrix in value]
-        return value if type(value) is np.ndarray else self.labels.matrix(value, "jacobian")
+        return self.labels.matrix(value, "jacobian")
 
     def _refuse_matrix(self) -> None:
         """Raise if x0 was meant as one matrix of variables, and not as several starts.

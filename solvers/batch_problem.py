@@ -122,6 +122,7 @@ class BatchProblem:
         self.is_linear = evaluator.is_linear  # a hint, not a proof
 
         self._f_evals, self._jac_evals = _Tally(len(run_numbers)), _Tally(len(run_numbers))
+        self._block_size = max(1, BLOCK_BYTES // (8 * self.n**2))  # 1 from SPARSE_FROM variables
         self._cache = _JacobianCache(*self.shape)
         self.domain_errors: dict[int, str] = {}  # the first of each run
         self.start_errors: dict[int, str] = {}  # the domain errors at the start itself
@@ -313,14 +314,14 @@ class BatchProblem:
         values: Callable[[Array, Array], Array] | None,
     ) -> Iterator[tuple[slice, Matrix]]:
         """`note` is told of exceptions. `values` gives F where a slope may be borrowed."""
-        kept = self._cache.blocks(runs, x)
-        size = max(1, BLOCK_BYTES // (8 * self.n**2))  # 1 from SPARSE_FROM variables on
+        kept, size = self._cache.blocks(runs, x), self._block_size
         for k, first in enumerate(range(0, len(runs), size)):
             part = slice(first, first + size)
             if kept is not None and k < len(kept):
                 matrix, bad, errors = kept[k]
             else:
-                matrix, errors = self._matrix(runs[part], x[part], f[part])
+                block = (runs, x, f) if len(runs) <= size else (runs[part], x[part], f[part])
+                matrix, errors = self._matrix(*block)
                 bad = matrix.not_finite()
                 if kept is not None:
                     kept.append((matrix, bad, errors))

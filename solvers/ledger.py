@@ -13,7 +13,7 @@ when a run may end, when other runs are recorded, or when someone asks about a r
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from time import perf_counter
 from typing import Any, NamedTuple, Self
 
@@ -225,11 +225,11 @@ class Ledger:
 
     def next_rung(self, name: str, runs: Array, budget: int, kept_start: bool = True) -> None:
         self._book()
-        if self.rung:
-            self.end_phase(runs[~self.live(runs)], "budget")
+        if self.rung and not all_true(live := self.live(runs)):
+            self.end_phase(runs[~live], "budget")
         self.rungs.append(name)
         self.rung, runs = name, runs[self._running(runs)]
-        self.deadline[runs] = np.minimum(self.k_total[runs] + 1 + budget, self.limits.budget)
+        self.deadline[runs] = np.minimum(self.k_total[runs] + (1 + budget), self.limits.budget)
         if not kept_start:
             self.kept_start[runs] = False
 
@@ -350,9 +350,8 @@ class Ledger:
         """
         tolerances = self.limits.tolerances
         verdict = judge(self.model, runs[near], x.take(near, axis=0), tolerances, f.take(near, 0))
-        if any_true(np.not_equal(verdict.errors, None)):
-            pairs = zip(verdict.runs.tolist(), verdict.errors, strict=True)
-            self.model.note_errors({run: error for run, error in pairs if error is not None})
+        pairs = zip(verdict.runs.tolist(), verdict.errors.tolist(), strict=True)
+        self.model.note_errors({run: error for run, error in pairs if error is not None})
         if any_true(verdict.stale):
             self.model.note_stale(verdict.runs[verdict.stale])
         accepted = verdict.accepted & self._running(verdict.runs)
@@ -413,7 +412,7 @@ class Ledger:
             rung=np.array(self.rungs, dtype=object).take(self.solved_by),
             kept_start=self.kept_start,
             x0=self.x0,
-            history=self.recorder.finish(count),
+            history=partial(self.recorder.finish, count),  # type: ignore[arg-type]
             seconds=self.seconds + (perf_counter() - self.clock) / max(count, 1),
             derivatives=derivatives,
             problem=problem,
@@ -474,6 +473,7 @@ class Ledger:
         return diagnosis.cause, f"{opening}: {text}"
 
 
+@lru_cache(maxsize=8)
 def solved_message(tolerances: Tolerances) -> str:
     more = f", plus {tolerances.rtol:g} of each row's terms" if tolerances.rtol else ""
     return f"solved: the residual is at most {tolerances.tol:g}{more}"

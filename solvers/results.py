@@ -177,8 +177,35 @@ def newton_history(merits: list[float], residuals: Array) -> np.recarray:
     return np.array(iterates, _NEWTON_HISTORY).view(np.recarray)
 
 
+class _OnDemand:
+    """The field `history`. It may be given as a function, which is called when it is first read.
+
+    Most callers never read a history, and sorting it takes a twentieth of a small solve.
+    """
+
+    def __get__(self, result: Any, owner: Any = None) -> Any:
+        if result is None:
+            raise AttributeError("history")  # which tells `dataclass` that there is no default
+        held = vars(result)
+        if callable(value := held["history"]):
+            value = held["history"] = value()
+        return value
+
+    def __set__(self, result: Any, value: Any) -> None:
+        vars(result)["history"] = value
+
+
+class _HoldsHistory(HoldsProblem):
+    """Pickles hold the history itself, never the function that makes it."""
+
+    history: Any = _OnDemand()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"history": self.history}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(HoldsProblem):
+class Result(_HoldsHistory):
     """One run. If it is not solved, x is its best point and `message` says what held it back."""
 
     status: str
@@ -227,7 +254,7 @@ class Result(HoldsProblem):
 
 
 @dataclass(frozen=True, eq=False)
-class Results(HoldsProblem):
+class Results(_HoldsHistory):
     """Many runs: the fields of `Result` as arrays. `results[i]` is a copy of one run."""
 
     status: Array
@@ -295,7 +322,11 @@ class Results(HoldsProblem):
         source = self.other_derivatives.get(i, self.derivatives)
         plain["timings"] = {part: spent / count for part, spent in self.timings.items()}
         plain["outputs"] = self.outputs.row(i)
-        return Result(**plain, history=self.history[i], derivatives=source, problem=self.problem)
+        # One run of many gets its history now, so that it does not keep all the others alive.
+        unread = vars(self)["history"]
+        alone = count == 1 and callable(unread)
+        plain["history"] = (lambda: unread()[0]) if alone else self.history[i]
+        return Result(**plain, derivatives=source, problem=self.problem)
 
     def redone(self, runs: Array, again: "Results") -> "Results":
         """Return the results with these runs replaced by `again`, which had other derivatives."""

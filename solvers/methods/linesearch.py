@@ -85,14 +85,27 @@ def armijo(
     Returns the new points and their t. A run whose slope is not negative, or that finds no t of at
     least `min_step`, stays where it is and has t = 0.
     """
+    decrease, descends = system.options.sigma * slope, slope < ZERO
+    if not (len(point) and all_true(descends)):
+        return _shorter_steps(system, point, d, decrease, reference, descends, None)
+    new = system.evaluate(point.runs, point.x + d)
+    accepted = new.log_merit <= reference + np.log1p(decrease)
+    if all_true(accepted):  # the usual case
+        return new, accepted.astype(float)
+    return _shorter_steps(system, point, d, decrease, reference, descends, (new, accepted))
+
+
+def _shorter_steps(
+    system: System,
+    point: Point,
+    d: Array,
+    decrease: Array,
+    reference: Array,
+    descends: Array,
+    full_step: tuple[Point, Array] | None,
+) -> tuple[Point, Array]:
+    """Backtrack for `armijo`. `full_step` is the outcome of t = 1, if all runs have tried it."""
     options = system.options
-    decrease, descends = options.sigma * slope, slope < ZERO
-    full_step = None
-    if all_true(descends) and len(point):  # the usual case, which needs no search
-        new = system.evaluate(point.runs, point.x + d)
-        full_step = new, new.log_merit <= reference + np.log1p(decrease)
-        if all_true(full_step[1]):
-            return new, full_step[1].astype(float)
 
     def lengths() -> Iterator[float]:
         t = 1.0
@@ -182,13 +195,14 @@ class Patience:
         if not self.limit:
             return going
         if self._logarithmic:
-            gained = (error <= self._goal[runs]).nonzero()[0]
-            goal = error[gained] + LOG_GAIN
+            gained, goal = error <= self._goal[runs], error + LOG_GAIN
         else:
-            gained = (error < self._goal[runs]).nonzero()[0]
-            goal = GAIN * error[gained]
+            gained, goal = error < self._goal[runs], GAIN * error
+        if all_true(gained):
+            self._goal[runs], self._last_gain[runs] = goal, self.iterations
+            return going
         gainers = runs[gained]
-        self._goal[gainers], self._last_gain[gainers] = goal, self.iterations
+        self._goal[gainers], self._last_gain[gainers] = goal[gained], self.iterations
         if self.iterations >= self.limit:
             going &= self._last_gain[runs] > self.iterations - self.limit
         return going

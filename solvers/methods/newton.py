@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import ZERO, Array, all_true, any_true, dot, filled, max_per_run, norm
+from problems.arrays import ZERO, Array, all_true, any_true, dot, filled, joined, max_per_run, norm
 from solvers.batch_problem import Batch, BatchProblem
 from solvers.linalg.reduced import ReducedSystem
 from solvers.methods.linesearch import Patience, armijo
@@ -89,11 +89,11 @@ class _Trail(Batch):
 
     def add(self, point: Point, iteration: int) -> None:
         self.recent[:, iteration % self.recent.shape[1]] = point.log_merit
-        x, worse = point.x, (point.log_merit >= self.best).nonzero()[0]
+        x, best, worse = point.x, point.log_merit, (point.log_merit >= self.best).nonzero()[0]
         if len(worse):
-            x = x.copy()
+            x, best = x.copy(), np.minimum(best, self.best)
             x[worse] = self.best_x.take(worse, axis=0)
-        self.best_x, self.best = x, np.minimum(point.log_merit, self.best)
+        self.best_x, self.best = x, best
 
 
 def newton(
@@ -216,9 +216,8 @@ def _first_direction(system: System, point: Point, use_active_set: Array) -> tup
 
 def newton_direction(system: System, point: Point) -> tuple[Array, Array]:
     """Return the solution of H d = -Phi, and its slope."""
-    d, right_side = np.empty_like(point.x), -point.phi
-    for part, matrix in system.matrices(point):
-        d[part] = matrix.solve(right_side[part])
+    right_side = -point.phi
+    d = joined([matrix.solve(right_side[part]) for part, matrix in system.matrices(point)])
     g = system.pole_gradient(point)
     if g is not None:
         d /= (1 - dot(g, d))[:, None]
@@ -233,8 +232,8 @@ def active_set_direction(system: System, point: Point) -> tuple[Array, Array]:
     box, scaled = system.model.box(point.runs), system.scaled(point.runs, point.x, point.f)
     residual = box.violations(point.x, scaled)
     free = (residual == scaled) & box.moving
-    d = np.empty_like(residual)
-    for part, jacobian in system.jacobians(point, np.ones_like(d)):
+    d = np.empty(residual.shape)
+    for part, jacobian in system.jacobians(point, filled(d.shape, 1.0)):
         d[part] = ReducedSystem(jacobian, free[part], move_held=True).step(residual[part])
     return d, _newton_slope(d)
 

@@ -21,12 +21,11 @@ from problems.outputs import Outputs
 from problems.problem import Problem
 from problems.tracebacks import describe
 from solvers.batch_problem import BatchProblem
-from solvers.ledger import Iterate, Ledger, Limits, solved_message
+from solvers.ledger import Iterate, Ledger, Limits
 from solvers.methods.method import Method
 from solvers.methods.registry import named
 from solvers.options import Options, changed, check, resolve
-from solvers.reformulation import Reformulation
-from solvers.results import STATUS_NAMES, Recorder, Result, Results, Status, newton_history
+from solvers.results import STATUS_NAMES, Recorder, Results, Status
 from solvers.timing import PARTS, SECONDS, ProgressLine
 from solvers.verdict.criterion import Tolerances
 from solvers.verdict.diagnosis import Cause
@@ -202,47 +201,4 @@ def without_search(problem: Problem, count: int, history: str, error: str | None
         j_global=zero,
         f_evals=zero,
         jac_evals=zero,
-    )
-
-
-def result_of_newton_steps(
-    problem: Problem,
-    x0: Array,
-    x: Array,
-    f: Array,
-    residuals: Array,
-    tolerances: Tolerances,
-    derivatives: str,
-    began: float,
-) -> Result:
-    """Return the result of a few full Newton steps with one Jacobian, taken without a ledger.
-
-    x and f are (steps + 1, n), and their last entry is the point that the verdict accepted. `began`
-    is the `perf_counter` at the start.
-    """
-    steps, merits = len(x) - 1, Reformulation(problem.box(), 0.0).merit(x, f).tolist()
-    outputs, trouble = outputs_of(problem, x[-1], True)
-    seconds = perf_counter() - began
-    return Result(
-        status="solved",
-        message=solved_message(tolerances) + trouble,
-        solved=True,
-        x=x[-1].copy(),
-        f=f[-1],
-        residual=float(residuals[-1]),
-        merit=merits[-1],
-        k_semi=steps,
-        k_total=steps,
-        j_global=0,
-        f_evals=steps + 1,
-        jac_evals=1,
-        seconds=seconds,
-        rung="newton",
-        kept_start=True,
-        x0=x0,
-        history=newton_history(merits, residuals),
-        derivatives=derivatives,
-        problem=problem,
-        timings=dict.fromkeys(PARTS, 0.0) | {"other": seconds},
-        outputs=outputs,
     )

@@ -259,7 +259,7 @@ class FreeParameters:
         else:
             columns = [self._difference(x, p, k) for k in range(len(p))]
         slopes = np.stack(columns, axis=-1).reshape(3, len(x), len(p))
-        slopes[1:] = np.nan_to_num(slopes[1:], posinf=0, neginf=0)  # an absent bound does not move
+        slopes[1:][~np.isfinite(slopes[1:])] = 0.0  # an absent bound does not move
         return slopes
 
     def traced(

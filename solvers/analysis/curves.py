@@ -26,7 +26,7 @@ from typing import Any
 
 import numpy as np
 
-from problems.arrays import Array
+from problems.arrays import Array, all_true, filled
 from problems.errors import InputError
 from problems.free_parameters import FreeParameters
 from problems.sampling import scatter
@@ -242,15 +242,17 @@ class Curves:
 
     def unit(self, y: Array) -> Array:
         """Return what a change in each entry of y is measured against."""
-        greatest = np.maximum(np.append(np.abs(y[:-1]), 0), self.extent)
-        return np.clip(UNIT_PER_SIZE * np.abs(y), self.least_unit, greatest)
+        size = np.abs(y)
+        greatest = np.maximum(size, self.extent)
+        greatest[-1] = self.extent[-1]
+        return np.minimum(np.maximum(UNIT_PER_SIZE * size, self.least_unit), greatest)
 
     def point(self, y: Array, cell: Array) -> CurvePoint | None:
         """Evaluate the model at y, or return None where it is undefined.
 
         The model is never called outside its bounds or the range. There it follows its tangent.
         """
-        p = np.clip(y[-1:], *self.ends)
+        p = y[-1:].clip(*self.ends)
         try:
             batch = BatchProblem(self.parameter.evaluator(p), ONE_RUN)
         except (InputError, ValueError, ArithmeticError):
@@ -258,10 +260,12 @@ class Curves:
         box = batch.bounds
         x = box.clip(y[None, :-1])
         f = batch.probe(ONE_RUN, x)
-        if not np.isfinite(f).all():
+        if not all_true(np.isfinite(f)):
             return None
         ((_, J),) = batch.probe_jacobians(ONE_RUN, x, f)
-        slopes = np.nan_to_num(self.parameter.slopes(x[0], p)[:, :, 0])
+        slopes = self.parameter.slopes(x[0], p)[:, :, 0]
+        if not all_true(np.isfinite(slopes)):
+            slopes = np.nan_to_num(slopes)
         at_p = np.array([(f + J.times(y[:-1] - x))[0], box.lower, box.upper])
         f, lower, upper = at_p + slopes * (y[-1] - p)
         return CurvePoint(y, cell, f, lower, upper, J, slopes, self.unit(y))
@@ -333,41 +337,43 @@ class BorderedFactors:
     def __init__(self, point: CurvePoint, border: Array) -> None:
         # A sparse Jacobian with a dense part of low rank comes with extra rows and columns.
         J, n, free = point.J.extended(0), point.n, point.cell == FREE
-        extra = J.shape[0] - n
-        self._places = np.append(np.arange(n), n + extra)  # of y, in the whole matrix
-        sizes = np.where(free, point.row_sizes, point.unit[:-1])
-        self._row_scale = self._spread(1 / np.append(sizes, np.abs(border * point.unit).max()), 1)
-        self._column_scale = self._spread(point.unit, 1)
+        self._n, self._size = n, J.shape[0] + 1
+        sizes = self._spread(point.unit, 1.0)
+        sizes[:n][free], sizes[-1] = point.row_sizes[free], np.abs(border * point.unit).max()
+        self._row_scale, self._column_scale = 1 / sizes, self._spread(point.unit, 1.0)
 
         of_f, of_lower, of_upper = point.slopes
-        in_p = np.append(np.choose(point.cell + 1, [-of_lower, of_f, -of_upper]), np.zeros(extra))
-        from_J = np.append(free, np.ones(extra))  # the other rows are those of the identity
+        in_p, from_J = np.zeros(J.shape[0]), filled(J.shape[0], 1.0)
+        in_p[:n] = (point.cell + 1).choose([-of_lower, of_f, -of_upper])
+        from_J[:n] = free  # the other rows are those of the identity
         self.sign = 0.0
         self._solve: Callable[[Array], Array] | None = None
         factorise = self._factorise_dense if isinstance(J, np.ndarray) else self._factorise_sparse
-        factorise(J, from_J, in_p, self._spread(border, 0))
+        factorise(J, from_J, in_p, self._spread(border, 0.0))
 
     def solve(self, b: Array) -> Array:
         if self._solve is None:
             return np.full_like(b, np.nan)
-        solution = self._solve(self._spread(b, 0) * self._row_scale) * self._column_scale
-        return np.asarray(solution[self._places])
+        solution = self._solve(self._spread(b, 0.0) * self._row_scale) * self._column_scale
+        solution[self._n] = solution[-1]
+        return np.asarray(solution[: self._n + 1])
 
     def _spread(self, values: Array, elsewhere: float) -> Array:
-        """Extend a vector like y to the extra rows or columns."""
-        whole = np.full(self._places[-1] + 1, float(elsewhere))
-        whole[self._places] = values
+        """Extend a vector like y to the extra rows or columns, which come before that of p."""
+        whole = filled(self._size, elsewhere)
+        whole[: self._n], whole[-1] = values[:-1], values[-1]
         return whole
 
     def _factorise_dense(self, J: Array, from_J: Array, in_p: Array, border: Array) -> None:
         from scipy.linalg.lapack import dgetrf, dgetrs  # SciPy is slow to import
 
-        in_x = from_J[:, None] * J + np.diag(1 - from_J)
-        matrix = np.vstack([np.column_stack([in_x, in_p]), border])
+        matrix = np.empty((self._size, self._size))
+        matrix[:-1, :-1] = from_J[:, None] * J + np.diag(1 - from_J)
+        matrix[:-1, -1], matrix[-1] = in_p, border
         lu, pivots, failed = dgetrf(self._row_scale[:, None] * matrix * self._column_scale)
         if not failed:
             swaps = np.count_nonzero(pivots != np.arange(len(pivots)))
-            self.sign = float(np.prod(np.sign(lu.diagonal())) * (-1) ** swaps)
+            self.sign = float(np.sign(lu.diagonal()).prod() * (-1) ** swaps)
             self._solve = lambda b: dgetrs(lu, pivots, b)[0]
 
     def _factorise_sparse(self, J: Any, from_J: Array, in_p: Array, border: Array) -> None:

@@ -350,7 +350,7 @@ class DeflatedSystem(System):
     def _offsets(self, runs: Array, x: Array) -> Iterator[tuple[Array, Array]]:
         """Yield, for each pole s, x - s in `unit`, and its squared length."""
         attempt = self.attempt[runs] if len(self.poles) > 1 else 0
-        unit = self.unit[attempt]
+        unit = self.unit.take(attempt, axis=0)
         for pole in self.poles.swapaxes(0, 1):
-            offset = (x - pole[attempt]) / unit
+            offset = (x - pole.take(attempt, axis=0)) / unit
             yield offset, dot(offset, offset)

@@ -67,7 +67,8 @@ class Jacobian:
         self.dense = not large or (full and not saves)
 
     def __call__(self, X: Array) -> Jacobians:
-        s, u, v = np.split(self.program(X), self.cuts, axis=1)
+        entries, (first, second) = self.program(X), self.cuts
+        s, u, v = entries[:, :first], entries[:, first:second], entries[:, second:]
         if self.dense:
             full = self.S.dense(s)
             return full + self.U.dense(u) @ self.V.dense(v) if u.size else full

@@ -11,6 +11,8 @@ The penalised form, (1 - w) phi(a, b) - w max(a, 0) max(b, 0), is from Chen, Che
 "A penalized Fischer-Burmeister NCP-function"; we divide it by 1 - w.
 """
 
+import sys
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -22,6 +24,7 @@ from problems.bounds import Box, compact
 DISTANT = 1e100  # stands for a missing bound; its square is still finite
 # This keeps hypot(a, b) off zero, and picks the derivative along a = b at the kink.
 TINY = np.array(1e-150)
+PIECE_ENTRIES = 2**14  # at a time: temporaries then stay in the cache, which halves the time
 
 Weight = Array | float
 
@@ -65,6 +68,9 @@ class Reformulation:
 
     def __init__(self, box: Box, penalty: float) -> None:
         self.box, self.penalty = box, penalty
+        self.runs_at_once = (
+            max(1, PIECE_ENTRIES // max(len(box.moving), 1)) if box.shared else sys.maxsize
+        )
         box, self.fixed = box.complementary, box.fixed
         self.floor = None if box.floor is None else _row(np.maximum(box.floor, -DISTANT))
         self.ceiling = None if box.ceiling is None else _row(np.minimum(box.ceiling, DISTANT))
@@ -87,6 +93,8 @@ class Reformulation:
         return HALF * dot(phi, phi)
 
     def phi(self, x: Array, f: Array, unit: Array | None = None) -> Array:
+        if len(x) > self.runs_at_once:
+            return np.concatenate([self.phi(*piece) for piece in self._pieces(x, f, unit)])
         if self.ceiling is not None:
             f = fischer_burmeister(_per(self.ceiling - x, unit), -f, self.ceiling_weight)
         if self.floor is None:
@@ -95,6 +103,10 @@ class Reformulation:
 
     def partials(self, x: Array, f: Array, unit: Array | None = None) -> tuple[Array, Array]:
         """Return (by_x, by_f) such that H = diag(by_x) + diag(by_f) F'(x)."""
+        if len(x) > self.runs_at_once:
+            parts = [self.partials(*piece) for piece in self._pieces(x, f, unit)]
+            by_x, by_f = map(np.concatenate, zip(*parts, strict=True))
+            return by_x, by_f
         if self.ceiling is not None:
             room = _per(self.ceiling - x, unit)
             by_room, by_minus_f = _partials(room, -f, self.ceiling_weight)
@@ -109,6 +121,12 @@ class Reformulation:
         if len(self.fixed):
             by_x[:, self.fixed], by_f[:, self.fixed] = -1.0, 0.0
         return _per(by_x, unit), by_f
+
+    def _pieces(self, x: Array, f: Array, unit: Array | None) -> Iterator[tuple[Any, ...]]:
+        """Yield the arguments for a few runs at a time."""
+        for first in range(0, len(x), self.runs_at_once):
+            part = slice(first, first + self.runs_at_once)
+            yield x[part], f[part], None if unit is None else np.broadcast_to(unit, x.shape)[part]
 
 
 _kept = lru_cache(maxsize=4)(Reformulation)

@@ -51,3 +51,11 @@ def test_a_singular_matrix_spoils_only_its_own_row():
         d = Dense(np.array([np.ones((2, 2)), 2 * np.eye(2)])).solve(np.array([[1.0, 2], [4, 6]]))
     assert np.isnan(d[0]).all()
     assert d[1].tolist() == [2, 3]
+
+
+def test_a_large_batch_is_cut_into_pieces_without_changing_a_bit():
+    x, f, unit = np.random.default_rng(0).uniform(0.1, 2, (3, 50, len(BOX.lower)))
+    whole, cut = Reformulation(BOX, 0.05), Reformulation(BOX, 0.05)
+    cut.runs_at_once = 7
+    np.testing.assert_array_equal(cut.phi(x, f, unit), whole.phi(x, f, unit))
+    np.testing.assert_array_equal(cut.partials(x, f), whole.partials(x, f))

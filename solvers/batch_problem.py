@@ -31,6 +31,7 @@ from solvers.linalg.matrix import Dense, Matrix
 from solvers.timing import timed
 
 BLOCK_BYTES = 2**19  # of Jacobians at a time, so that they stay in the cache from assembly to LU
+DOUBLE_BLOCKS_FROM = 30  # variables; a block then holds so few runs that its overhead matters
 CACHED_ENTRIES = 2**20  # of a batch's first Jacobians; those of a lone run are always kept
 TRACE_ERROR = 1e-7  # a relative gap between F and its trace that round-off cannot explain
 ROUNDING_MARGIN = 64  # a row's round-off is at most this many machine epsilons of its terms
@@ -86,6 +87,12 @@ def trace_disagrees(own_f: Array, traced_f: Array) -> Array:
     return (np.abs(own_f - traced_f) > TRACE_ERROR * (1 + np.abs(own_f))).any(axis=1)
 
 
+def _block_size(n: int) -> int:
+    """Return how many Jacobians to form at a time. Sparse ones come singly."""
+    room = BLOCK_BYTES if n < DOUBLE_BLOCKS_FROM else 2 * BLOCK_BYTES
+    return 1 if n >= SPARSE_FROM else max(1, room // (8 * n**2))
+
+
 class BatchProblem:
     """F, its Jacobian, the bounds and the random numbers of each run of one batch.
 
@@ -122,7 +129,7 @@ class BatchProblem:
         self.is_linear = evaluator.is_linear  # a hint, not a proof
 
         self._f_evals, self._jac_evals = _Tally(len(run_numbers)), _Tally(len(run_numbers))
-        self._block_size = max(1, BLOCK_BYTES // (8 * self.n**2))  # 1 from SPARSE_FROM variables
+        self._block_size = _block_size(self.n)
         self._cache = _JacobianCache(*self.shape)
         self.domain_errors: dict[int, str] = {}  # the first of each run
         self.start_errors: dict[int, str] = {}  # the domain errors at the start itself

@@ -34,6 +34,7 @@ from solvers.linalg.matrix import Matrix
 from solvers.linalg.reduced import ReducedSystem
 
 FLOAT = np.finfo(float)
+TINY = np.array(FLOAT.tiny)  # added to a divisor, so that 0 / 0 gives 0
 # Below this size, the rounding error of a number is itself too small to represent. It counts as 0.
 UNDERFLOW = FLOAT.tiny / FLOAT.eps
 # The relative error of our own sums and linear solves, which are always in double precision.
@@ -96,7 +97,7 @@ class Linearisation:
         self.size = np.abs(x)
         self.terms = self.slope_sizes.times(self.size)
         self.violation = violations(f, side)
-        self.allowed = tolerances.backward * self.terms + FLOAT.tiny
+        self.allowed = tolerances.backward * self.terms + TINY
         self.inside, self.binding = side == ZERO, f * side <= self.allowed
 
 
@@ -134,9 +135,9 @@ def backward_error(
     excess = violation / at.allowed
 
     # A variable's influence is the most that a change of 1 does to a binding row, over its terms.
-    weights = (binding & (at.terms > UNDERFLOW)) / (at.terms + FLOAT.tiny)
+    weights = (binding & (at.terms > UNDERFLOW)) / (at.terms + TINY)
     influence = at.slope_sizes.scaled(weights).column_sizes()
-    unit = np.maximum(at.size, (influence > UNDERFLOW) / (influence + FLOAT.tiny))
+    unit = np.maximum(at.size, (influence > UNDERFLOW) / (influence + TINY))
     if not all_true(unit):
         unit += unit == 0
     span = at.slope_sizes.times(unit * box.moving if len(box.fixed) else unit)
@@ -215,7 +216,7 @@ def _newton_step(
         # What that step leaves is weighed against the rows' constants alone. Their other terms can
         # be made as large as one likes, by going out along a direction in which they cancel.
         constants = np.abs(system.weights * (f - at.jacobian.times(at.x)))
-        share = dot(left, left) / (dot(left, constants) + FLOAT.tiny)
+        share = dot(left, left) / (dot(left, constants) + TINY)
         inconsistency = np.where(left > model.rounding, share[:, None], 0.0) / tolerances.backward
         step[singular] = shortest[singular]
         excess = np.where(singular[:, None], np.maximum(excess, inconsistency), excess)

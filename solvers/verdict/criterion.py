@@ -16,7 +16,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from problems.arrays import Array, all_true, any_per_run, any_true, finite_per_run, max_per_run
+from problems.arrays import (
+    INFINITY,
+    ONE,
+    Array,
+    all_true,
+    any_per_run,
+    any_true,
+    finite_per_run,
+    max_per_run,
+)
 from problems.calls import Errors
 from solvers.batch_problem import Batch, BatchProblem, trace_disagrees
 from solvers.verdict import special_cases
@@ -50,7 +59,7 @@ class Verdict(Batch):
 
     @property
     def accepted(self) -> Array:
-        return (self.excess <= 1) & ~self.stale
+        return (self.excess <= ONE) & ~self.stale
 
 
 def judge(
@@ -67,7 +76,7 @@ def judge(
     errors: Errors = {}
     point = special_cases.pressed_to_bound(box, inside, f) if tolerances.strict else inside
     verdict = _examine(model, runs, x, f, point, tolerances, errors)
-    if tolerances.strict and any_true(verdict.excess > 1):
+    if tolerances.strict and any_true(verdict.excess > ONE):
         verdict = _try_neighbours(model, x, f, verdict, tolerances, errors)
     if errors:
         verdict.errors[:] = [errors.get(run) for run in runs.tolist()]
@@ -115,7 +124,7 @@ def _examine(
     box = model.box(runs)
     side = sides(box, point)
     f, traced_f = _values(model, runs, x, f_at_x, point, errors)
-    undefined, stale, faded = np.zeros((3, len(runs)), dtype=bool)
+    undefined, faded = np.zeros(len(runs), dtype=bool), np.zeros(len(runs), dtype=bool)
     if not all_true(np.isfinite(f)):
         undefined, point = ~finite_per_run(f), point.copy()
         i = np.flatnonzero(undefined)
@@ -123,15 +132,14 @@ def _examine(
         f = f.copy()
         f[i] = model.probe_own(runs[i], point[i], errors)
         traced_f = model.probe(runs, point) if model.traced else f
-    if model.traced:
-        stale = trace_disagrees(f, traced_f)
+    stale = trace_disagrees(f, traced_f) if model.traced else np.zeros(len(runs), dtype=bool)
 
     violation = np.abs(box.violations(point, f))
-    residual = np.fmin(max_per_run(violation), np.inf)  # NaN becomes infinity
+    residual = np.fmin(max_per_run(violation), INFINITY)  # NaN becomes infinity
     if tolerances.strict:  # being near a bound is no excuse, since the whole box may be tiny
         violation = np.maximum(violation, violations(f, side))
     excess = violation / tolerances.tol
-    near = max_per_run(excess) <= 1
+    near = max_per_run(excess) <= ONE
 
     correction = np.zeros(point.shape)
     needs_jacobian = finite_per_run(f) if tolerances.rtol else near
@@ -149,7 +157,7 @@ def _examine(
             if f is not f_at_x:
                 jump = special_cases.jump_in_f(error, f_at_x[k], undefined[k], tolerances)
                 excess[k] = np.maximum(excess[k], jump)
-    excess = np.fmin(excess, np.inf)
+    excess = np.fmin(excess, INFINITY)
     return Verdict(
         runs,
         x=point,
@@ -204,7 +212,7 @@ def _confirm_with_values(
     Returns a mask of the runs that are refused because F has faded, or False if there are none.
     """
     i, candidates = np.arange(len(error)), error
-    if not all_true(error.excess <= 1):
+    if not all_true(error.excess <= ONE):
         passed = max_per_run(error.excess) <= 1
         failed = np.flatnonzero(~passed)
         noisy = failed[special_cases.rounding_noise(model, error.take(failed), tolerances)]

@@ -183,7 +183,7 @@ class Problem:
             layout=places,
             outputs=outputs and blocks.taking_blocks(outputs, variables),
         )
-        problem.blocks = {key: blocks.Block(*block.axes) for key, block in variables.items()}
+        problem.blocks = {key: block.bare() for key, block in variables.items()}
         return problem
 
     def checked_starts(self, value: Any, argument: str) -> Array:

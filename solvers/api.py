@@ -1,6 +1,7 @@
 """The entry points. `solve` is `solve_many` with one start, and both hand over to `running.run`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import islice
 from numbers import Integral
 from typing import Any
@@ -61,10 +62,11 @@ def solve_many(
     that says why the search ended.
 
     `problem` is a Problem, a Pyomo model, a function that returns either, a library name or a file.
-    `params` sets its parameters. `scenarios` varies them: a DataFrame, a list of dictionaries or a
-    file; "grid", over the lists in `params`; or a number of Sobol points, over those that are
-    "interval(a,b)". Each scenario is solved from each start, or with `starts="base"` from the
-    solution at the default parameters.
+    `params` sets its parameters, or single entries of them, as in "cost[gas]". `scenarios` varies
+    them: a DataFrame, a list of dictionaries or a file; "grid", over the lists in `params`; or a
+    number of Sobol points, over the distributions in `params`. A distribution is one of SciPy's, or
+    text such as "lognorm(0.3)" or "interval(1,2)". Each scenario is solved from each start, or with
+    `starts="base"` from the solution at the default parameters.
 
     Keywords: any field of `solvers.options.Options`; `seed`; `history` ("none", "scalars" or
     "full"); `callback`, which sees each iterate and stops that run by returning True; and
@@ -109,11 +111,12 @@ def _scenarios(
         count = None
     seed = options.get("seed", 0)
     loaded, table, fixed = make_scenarios(load_model(model), given, params, count, seed)
-    table = table.part(0, len(table))
+    table, sampled = table.part(0, len(table)), bool(table.distributions)
     solver = ScenarioSolver(loaded.fixing(fixed), resolved, preset, options)
     if from_base := isinstance(starts, str) and starts == BASE:
         starts = base_case(solver)
     first = first_problem(solver, table)
     each = 1 if first is None else len(first.starts if starts is None else _checked(first, starts))
     own = None if starts is None else lambda problem: _checked(problem, starts)
-    return solve_table(solver, table, np.arange(len(table) * each), each, own, from_base)
+    results = solve_table(solver, table, np.arange(len(table) * each), each, own, from_base)
+    return replace(results, base=starts if from_base else None, sampled=sampled)

@@ -5,7 +5,8 @@ large batch makes no Python object for each run until one is asked for.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cached_property, lru_cache
 from operator import index
@@ -14,9 +15,11 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, padded
+from problems.labels.names import label_parts
 from problems.outputs import Outputs
 from problems.problem import Problem
 from solvers import display
+from solvers.answers import Answer, answer_of
 from solvers.checks.finding import Finding
 from solvers.pickling import HoldsProblem
 
@@ -232,10 +235,10 @@ class Result(_HoldsHistory):
     outputs: Outputs = field(default_factory=Outputs)  # NaN unless it is solved
 
     def __repr__(self) -> str:
-        return display.text(self)
+        return display.summary_of_result(self).text()
 
     def _repr_html_(self) -> str:
-        return display.html(self)
+        return display.summary_of_result(self).html()
 
     @cached_property
     def notes(self) -> list[Finding]:
@@ -245,12 +248,27 @@ class Result(_HoldsHistory):
         return notes(self.problem, self.x, self.status)
 
     def to_frame(self, block: str | None = None) -> Any:
-        """Return a pandas table of lower, level, upper and F: by name, or by a block's labels."""
+        """Return a pandas table of lower, level, upper and F: by name, or by a block's labels.
+
+        An output gives a table with the column "value", by its labels.
+        """
         return display.frame_of_result(self, block)
 
-    def __getitem__(self, name: str) -> Any:
-        """Return a variable, as in `result["price[north]"]`, or a block: `result["price"]`."""
-        return self.problem.select(self.x, name).copy()
+    def __getitem__(self, name: Any) -> Any:
+        """Return a variable, a block or an output, or entries by label: `result["Y", 2030]`."""
+        if not isinstance(name, tuple):
+            with suppress(KeyError):
+                return self.problem.select(self.x, name).copy()
+        return self.answer(*label_parts(name)).array()[0].copy()
+
+    def answer(self, name: str, *labels: Any) -> Answer:
+        """Return a variable, a block or an output with its labels, or the part at `labels`."""
+        outputs = Outputs.stacked([self.outputs])
+        return answer_of(name, self.problem, self.x[None], outputs).at(labels)
+
+    def plot(self, name: str | None = None, *labels: Any, ax: Any = None, **how: Any) -> Any:
+        """Draw a block or an output, and return the Axes. Arguments are as for `Results.plot`."""
+        return display.plot_result(self, name, labels, ax, **how)
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,11 +300,46 @@ class Results(_HoldsHistory):
     outputs: Outputs = field(default_factory=Outputs)
 
     def _repr_html_(self) -> str:
-        return display.html_of_many(self)
+        return display.summary_of_results(self).html()
 
-    def to_frame(self) -> Any:
-        """Return a pandas table of the runs, with their statuses, outputs and variables."""
-        return display.frame_of_results(self)
+    def to_frame(self, name: str | None = None, *labels: Any) -> Any:
+        """Return a pandas table of the runs, with their statuses, outputs and variables.
+
+        A block or an output gives a tidy table instead: the column "scenario" (or "start", if there
+        are no scenarios), one for each axis, and "value", which is NaN where the solve failed.
+        """
+        if name is None:
+            return display.frame_of_results(self)
+        return display.tidy_frame(self.answer(name, *labels), self.run_keys(self.shown_runs()))
+
+    def shown_runs(self) -> Array:
+        """Return the runs that labelled answers show: all, or one for each scenario."""
+        return np.arange(len(self))
+
+    def run_keys(self, runs: Array) -> dict[str, Array]:
+        """Return the column that tells these runs apart, under its title."""
+        return {"start": runs + 1}
+
+    def answer(self, name: str, *labels: Any) -> Answer:
+        """Return a variable, a block or an output with its labels, or the part at `labels`."""
+        found = answer_of(name, self.problem, self.x, self.outputs).at(labels)
+        return replace(found, values=np.where(self.solved[:, None], found.values, np.nan))
+
+    def plot(self, name: str | None = None, *labels: Any, ax: Any = None, **how: Any) -> Any:
+        """Draw a block or an output, by default the first output, and return the Matplotlib Axes.
+
+        `labels` pick a part of it. The keyword `label` sets the title, `against` puts a parameter
+        on the x axis, and `kind` chooses the figure: one of `solvers.figures.KINDS`, or "drivers".
+        """
+        return display.plot_results(self, name, labels, ax, **how)
+
+    def drivers(self, name: str, *labels: Any) -> Any:
+        """Return a pandas table by parameter: "share" is its first-order share of the variance.
+
+        The largest comes first. Scenarios that failed are left out, with a warning. Raises
+        InputError unless the scenarios are a sample or a grid of at least 32.
+        """
+        return display.frame_of_shares(self.answer(name, *labels))
 
     def columns(self, rows: slice = slice(None)) -> dict[str, dict[str, Any]]:
         """Return the columns of `to_frame` for a slice of the runs, in groups.
@@ -302,7 +355,7 @@ class Results(_HoldsHistory):
         }
 
     def __repr__(self) -> str:
-        return f"Results({self.problem.name!r}, runs={len(self)}, solved={self.solved.sum()})"
+        return display.summary_of_results(self).text()
 
     def __len__(self) -> int:
         return len(self.solved)
@@ -310,7 +363,9 @@ class Results(_HoldsHistory):
     def __iter__(self) -> Iterator[Result]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, i: int) -> Result:
+    def __getitem__(self, i: int | str) -> Result:
+        if isinstance(i, str):
+            raise KeyError(f"there is no scenario {i!r}: these runs differ only in their starts")
         count = len(self)
         if not -count <= index(i) < count:
             raise IndexError(f"there is no run {i} among these {count}")

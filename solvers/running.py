@@ -166,7 +166,8 @@ def outputs_of(problem: Problem, x: Array, raise_bugs: bool) -> tuple[Outputs, s
 
 def add_outputs(results: Results, found: list[tuple[Outputs, str]]) -> None:
     """Store what `outputs_of` returned for each run. A run that failed gets NaN."""
-    results.outputs.update(Outputs.stacked([outputs for outputs, _ in found]))
+    stack = Outputs.stacked([outputs for outputs, _ in found])
+    results.outputs.labelled_like(stack).update(stack)
     for values in results.outputs.values():
         values[~results.solved] = np.nan
     for i, (_, trouble) in enumerate(found):

@@ -26,8 +26,10 @@ class Block:
 
     A whole number k stands for the labels 0 to k - 1. `lower`, `upper` and `start` are numbers,
     arrays that broadcast to the block's shape, or dictionaries, Series or DataFrames, which are
-    matched by their labels.
+    matched by their labels. An axis that is a pandas Index with a name keeps that name.
     """
+
+    titles: tuple[Any, ...] = ()  # the name of each axis, or None
 
     def __init__(
         self,
@@ -40,7 +42,14 @@ class Block:
             raise InputTypeError("each axis of a Block is a list of labels, or a whole number")
         self.axes = [list(range(a) if isinstance(a, Integral) else a) for a in axes]  # type: ignore[arg-type]
         self.shape = tuple(map(len, self.axes))
+        self.titles = tuple(getattr(axis, "name", None) for axis in axes)
         self.lower, self.upper, self.start = lower, upper, start
+
+    def bare(self) -> "Block":
+        """Return a block with the same axes, and no bounds or start."""
+        block = Block(*self.axes)
+        block.titles = self.titles
+        return block
 
     def names(self, name: str) -> list[str]:
         """Return the name of each variable, such as "flow[a,b]", if the block is called `name`."""

@@ -4,8 +4,11 @@ Labels of data, titles of columns, keys of a start and names of parameters all g
 so a spelling that works in one place works in the others.
 """
 
+import csv
+import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -15,6 +18,9 @@ from problems.arrays import Array
 from problems.errors import LabelError
 
 Axis = Sequence[Any]  # the labels along one dimension
+Label = tuple[Any, ...]  # of one entry, with a part for each axis
+
+_ENTRY = re.compile(r"(.+)\[([^\[\]\r\n]+)\]")
 
 
 def label_parts(label: Any) -> tuple[Any, ...]:
@@ -25,6 +31,42 @@ def label_parts(label: Any) -> tuple[Any, ...]:
 def entry_name(name: str, label: Any) -> str:
     """Return "cost[coal]" for the label "coal", and "flow[a,b]" for the label ("a", "b")."""
     return f"{name}[{','.join(map(str, label_parts(label)))}]"
+
+
+def flat_label(label: Any) -> Label:
+    """As `label_parts`, with any tuples inside it taken apart too."""
+    return sum(map(flat_label, label), ()) if isinstance(label, tuple) else (label,)
+
+
+def grouped(names: Iterable[str]) -> dict[str, dict[str, Label]]:
+    """Undo `entry_name`: ["a", "q[1,b]"] gives {"a": {"a": ()}, "q": {"q[1,b]": (1, "b")}}.
+
+    Commas part the labels, unless that gives the entries of one name unequal numbers of parts.
+    """
+    listed = dict.fromkeys(names)
+    texts: dict[str, dict[str, str]] = {}
+    for name in listed:
+        found = _ENTRY.fullmatch(name)
+        whole, text = found.groups() if found and found[1] not in listed else (name, "")
+        texts.setdefault(whole, {})[name] = text
+    groups = {}
+    for whole, own in texts.items():
+        # Pyomo quotes a label that has a comma.
+        parts = [next(csv.reader([text], quotechar="'")) for text in own.values()]
+        if len(set(map(len, parts))) > 1:
+            parts = [[text] for text in own.values()]
+        labels = (tuple(map(_number_or_text, label)) for label in parts)
+        groups[whole] = dict(zip(own, labels, strict=True))
+    return groups
+
+
+def _number_or_text(text: str) -> Any:
+    """Return the number that is written exactly so, or else the text: "07" is a code."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            if str(kind(text)) == text and text[-1].isdigit():
+                return kind(text)
+    return text
 
 
 def is_default(labels: Axis) -> bool:

@@ -48,6 +48,18 @@ def as_series(labels: list[Axis], values: Array) -> tuple[Axis, Array]:
     return list(product(*labels)), values.ravel()
 
 
+def axis_titles(table: Any) -> tuple[Any, ...]:
+    """Return pandas' name for each part of the labels that `as_series` gives, or None."""
+    if not is_pandas(table):
+        return ()
+    axes = [max(table.axes, key=len)] if 1 in table.shape else table.axes
+    titles: list[Any] = []
+    for axis in axes:
+        is_unnamed_tuple = axis.nlevels == 1 and len(axis) and isinstance(axis[0], tuple)
+        titles += [None] * len(axis[0]) if is_unnamed_tuple else axis.names
+    return tuple(titles)
+
+
 def arranged(table: Any, axes: Sequence[Axis], where: str, allow_extra: bool = False) -> Array:
     """Return a table's values in the order of `axes`, with length 1 along an axis that it lacks.
 

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, padded
-from problems.errors import InputError
+from problems.errors import InputError, nearest
+from problems.labels.names import Matcher
+from problems.outputs import Outputs
 from problems.parameters import Parameters
 from problems.problem import Problem
 from problems.scenarios import Scenarios
 from solvers.analysis.scenarios import ScenarioRuns, ScenarioSolver, SolvedGroup
 from solvers.analysis.stepping import solve_from_base
+from solvers.answers import Answer, answer_of, joined
 from solvers.results import Result, Results
 from solvers.running import add_outputs
 
@@ -35,16 +38,89 @@ class ScenarioResults(Results):
     upper: Array
     located: dict[str, Array]  # what tells solutions apart, if the solver was `locating`
     build: Callable[[Parameters], Problem] | None = None  # lost when the results are pickled
+    base: Result | None = None  # at the default parameters, if the runs started from there
+    sampled: bool = False  # whether the scenarios were drawn from distributions
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"build": None}
 
-    def __getitem__(self, i: int) -> Result:
-        """Return one run, with its scenario's own problem, which is built anew."""
+    def __getitem__(self, i: int | str) -> Result:
+        """Return one run, with its scenario's own problem, which is built anew.
+
+        A scenario's name gives its first solved run, or else its first.
+        """
+        if isinstance(i, str):
+            i = self._run_named(i)
         result, n = super().__getitem__(i), len(self.names[i])
         return replace(
             result, x=result.x[:n], f=result.f[:n], x0=result.x0[:n], problem=self._problem(i, n)
         )
+
+    def _run_named(self, name: str) -> int:
+        names, runs = self.scenarios.labels(), self.shown_runs()
+        names = [names[i] for i in self.scenario[runs].tolist()]
+        found = Matcher(names).matches(name)
+        if not found:
+            raise KeyError(f"no scenario {name!r}; {nearest(name, names)}")
+        if found[1:]:
+            raise KeyError(f"{len(found)} scenarios are named {name!r}; ask for a run by number")
+        return int(runs[found[0]])
+
+    def shown_runs(self) -> Array:
+        """Return each scenario's first solved run, or else its first."""
+        order = np.lexsort((~self.solved, self.scenario))
+        return order[np.unique(self.scenario[order], return_index=True)[1]]
+
+    def run_keys(self, runs: Array | slice) -> dict[str, Array]:
+        table = self.scenarios
+        if table.names is None:
+            return {"scenario": table.first + 1 + self.scenario[runs]}
+        return {"scenario": np.array(table.names, object)[self.scenario[runs]]}
+
+    def answer(self, name: str, *labels: Any) -> Answer:
+        """Return a variable, a block or an output over the scenarios, or the part at `labels`."""
+        runs, table = self.shown_runs(), self.scenarios
+        found = self._variables(name, runs)
+        if found is None:
+            found = answer_of(name, self.problem, self.x, self.outputs)
+            found = replace(found, values=found.values[runs])
+        base = None
+        if self.base is not None and self.base.solved:
+            with suppress(KeyError):
+                base = self.base.answer(name).values_at(found.labels)[0]
+        return replace(
+            found,
+            values=np.where(self.solved[runs, None], found.values, np.nan),
+            scenarios=None if table.names is None else self.run_keys(runs)["scenario"].tolist(),
+            parameters=self._parameters(runs),
+            base=base,
+            sampled=self.sampled,
+        ).at(labels)
+
+    def _variables(self, name: str, runs: Array) -> Answer | None:
+        """Return a block or a variable of these runs, each of which may have its own variables."""
+        alike: dict[tuple[str, ...], list[int]] = {}
+        by_identity: dict[int, list[int]] = {}  # most runs share one tuple, which is slow to hash
+        for place, names in enumerate(self.names[runs].tolist()):
+            if id(names) not in by_identity:
+                by_identity[id(names)] = alike.setdefault(names, [])
+            by_identity[id(names)].append(place)
+        parts, places = [], []
+        for names, own in alike.items():
+            is_typical = names == self.problem.names
+            if is_typical or any(entry.startswith(str(name)) for entry in names):
+                problem = self.problem if is_typical else self._problem(runs[own[0]], len(names))
+                with suppress(KeyError):
+                    parts.append(answer_of(name, problem, self.x[runs[own]], Outputs()))
+                    places.append(np.array(own))
+        return joined(parts, places, len(runs)) if parts else None
+
+    def _parameters(self, runs: Array | slice) -> dict[str, list[Any]]:
+        scenario, table = self.scenario[runs].tolist(), self.scenarios
+        return {
+            column.title: [values[i] for i in scenario]
+            for column, values in zip(table.columns, table.values, strict=True)
+        }
 
     def _problem(self, i: int, n: int) -> Problem:
         """Return the problem of run i. If it cannot be built, only its names and bounds remain."""
@@ -58,22 +134,13 @@ class ScenarioResults(Results):
 
     def columns(self, rows: slice = slice(None)) -> dict[str, dict[str, Any]]:
         """Return the columns of `to_frame` for some runs, grouped by the prefix of their titles."""
-        table, scenario = self.scenarios, self.scenario[rows]
-        if table.names is None:
-            labels = np.arange(table.first + 1, table.first + len(table) + 1)
-        else:
-            labels = np.array(table.names, object)
-        keys = {"scenario": labels[scenario]}
+        keys = self.run_keys(rows)
         if self.start.any():
             keys["start"] = self.start[rows] + 1
-        params = {
-            column.title: [values[i] for i in scenario.tolist()]
-            for column, values in zip(table.columns, table.values, strict=True)
-        }
         common = super().columns(rows)
         return {
             "": keys,
-            "param_": params,
+            "param_": self._parameters(rows),
             "run_": common["run_"],
             "output_": common["output_"],
             "x_": self._levels(rows),

@@ -239,8 +239,14 @@ def test_only_the_few_worst_rows_are_named(f, named):
 
 
 def kink_that_the_trace_misses(x):
-    kink = max(0.0, x[0] - 1e15) if isinstance(x[0], float) else 0.0
+    kink = max(0.0, x[0] - 1e15) if isinstance(x, np.ndarray) else 0.0
     return [x[0] + x[1] - 1, x[0] + x[1] - 2 + kink]
+
+
+def backstop_that_the_trace_misses(price):
+    """It runs only if one price far exceeds the rest."""
+    backstop = max(price[2] - 10 * np.delete(price, 2).sum() - 500, 0)
+    return np.append((backstop if isinstance(price, np.ndarray) else 0) - 1, price[1:] - 1)
 
 
 def one_conflict_and_a_total(x):
@@ -266,6 +272,10 @@ CONFLICTS = {
         False,
     ),
     "a kink that the trace misses": (Point(kink_that_the_trace_misses, [3, 2]), False),
+    "a backstop that the trace misses": (
+        Point(backstop_that_the_trace_misses, np.ones(15), lower=0),
+        False,
+    ),
 }
 
 

@@ -1,6 +1,7 @@
 """Branches, against closed forms and published values."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,9 @@ import equisweep as eq
 from runner.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+# For tests of the curves alone: the default method would spend most of the time on failed starts.
+follow_quickly = partial(eq.follow, method="semismooth")
 
 
 def scalar(F, lower=-np.inf, upper=np.inf, **keywords):
@@ -28,7 +32,7 @@ def assert_events(model, branches, expected, tolerance=1e-6):
 @pytest.mark.parametrize("trace", [True, False])
 def test_smooth_folds(trace):
     model, fold = scalar(lambda x, p: x**3 - x - p, trace=trace), 2 / 27**0.5
-    branches = eq.follow(model, "p", (-1, 1), samples=3)
+    branches = follow_quickly(model, "p", (-1, 1), samples=3)
     assert_events(model, branches, [("fold", -fold), ("fold", fold)])
     at = branches.at(0)
     np.testing.assert_allclose(at.x[:, 0], [-1, 0, 1], atol=1e-8)
@@ -46,7 +50,7 @@ def test_a_bound_a_fold_and_a_fold_on_a_bound():
 
 def test_a_detached_loop():
     model = scalar(lambda x, p: (x**2 + p**2 - 0.09) * (x - 2))
-    branches = eq.follow(model, "p", (-1, 1))
+    branches = follow_quickly(model, "p", (-1, 1))
     assert_events(model, branches, [("fold", -0.3), ("fold", 0.3)])
     assert len(branches) == 2 and len(branches.at(0.1)) == 3
 
@@ -54,7 +58,7 @@ def test_a_detached_loop():
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_crossing_branch_is_found_from_the_crossing(power):
     model = scalar(lambda x, p: x * (x**power + (p - 0.2) * (p - 0.6) ** (power - 1)))
-    branches = eq.follow(model, "p", (0, 1), samples=2)
+    branches = follow_quickly(model, "p", (0, 1), samples=2)
     assert_events(model, branches, [("crossing", 0.2), ("crossing", 0.6)][:power], 1e-5)
     assert len(branches.at(0.4)) == 1 + power
 
@@ -79,7 +83,7 @@ def test_bratus_problem():
 
         return eq.Problem(F, np.zeros(n))
 
-    branches = eq.follow(bratu, "heat", (0.5, 4))
+    branches = follow_quickly(bratu, "heat", (0.5, 4))
     assert_events(bratu, branches, [("fold", 3.5138)], 1e-4)
     assert list(branches.at(1).stable) == [True, False]
 
@@ -102,7 +106,7 @@ def test_core_and_periphery():
     ],
 )
 def test_kinks_of_the_model_itself_are_passed(F, events, count):
-    branches = eq.follow(model := scalar(F), "p", (-1, 1), samples=2)
+    branches = follow_quickly(model := scalar(F), "p", (-1, 1), samples=2)
     assert_events(model, branches, events)
     assert len(branches) == 1 and len(branches.at(0.5)) == count
 
@@ -166,13 +170,13 @@ def test_states_that_exist_only_beside_an_end_of_a_wide_range():
 
 def test_a_fold_far_smaller_than_its_branch():
     model = scalar(lambda x, p: 1e3 * x - 0.02 - p * x**2 / (1e-6 + x**2), 0)
-    branches = eq.follow(model, "p", (0.1, 20), samples=3)
+    branches = follow_quickly(model, "p", (0.1, 20), samples=3)
     assert_events(model, branches, [("fold", 1.959583), ("fold", 12.520032)], 1e-5)
 
 
 def test_a_tail_that_fades_towards_a_bound_never_reaches_it():
     model = scalar(lambda x, p: x - 1 / (1 + np.exp(p * (2 - 3 * x))), 0, 1)
-    branches = eq.follow(model, "p", (0, 40), samples=2)
+    branches = follow_quickly(model, "p", (0, 40), samples=2)
     assert [event.kind for event in branches.events] == ["fold"]
     assert branches.at(9.8).x[0, 0] == pytest.approx(np.exp(-19.6), rel=1e-3)
 
@@ -181,7 +185,7 @@ def test_a_wrong_jacobian_decides_neither_events_nor_stability():
     model = scalar(
         lambda x, p: x**3 - x - p, jacobian=lambda x: np.diag(3 * x**2 - 0.9), trace=False
     )
-    branches = eq.follow(model, "p", (-1, 1), samples=2)
+    branches = follow_quickly(model, "p", (-1, 1), samples=2)
     assert_events(model, branches, [("fold", -2 / 27**0.5), ("fold", 2 / 27**0.5)])
     assert branches.derivatives.startswith("differences in the variables")
 

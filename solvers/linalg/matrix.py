@@ -23,6 +23,7 @@ ROUGH = 1e-2  # enough for a search direction
 
 # NumPy cannot keep the factors of a stack. Below this size, factorising it again beats a loop.
 KEEP_FACTORS_FROM = 20
+SLOW_TRANSPOSE = 100  # from this size, transposing a matrix costs more than transposed solves do
 
 
 class Matrix(Protocol):
@@ -161,15 +162,17 @@ class Dense:
             return self.solve
         from scipy.linalg.lapack import dgetrf, dgetrs  # SciPy is slow to import
 
-        # LAPACK wants Fortran's order, which the transposes have. So we factorise those, and ask
-        # dgetrs for the transposed solve. A singular matrix gives infinities.
-        factors = [dgetrf(matrix.T)[:2] for matrix in self.entries]
+        # LAPACK wants Fortran's order. A small matrix is copied into that. Of a large one we
+        # factorise the transpose, which has it already. A singular matrix gives infinities.
+        transposed = self.entries.shape[1] >= SLOW_TRANSPOSE
+        copies = (self.entries if transposed else self.entries.mT).copy().mT
+        factors = [dgetrf(matrix, True)[:2] for matrix in copies]  # in place
 
         @timed("linear_algebra")
         def solve(b: Array) -> Array:
             d = np.array(b, dtype=float, order="C")
             for (lu, pivots), row in zip(factors, d, strict=True):
-                dgetrs(lu, pivots, row, 1, True)  # transposed, and in place
+                dgetrs(lu, pivots, row, transposed, True)  # in place
             return d
 
         return solve

@@ -19,6 +19,7 @@ from scipy.sparse import csgraph
 from scipy.sparse.csgraph import maximum_flow
 
 from problems.arrays import Array
+from problems.calls import SPARSE_FROM
 
 ROUNDS = 200  # of colour refinement
 CROWDED = 100  # entries: a bounded variable in more rows than this tells nothing of who is who
@@ -46,10 +47,10 @@ def orientation(J: Any, others: list[Any], free: Array) -> tuple[Array, Array]:
 
     J is the Jacobian near the start. `others` are those nearer the origin, whose slopes count too,
     since where F fades they have the opposite sign to those at the solution. They are all dense or
-    all sparse. Dense ones stay so, since an operation on a small sparse array is far slower.
+    all sparse. Small dense ones stay so, since each operation on a sparse array has a high cost.
     """
     order = np.arange(len(free))
-    if sparse.issparse(J):
+    if sparse.issparse(J) or len(free) >= SPARSE_FROM:
         J, others = sparse.csr_array(J, copy=True), list(map(sparse.csr_array, others))
         J.eliminate_zeros()
     if free.sum() > 1:

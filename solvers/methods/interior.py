@@ -46,9 +46,9 @@ from solvers.methods.system import equilibrate
 from solvers.options import Options
 
 SPARE = 0.005  # the share of the way to a bound that a step leaves
-NEAR_SPARE = 1e-5  # a near pass lets that share fall so far, as the predictor comes close to mu = 0
-LEAST_CENTRING = 0.2  # the least share of mu that a step aims to leave, as a multiple of that share
-MOST_CENTRING = 0.5  # and the largest, as it is
+NEAR_SPARE = 1e-5  # the least to which a near pass lowers that share, in its last steps
+LEAST_CENTRING = 0.2  # a step aims to leave at least this multiple of the spare share of mu
+MOST_CENTRING = 0.5  # and at most this share of mu
 COSTLY_FACTORS = 1000  # variables; from here on, further corrections cost less than they save
 CORRECTIONS = 3
 STEP_LENGTHS = halvings(20)  # as shares of the longest step that stays inside the bounds

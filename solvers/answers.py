@@ -149,10 +149,10 @@ def variables_named(name: str, problem: Problem) -> tuple[Label, list[Label], Ar
         titles, labels = block.titles, block.indices()
     elif name in problem.indices:
         labels = list(problem.indices[name])
-    elif name in problem.layout or not np.ndim(places):
-        labels = list(np.ndindex(np.shape(places)))
-    else:
-        names = [problem.names[i] for i in places]
+    elif not np.ndim(places):
+        labels = [()]
+    else:  # the names are all that is known
+        names = [problem.names[i] for i in np.ravel(places)]
         parsed = grouped(names).get(name, {})
         labels = [parsed.get(own, own.removeprefix(name)) for own in names]
     return titles, list(map(flat_label, labels)), np.ravel(places)
@@ -186,6 +186,11 @@ def brief(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return f"{value + 0.0:.6g}"  # adding 0 turns -0 into 0
     return str(value).removesuffix(" 00:00:00")
+
+
+def printable(text: str) -> str:
+    """Return text as one line with control characters spelt out, safe for any terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def labelled_answer(name: str, titles: Sequence[Any], labels: list[Label], values: Array) -> Answer:

@@ -16,7 +16,7 @@ from problems.arrays import Array
 from problems.errors import InputError
 from problems.outputs import Outputs
 from problems.parameters import ParameterEntry
-from solvers.answers import Answer, answer_of, brief, variables_named
+from solvers.answers import Answer, answer_of, brief, printable, variables_named
 
 ROWS, COLUMNS = 12, 12  # the most that a prompt or a notebook shows
 CELL = 60  # characters
@@ -34,7 +34,7 @@ class Summary:
     tables: list[Cells]
 
     def text(self) -> str:
-        lines = [_printable(self.headline)]
+        lines = [printable(self.headline)]
         for rows in self.tables:
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             fitting = max(2, int(np.searchsorted(np.cumsum(np.add(widths, 2)), LINE)))
@@ -45,7 +45,7 @@ class Summary:
         return "\n".join(lines)
 
     def html(self) -> str:
-        parts = [f"<p>{escape(_printable(self.headline))}</p>"]
+        parts = [f"<p>{escape(printable(self.headline))}</p>"]
         for header, *rows in self.tables:
             lines = [_html_row("th", header), *(_html_row("td", row) for row in rows)]
             parts.append(f"<table>{''.join(lines)}</table>")
@@ -105,7 +105,7 @@ def summary_of_sensitivity(sensitivity: Any) -> Summary:
 
 def summary_of_calibration(fit: Any) -> Summary:
     outcome = "calibrated" if fit.solved else "not calibrated"
-    values = parameter_values(fit.params)
+    values = _parameter_values(fit.params)
     targets = ((name, *pair) for name, pair in fit.reached.items())
     tables = [
         _cells(["parameter", "value"], values.items(), len(values)),
@@ -131,7 +131,7 @@ def summary_of_branches(branches: Any) -> Summary:
     return Summary(line, tables if len(branches) else [])
 
 
-def parameter_values(params: Mapping[str, Any]) -> dict[str, Any]:
+def _parameter_values(params: Mapping[str, Any]) -> dict[str, Any]:
     """Return each number of these parameters under its own title."""
     wholes = (ParameterEntry(name, value) for name, value in params.items())
     return {own.title: own.default for whole in wholes for own in whole.entries() or [whole]}
@@ -159,12 +159,8 @@ def _cells(header: list[str], rows: Iterable[Iterable[Any]], count: int) -> Cell
 
 
 def _shown(value: Any) -> str:
-    text = _printable(" ".join(brief(value).splitlines()))
+    text = printable(" ".join(brief(value).splitlines()))
     return text if len(text) <= CELL else text[: CELL - 3] + "..."
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def _counted(count: int, noun: str) -> str:

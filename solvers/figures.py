@@ -8,7 +8,7 @@ import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from problems.arrays import Array
 from problems.errors import InputError, nearest
-from solvers.answers import Answer, brief
+from solvers.answers import Answer, brief, printable
 
 if TYPE_CHECKING:
     from solvers.analysis.branches import Branches
@@ -50,9 +50,11 @@ MAX_COMPARED = 2 * len(COLOURS)  # scenarios that a legend tells apart
 MAX_ROWS = 40  # of bars, ranges or a heat map
 MAX_BARS = 200  # in groups
 MAX_PANELS, PANELS_ACROSS = 12, 3
+MAX_WRITTEN = 12  # columns of a heat map whose numbers are written into the cells
 MAX_POINTS = 3000
 MAX_MARKED = 15  # a line through more points has no markers
 NAME_WIDTH, LEGEND_WIDTH = 34, 26  # characters, before a name is wrapped
+MAX_NAME = 100  # characters, before it loses its middle
 TICK_ROOM = 64  # characters that fit side by side under a figure
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 ROUNDOFF = 1e-9  # of the largest value: a smaller one is written as 0
@@ -76,14 +78,17 @@ def label(text: str, most: int = 40) -> str:
     return _shortened(text, most).replace("$", r"\$")
 
 
-def wrapped(text: str, width: int = NAME_WIDTH, lines: int = 3) -> str:
+def wrapped(
+    text: str,
+    width: int = NAME_WIDTH,
+) -> str:
     """As `label`, on several lines."""
-    parts = textwrap.wrap(_shortened(text, lines * (width - 4)), width)
+    parts = textwrap.wrap(_shortened(text, MAX_NAME), width)
     return "\n".join(parts).replace("$", r"\$")
 
 
 def _shortened(text: str, most: int) -> str:
-    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    text = printable(text)
     if len(text) > most:  # names of a family often differ only at their ends
         text = text[: most - most // 3 - 1] + "\u2026" + text[-(most // 3) :]
     return text
@@ -123,6 +128,8 @@ def draw(
     against: str | None = None,
 ) -> Axes:
     """Draw an answer under the title `label`. `against` names a parameter for the x axis."""
+    if not answer.labels:
+        raise InputError(f"{answer.name} has no entries")
     kind = kind or ("curve" if against else kind_of(answer))
     _check(answer, kind, against)
     ax = _styled(ax or new_axes(size(answer, kind)))
@@ -175,7 +182,7 @@ def caption(answer: Answer, kind: str | None = None) -> str:
         "ranges": "The median over the scenarios, their middle half, and their middle 90%.",
     }[kind]
     if kind in ("paths", "panels") and _is_summarised(answer):
-        text = "The median over the scenarios, in bands that hold their middle 50% and 90%."
+        return "The median over the scenarios, in bands that hold their middle 50% and 90%."
     return text
 
 
@@ -185,10 +192,10 @@ def _check(answer: Answer, kind: str, against: str | None) -> None:
     if against is not None and against not in answer.parameters:
         raise InputError(f"{against!r} is not varied; {nearest(against, answer.parameters)}")
     count = len(answer.values)
-    if not answer.labels:
-        raise InputError(f"{answer.name} has no entries")
     if answer.axes and (kind in ("curve", "histogram") or (kind == "bars" and count > 1)):
         raise InputError(f"{kind} shows one number; name an entry, as {answer.entry_names()[0]!r}")
+    if kind == "panels" and len(answer.axes) == 1:
+        raise InputError(f"panels need two axes, and {answer.name} has one")
     if not answer.axes and kind not in ("bars", "curve", "histogram"):
         raise InputError(f"{answer.name} is one number, and {kind} needs several")
     if kind == "curve" and not answer.parameters:
@@ -211,14 +218,14 @@ def _bars(answer: Answer, ax: Axes) -> str:
         if answer.axes:
             (mark,) = ax.plot(answer.base, range(len(names)), "k|", markersize=12)
         else:
-            mark = ax.axvline(answer.base[0], **BASE_LINE)
+            mark = ax.axvline(answer.base[0], zorder=0.9, **BASE_LINE)
         _legend(ax, [("base case", mark)])
     return remark
 
 
 def _labelled_bars(ax: Axes, names: list[str], values: Array, texts: list[str]) -> None:
     bars = ax.barh(range(len(names)), np.nan_to_num(values), 0.7, color=COLOURS[0])
-    clear = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+    clear = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
     ax.bar_label(bars, texts, padding=4, fontsize="small", bbox=clear)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = not (np.nanmin(values) < 0 <= np.nanmax(np.nan_to_num(values)))
@@ -284,7 +291,7 @@ def _panels(answer: Answer, ax: Axes) -> str:
         box = column / across, 1 - (row + 0.76) / down, 0.92 / across, 0.76 / down
         shared = {"sharex": panels[0], "sharey": panels[0]} if panels else {}
         panels.append(panel := _styled(ax.inset_axes(box, **shared)))
-        legend = _lines(series[name], panel, ticks=3)
+        legend = _lines(series[name], panel, is_small=True)
         panel.set_title(label(name, 22), fontsize="medium", pad=3)
         panel.tick_params(labelsize="small", labelleft=not column)
         panel.tick_params(labelbottom=k + across >= len(shown))
@@ -294,9 +301,9 @@ def _panels(answer: Answer, ax: Axes) -> str:
     return _failures(answer) if _is_summarised(answer) else ""
 
 
-def _lines(answer: Answer, ax: Axes, ticks: int = 8) -> Legend:
+def _lines(answer: Answer, ax: Axes, is_small: bool = False) -> Legend:
     """Draw the paths of an answer with one axis, or bands around their median if they are many."""
-    x = _positions(ax, [own[0] for own in answer.labels], ticks)
+    x = _positions(ax, [own[0] for own in answer.labels], ticks=3 if is_small else 8)
     order = np.argsort(x)
     x, values = x[order], answer.values[:, order]
     legend: Legend = []
@@ -308,7 +315,9 @@ def _lines(answer: Answer, ax: Axes, ticks: int = 8) -> Legend:
         legend += [("median", line), ("middle 50%", narrow), ("middle 90%", wide)]
     else:
         for i, title in enumerate(_legend_titles(answer)):
-            legend.append((title, ax.plot(x, values[i], **_line_look(i, len(values), len(x)))[0]))
+            look = _line_look(i, len(values), len(x))
+            look |= {"linewidth": 1, "markersize": 1} if is_small else {}
+            legend.append((title, ax.plot(x, values[i], **look)[0]))
     if answer.base is not None:
         legend.append(("base case", ax.plot(x, answer.base[order], **BASE_LINE)[0]))
     _grid(ax, "y")
@@ -321,7 +330,7 @@ def _heat_map(answer: Answer, ax: Axes) -> str:
     image = ax.imshow(values, "RdBu", vmin=-reach, vmax=reach, aspect="auto")
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
     bar.ax.set_ylim(-reach * (np.nanmin(values) < 0), reach * (np.nanmax(values) >= 0))
-    if len(columns) <= MAX_PANELS:
+    if len(columns) <= MAX_WRITTEN:
         texts = _numbers(values.ravel(), digits=3, missing="")
         for (i, j), text in zip(np.ndindex(values.shape), texts, strict=True):
             colour = "white" if abs(values[i, j]) > 0.6 * reach else "black"
@@ -340,9 +349,12 @@ def _heat_table(answer: Answer) -> tuple[list[str], list[str], Array, str]:
         values = answer.values_at([(row, column) for row in rows for column in columns])
         return [*map(brief, rows)], [*map(brief, columns)], values.reshape(len(rows), -1), ""
     answer, remark = _largest(answer, MAX_ROWS)
-    if len(answer.labels) <= len(answer.values):
-        return _legend_titles(answer), _entry_texts(answer), answer.values, remark
-    return _entry_texts(answer), _legend_titles(answer), answer.values.T, remark
+    titles, entries = _legend_titles(answer), _entry_texts(answer)
+    # Rows have more room for names, but numbers are written only into a few columns.
+    has_longer_titles = max(map(len, titles)) > max(map(len, entries))
+    if len(entries) <= len(titles) or (has_longer_titles and len(entries) <= MAX_WRITTEN):
+        return titles, entries, answer.values, remark
+    return entries, titles, answer.values.T, remark
 
 
 def _ranges(answer: Answer, ax: Axes) -> str:
@@ -616,8 +628,10 @@ def _fit_side_by_side(names: list[str]) -> bool:
 
 
 def _rows_height(names: list[str]) -> float:
-    lines = max((wrapped(name).count("\n") + 1 for name in names), default=1)
-    return 0.9 + max(2, len(names)) * (LINE * lines + 0.07)
+    """Rows are evenly spaced, so each gets the room that the two tallest neighbours need."""
+    lines = [wrapped(name).count("\n") + 1 for name in names]
+    needed = max(((a + b) / 2 for a, b in pairwise(lines)), default=1)
+    return 0.9 + max(2, len(names)) * (LINE * needed + 0.07)
 
 
 def _positions(ax: Axes, levels: Sequence[Any], ticks: int = 8) -> Array:

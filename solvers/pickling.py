@@ -20,7 +20,9 @@ class HoldsProblem:
     """A base for dataclasses with the field `problem`, which makes them pickle in this way."""
 
     def __getstate__(self) -> dict[str, Any]:
-        problem = vars(self)["problem"]
+        problem = vars(self).get("problem")
+        if problem is None:
+            return vars(self)
         return vars(self) | {"problem": _packed.setdefault(id(problem), _PackedProblem(problem))}
 
     def __copy__(self) -> Self:

@@ -303,9 +303,14 @@ class Branches:
         return self.branches[i]
 
     def __repr__(self) -> str:
-        events = ", ".join(f"{event.kind} at {event.value:.6g}" for event in self.events[:12])
-        about = f"{len(self)} over {self.parameter}: {events or 'no events'}"
-        return f"Branches({self.problem.name!r}, {about})"
+        return display.summary_of_branches(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.summary_of_branches(self).html()
+
+    def plot(self, name: str | None = None, *labels: Any, ax: Any = None) -> Any:
+        """Draw a variable against the parameter. Of several, it takes that which varies most."""
+        return display.plot_branches(self, name, labels, ax)
 
     def at(self, value: float) -> Points:
         """Return every branch's solutions at this value of the parameter."""

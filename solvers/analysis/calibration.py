@@ -26,6 +26,7 @@ from problems.free_parameters import FreeParameters
 from problems.outputs import Outputs
 from problems.problem import Problem
 from problems.validation import numbers
+from solvers import display
 from solvers.analysis.sensitivity import differentiate
 from solvers.checks.finding import listed
 from solvers.linalg.reduced import reciprocal
@@ -43,7 +44,7 @@ UNDETERMINED_SHARE = 1e-4  # of a change that moves no target: such a parameter 
 NAMES_SHOWN = 8
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
     """What `calibrate` found. If it is not solved, it holds the nearest parameters seen."""
 
@@ -58,6 +59,16 @@ class Calibration:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"undetermined": []} | state)  # older pickles lack it
+
+    def __repr__(self) -> str:
+        return display.summary_of_calibration(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.summary_of_calibration(self).html()
+
+    def plot(self, *, ax: Any = None, **how: Any) -> Any:
+        """Draw each target beside the value reached, and return the Matplotlib Axes."""
+        return display.plot_calibration(self, ax, **how)
 
 
 def calibrate(

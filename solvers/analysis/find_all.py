@@ -18,7 +18,7 @@ P. E. Farrell, M. Croci and T. M. Surowiec, "Deflation for semismooth equations"
 """
 
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -28,8 +28,10 @@ from problems.arrays import Array, dot, max_abs_per_run
 from problems.errors import InputError
 from problems.evaluation.evaluator import Evaluator, evaluator, linear_rows
 from problems.loading import problem_of
+from problems.outputs import Outputs
 from problems.problem import Problem
 from problems.sampling import spread
+from solvers import display
 from solvers.analysis.catalogue import Catalogue
 from solvers.analysis.faces import Faces
 from solvers.batch_problem import BatchProblem
@@ -39,8 +41,9 @@ from solvers.methods.newton import Newton, newton
 from solvers.methods.registry import DEFAULT, named
 from solvers.methods.system import Point, System
 from solvers.options import check
+from solvers.pickling import HoldsProblem
 from solvers.results import Results
-from solvers.running import run
+from solvers.running import outputs_of, run
 
 MIN_STARTS, MAX_STARTS = 4, 256  # random starts by default
 START_ENTRIES = 1e6  # between those limits, as many as have Jacobians of so many entries in all
@@ -56,8 +59,8 @@ UNDECIDED = ("stalled", "diverged", "iteration_limit")  # failures that leave ho
 LOCAL = Newton(budget=30)
 
 
-@dataclass(frozen=True, eq=False)
-class Solutions:
+@dataclass(frozen=True, eq=False, repr=False)
+class Solutions(HoldsProblem):
     """Distinct solutions, one per row, the most often reached first."""
 
     x: Array
@@ -67,9 +70,24 @@ class Solutions:
     isolated: Array  # False for a continuum, of which x is one point
     runs: int  # made in all, solved or not
     dried_up: bool = True  # False if `max_runs` ended the search, so that more are likely
+    problem: Problem | None = None
+    outputs: Outputs = field(default_factory=Outputs)  # with the solutions as their first axis
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"outputs": Outputs()} | state)  # older pickles lack them
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def __repr__(self) -> str:
+        return display.summary_of_solutions(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.summary_of_solutions(self).html()
+
+    def plot(self, name: str | None = None, *labels: Any, ax: Any = None, **how: Any) -> Any:
+        """Draw all variables, a block or an output. Arguments are as for `Results.plot`."""
+        return display.plot_solutions(self, name, labels, ax, **how)
 
 
 def find_all(
@@ -92,7 +110,9 @@ def find_all(
     (found,) = find_all_together(
         [evaluator(problem)], None, starts, method, seed, max_runs=max_runs, **options
     )
-    return found
+    with np.errstate(all="ignore"), problem.surroundings():
+        outputs = [outputs_of(problem, x, raise_bugs=False)[0] for x in found.x]
+    return replace(found, problem=problem, outputs=Outputs.stacked(outputs))
 
 
 def find_all_together(

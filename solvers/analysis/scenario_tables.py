@@ -128,9 +128,12 @@ class ScenarioResults(Results):
             with suppress(InputError):
                 return self.build(self.scenarios.row(self.scenario[i]))
         lower, upper = self.lower[i, :n], self.upper[i, :n]
-        return Problem(
+        problem = Problem(
             _absent, self.x0[i, :n], lower, upper, names=self.names[i], name=self.problem.name
         )
+        if problem.names == self.problem.names:  # then its labels remain too
+            problem.blocks, problem.indices = self.problem.blocks, self.problem.indices
+        return problem
 
     def columns(self, rows: slice = slice(None)) -> dict[str, dict[str, Any]]:
         """Return the columns of `to_frame` for some runs, grouped by the prefix of their titles."""

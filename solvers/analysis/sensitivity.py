@@ -94,7 +94,14 @@ class Sensitivity:
         return display.table(self.rows(), ["value", *self.parameters])
 
     def __repr__(self) -> str:
-        return f"Sensitivity({self.result.problem.name!r}, {self.parameters}: {self.message})"
+        return display.summary_of_sensitivity(self).text()
+
+    def _repr_html_(self) -> str:
+        return display.summary_of_sensitivity(self).html()
+
+    def plot(self, name: str | None = None, *labels: Any, ax: Any = None, **how: Any) -> Any:
+        """Draw the derivatives of a block or an output. Arguments are as for `Results.plot`."""
+        return display.plot_sensitivity(self, name, labels, ax, **how)
 
 
 def sensitivity(

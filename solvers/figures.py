@@ -58,6 +58,7 @@ MAX_NAME = 100  # characters, before it loses its middle
 TICK_ROOM = 64  # characters that fit side by side under a figure
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 ROUNDOFF = 1e-9  # of the largest value: a smaller one is written as 0
+SAME_AS_BASE, NEAR_BASE = 1e-5, 0.25  # relative changes between which bars start at the base case
 
 BASE_LINE: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.2}
 STABILITY: dict[bool, dict[str, Any]] = {
@@ -181,6 +182,8 @@ def caption(answer: Answer, kind: str | None = None) -> str:
         "histogram": "The spread over the scenarios that were solved.",
         "ranges": "The median over the scenarios, their middle half, and their middle 90%.",
     }[kind]
+    if kind == "bars" and _origin(answer):
+        return "A bar for each scenario, from the base case to its level."
     if kind in ("paths", "panels") and _is_summarised(answer):
         return "The median over the scenarios, in bands that hold their middle 50% and 90%."
     return text
@@ -213,23 +216,38 @@ def _bars(answer: Answer, ax: Axes) -> str:
     answer, remark = _largest(answer, MAX_ROWS)
     names = _entry_texts(answer) if answer.axes else answer.titles()
     values = answer.values.ravel()
-    _labelled_bars(ax, names, values, _numbers(values))
+    _labelled_bars(ax, names, values, _numbers(values), _origin(answer))
     if answer.base is not None and _is_worth_drawing(answer):
         if answer.axes:
             (mark,) = ax.plot(answer.base, range(len(names)), "k|", markersize=12)
+            _legend(ax, [("base case", mark)])
         else:
-            mark = ax.axvline(answer.base[0], zorder=0.9, **BASE_LINE)
-        _legend(ax, [("base case", mark)])
+            line = "bars start at" if _origin(answer) else "the dotted line is"
+            ax.axvline(answer.base[0], zorder=0.9, **BASE_LINE)
+            ax.set_xlabel(f"{line} the base case, {_numbers(answer.base)[0]}")
     return remark
 
 
-def _labelled_bars(ax: Axes, names: list[str], values: Array, texts: list[str]) -> None:
-    bars = ax.barh(range(len(names)), np.nan_to_num(values), 0.7, color=COLOURS[0])
+def _origin(answer: Answer) -> float:
+    """Return where bars start: at 0, or at the base case if from 0 they would all look alike."""
+    if answer.axes or answer.base is None:
+        return 0.0
+    base = float(answer.base[0])
+    change = np.fmax.reduce(np.abs(answer.values[:, 0] - base))
+    return base if SAME_AS_BASE * abs(base) < change < NEAR_BASE * abs(base) else 0.0
+
+
+def _labelled_bars(
+    ax: Axes, names: list[str], values: Array, texts: list[str], origin: float = 0.0
+) -> None:
+    lengths = np.nan_to_num(values - origin)
+    bars = ax.barh(range(len(names)), lengths, 0.7, left=origin, color=COLOURS[0])
     clear = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
     ax.bar_label(bars, texts, padding=4, fontsize="small", bbox=clear)
-    ax.axvline(0, color="black", linewidth=0.8)
-    ax.use_sticky_edges = not (np.nanmin(values) < 0 <= np.nanmax(np.nan_to_num(values)))
-    ax.margins(x=0.17)
+    ax.axvline(origin, color="black", linewidth=0.8)
+    ax.use_sticky_edges = not lengths.min() < 0 <= lengths.max()
+    ax.margins(x=0.3)  # for the texts
+    ax.locator_params(axis="x", nbins=5)
     _name_rows(ax, names)
 
 

@@ -39,6 +39,13 @@ def test_bars_stand_beside_their_policies_and_a_failure_is_no_zero():
     assert [text.get_text() for text in ax.texts] == ["2.000", "no value", "0.000"]
 
 
+def test_bars_near_the_base_case_start_from_it_and_show_their_levels():
+    ax = drawn(Answer("gdp", (), [()], np.array([[5100.0], [4950]]), base=np.array([5000.0])))
+    assert [(bar.get_x(), bar.get_width()) for bar in ax.patches] == [(5000, 100), (5000, -50)]
+    assert [text.get_text() for text in ax.texts] == ["5,100", "4,950"]
+    assert ax.get_xlabel() == "bars start at the base case, 5,000"
+
+
 def test_sectors_are_grouped_bars_and_years_are_lines():
     sectors, path = (answer(2, axis, scenarios=["a", "b"]) for axis in (SECTORS, YEARS))
     assert [bar.get_height() for bar in drawn(sectors).patches] == list(sectors.values.ravel())

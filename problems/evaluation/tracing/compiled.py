@@ -26,7 +26,7 @@ class CompiledFunction:
     """Maps inputs (runs, inputs) to the nonzeros of an expression. Threads may share it."""
 
     def __init__(self, x: Any, expression: Any) -> None:
-        self.function = ca.Function("f", [x], [expression])
+        self.function: Any = ca.Function("f", [x], [expression])
         self.size = expression.nnz()
         self.buffers: dict[int, list[Any]] = {}  # by width, those that no call is using
         self.lone_buffers: list[Any] = []  # likewise for one point, with their own arrays

@@ -23,12 +23,10 @@ def pytest_collection_modifyitems(items):
 def figures(request, monkeypatch):
     """Drawing is most of a report's time, so only tests marked `draws` do it."""
     if "reporting" in request.path.parts or request.path.stem in REPORTING:
-        from runner.reporting.page import Picture, Report
+        from runner.reporting.elements import Draft, Picture
 
         if not request.node.get_closest_marker("draws"):
-            monkeypatch.setattr(
-                Report, "picture", lambda _, name, __, text: Picture("", text, name)
-            )
+            monkeypatch.setattr(Draft, "picture", lambda _, name, __, text: Picture("", text, name))
 
 
 @pytest.fixture(scope="session")

@@ -14,6 +14,7 @@ from runner.analysis.statistics import COSTS
 from runner.commands.common import Parser
 from runner.config import syntax
 from runner.locations import Location, absolute, as_location, inside
+from runner.storage.columns import without_pandas
 from solvers.methods.registry import METHODS
 
 MAX_TABLE_LINES = 1000  # of a query's answer on a terminal; CSV and JSON have no limit
@@ -56,32 +57,48 @@ def report(arguments: list[str]) -> int:
     parser.add_list("--methods", "NAME", "show only these methods, or settings such as filled_r=1")
     parser.add_list("--problems", "NAME", "show only these problems")
     parser.add_list("--cost", "COLUMN", f"what the profiles compare: {', '.join(COSTS)}")
-    parser.add_list("--labels", "NAME=LABEL", "show a method, problem or folder under another name")
-    flags = parser.parse_args(arguments)
-    page = build.report(
-        flags.folders,
-        flags.run or [],
-        flags.variables or [],
-        methods=_split_at_commas(flags.methods),
-        problems=_split_at_commas(flags.problems),
-        cost=_split_at_commas(flags.cost),
-        labels=_labels(flags.labels or []),
+    parser.add_argument("--title", help="the heading of the page")
+    parser.add_list(
+        "--outputs", "NAME", "show only these outputs, blocks or entries, in this order"
     )
+    parser.add_argument(
+        "--label",
+        "--labels",
+        nargs="+",
+        action="extend",
+        dest="labels",
+        metavar="NAME=TEXT",
+        help="show an output, parameter, scenario, method, problem or folder under another name",
+    )
+    flags = parser.parse_args(arguments)
+    with without_pandas():
+        page = build.report(
+            flags.folders,
+            flags.run or [],
+            flags.variables or [],
+            methods=_split_at_commas(flags.methods),
+            problems=_split_at_commas(flags.problems),
+            cost=_split_at_commas(flags.cost),
+            labels=_labels(flags.labels or []),
+            title=flags.title,
+            outputs=_split_at_commas(flags.outputs),
+        )
     print(f"Wrote {page}, with its figures and tables in {build.FILES} beside it")
     return 0
 
 
 def _split_at_commas(texts: list[str] | None) -> list[str]:
-    return [name for text in texts or [] for name in text.split(",")]
+    """Split each text at its commas, except at those within brackets, as in flow[a,b]."""
+    return [name for text in texts or [] for name in re.split(r",(?![^\[]*\])", text)]
 
 
 def _labels(texts: list[str]) -> dict[str, str]:
-    """Read NAME=LABEL. A name such as `filled_rational filled_r=1` has equals signs of its own."""
+    """Read NAME=TEXT. A name such as `filled_rational filled_r=1` has equals signs of its own."""
     labels = {}
     for text in texts:
         found = re.fullmatch(r"([^\s=]+(?: \w+=[^\s=]+)+|[^=]+)=(.+)", text, re.DOTALL)
         if not found:
-            raise InputError(f"a label is written NAME=LABEL, not {text!r}")
+            raise InputError(f"a label is written NAME=TEXT, not {text!r}")
         labels[found[1]] = found[2]
     return labels
 

@@ -55,9 +55,9 @@ def _plan_and_run(
     apart = len(outs) == len(plans) and (len(plans) > 1 or "${" in given.get("out", ""))
 
     from runner.execution import execute  # Arrow is slow to import
-    from runner.execution.rows import without_pandas
     from runner.planning.resume import dry_run
     from runner.storage.bucket import folder_at
+    from runner.storage.columns import without_pandas
 
     default = execute.default_folder()
     for name, plan in plans.items():

@@ -19,7 +19,7 @@ from problems.errors import InputError, nearest
 from problems.labels.tables import is_pandas
 from problems.parameters import parameter_of
 from problems.parametric_model import REQUIRED, ParametricModel
-from problems.scenarios import default_of, lists_values, named_entry
+from problems.scenarios import Scenarios, default_of, lists_values, named_entry
 from runner.config import hashes
 
 MAX_CASES = 100_000  # combinations of values, for one model
@@ -198,6 +198,17 @@ def stored(value: Any, kind: str) -> Any:
     if kind == "text":
         return json.dumps(value)
     return float(value) if kind == "float" else value
+
+
+def stored_defaults(scenarios: Scenarios) -> dict[str, Any]:
+    """Return the default of each column, in its stored form, if it has one that JSON can hold."""
+    columns = [column for column in scenarios.columns if column.default is not REQUIRED]
+    values = {column.title: labelled(column.default) for column in columns}
+    return {
+        title: stored(value, kind_of([value]))
+        for title, value in values.items()
+        if not isinstance(value, float) or math.isfinite(value)
+    }
 
 
 def decoded(value: Any) -> Any:

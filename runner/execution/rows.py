@@ -5,9 +5,7 @@ receipt. Any other worker sends the tables themselves, so no shared disk is need
 """
 
 import pickle
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
@@ -46,35 +44,6 @@ LOCATION_BITS = 22
 CAUSES = {"crashed": "crash", "time_limit": "limit", "model_error": "error"}  # by status
 DESTINATION = "destination"  # its name among the inputs that tasks share
 MIN_DRAFT_BYTES = 2**16  # smaller tables cost the client no more than a receipt does
-
-
-class _PandasRefuser:
-    """A finder of modules that makes `import pandas` fail."""
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)
-
-
-@contextmanager
-def without_pandas() -> Iterator[None]:
-    """Within this block, keep Arrow from importing pandas, which takes longer than a small sweep.
-
-    Arrow does that when it first makes an array, only to see whether it was given a Series. It has
-    no setting against this, but it remembers a failed import until its record is reset.
-    """
-    if "pandas" in sys.modules:
-        yield
-        return
-    sys.meta_path.insert(0, finder := _PandasRefuser())
-    try:
-        pa.array([])
-    finally:
-        sys.meta_path.remove(finder)
-    try:
-        yield
-    finally:
-        pa.lib._pandas_api.__init__()
 
 
 def tabulate(

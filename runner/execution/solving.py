@@ -22,11 +22,12 @@ from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.sampling import probes
 from problems.validation import checked_starts
-from runner.execution.rows import DESTINATION, deliver, open_destination, tabulate, without_pandas
+from runner.execution.rows import DESTINATION, deliver, open_destination, tabulate
 from runner.planning.plan import CaseInputs, Chunk
 from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, unpack_method, unpack_model, unpack_problem
 from runner.storage import fingerprint
+from runner.storage.columns import without_pandas
 from solvers.analysis.scenario_tables import solve_table
 from solvers.analysis.scenarios import ScenarioSolver
 from solvers.methods.method import Method

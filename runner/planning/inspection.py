@@ -16,6 +16,7 @@ from typing import Any
 from problems import loading
 from problems.distributions import distribution
 from problems.errors import InputError
+from problems.outputs import Outputs
 from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.sampling import probes
@@ -151,7 +152,7 @@ class ModelInspector:
         values = parameters.plain(self.model.parameters) | parameters.labelled(params)
         pickled = pickle_parameters(inspected)
         summaries = self._summaries_at_probes(problem, pickled)
-        outputs = {}
+        outputs = Outputs()
         if problem.outputs is not None and not self.fatal_probes:
             with suppress(SandboxError):
                 outputs = self._call("output_shapes", pickled)
@@ -187,7 +188,7 @@ class ModelInspector:
         # A scenario that sets one entry of a parameter takes the other entries from this case.
         table = table.based_on(self.model.all_values(self.model.resolved(params)))
         case = self._case(params, self._first_accepted(params, table))
-        base, outputs = None, dict[str, Any]()
+        base, outputs = None, Outputs()
         if case.outputs or self._starts_from_base:
             base, outputs = self._solve_base(params)
         scenarios = CaseScenarios(table, case.count, base if self._starts_from_base else None)
@@ -195,7 +196,7 @@ class ModelInspector:
             case,
             values=case.values | scenarios.placeholders(),
             count=len(table) * case.count,
-            outputs=case.outputs | outputs,
+            outputs=Outputs(case.outputs | outputs).labelled_like(outputs or case.outputs),
             scenarios=scenarios,
         )
 
@@ -215,7 +216,7 @@ class ModelInspector:
                 refusals.append(str(error) if isinstance(error, InputError) else describe(error))
         raise InputError(f"{self.model.name} rejects each of its first scenarios: {refusals[1]}")
 
-    def _solve_base(self, params: dict[str, Any]) -> tuple[BaseSolution | None, dict[str, Any]]:
+    def _solve_base(self, params: dict[str, Any]) -> tuple[BaseSolution | None, Outputs]:
         """Return the solution and the outputs of the case without any scenario, if it solves."""
         seconds = self.settings.solver.time_limit if self._starts_from_base else self.seconds
         options = asdict(self.settings.solver) | {"seed": self.settings.seed}
@@ -227,7 +228,7 @@ class ModelInspector:
             trouble = failure.message
         if trouble and self._starts_from_base:
             raise InputError(f"the base case, at the default parameters, was not solved: {trouble}")
-        return (None, {}) if trouble else (solution, outputs)
+        return (None, Outputs()) if trouble else (solution, outputs)
 
 
 def inspect_methods(settings: Settings) -> tuple[list[Shipment], dict[str, MethodEntry]]:

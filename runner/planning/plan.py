@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.outputs import Outputs
 from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.scenarios import Scenarios
@@ -181,7 +182,7 @@ class Case:
     fingerprint: Fingerprint
     count: int  # of runs for each contender
     given_starts: Array | None  # from a file or an array
-    outputs: dict[str, Any]  # at the base solution, or else NaN in the shape of each
+    outputs: Outputs  # at the base solution, or else NaN in the shape of each
     scenarios: CaseScenarios | None = None
     planned: dict[str, int] | None = None  # runs by contender's label, if not `count` for all
 

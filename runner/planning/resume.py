@@ -154,8 +154,11 @@ def _case_entry(case: Case, variables: str, planned: dict[str, int]) -> CaseEntr
     )
     if case.given_starts is not None:
         entry["starts"] = len(case.given_starts), _hash_of_starts(case.given_starts)
+    if any((axes := manifest.outputs_entry(case.outputs)).values()):
+        entry["outputs"] = axes
     if case.scenarios is not None:
         base = {k: float(v) for k, v in case.outputs.items() if not np.ndim(v) and np.isfinite(v)}
+        arrays = {k: v for k, v in case.outputs.items() if np.ndim(v) and np.isfinite(v).any()}
         count = len(case.scenarios.table)
         entry["scenarios"] = ScenariosEntry(
             columns=case.scenarios.kinds,
@@ -163,6 +166,8 @@ def _case_entry(case: Case, variables: str, planned: dict[str, int]) -> CaseEntr
             each=case.scenarios.starts_each,
             hash=case.scenarios.hash(count),
             base=base,
+            base_arrays={name: _finite_or_null(value) for name, value in arrays.items()},
+            defaults=parameters.stored_defaults(case.scenarios.table),
         )
     return entry
 
@@ -236,10 +241,12 @@ def _hash_of_starts(starts: Array) -> str:
 
 
 def _variables(problem: Problem) -> Variables:
-    lower, upper = (
-        np.where(np.isfinite(b), b, np.array(None)) for b in (problem.lower, problem.upper)
-    )
-    return Variables(names=list(problem.names), lower=lower.tolist(), upper=upper.tolist())
+    lower, upper = _finite_or_null(problem.lower), _finite_or_null(problem.upper)
+    return Variables(names=list(problem.names), lower=lower, upper=upper)
+
+
+def _finite_or_null(values: Array) -> list[float | None]:
+    return [value if math.isfinite(value) else None for value in values.ravel().tolist()]
 
 
 def dry_run(plan: Plan, folder: Location) -> str:

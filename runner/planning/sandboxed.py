@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
+from problems.outputs import Outputs
 from problems.sampling import probes, scatter
 from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, forget_models, unpack_method, unpack_problem
@@ -71,12 +72,12 @@ def values_at(
     return f, outputs
 
 
-def output_shapes(model: Shipment, params: bytes, seconds: float) -> dict[str, Any]:
+def output_shapes(model: Shipment, params: bytes, seconds: float) -> Outputs:
     """Return each output as NaN, in the shape that it has at the model's start."""
     problem = unpack_problem(model, params)
     with time_limit(seconds), problem.surroundings(), np.errstate(all="ignore"):
         found, _ = outputs_of(problem, problem.box().clip(problem.starts[0]), False)
-    return {name: np.nan * value for name, value in found.items()}
+    return Outputs({name: np.nan * value for name, value in found.items()}).labelled_like(found)
 
 
 def solve_base(
@@ -87,7 +88,7 @@ def solve_base(
     with time_limit(seconds):
         options = options | {"time_limit": seconds, "progress": False}
         result = run(problem, problem.starts[:1], named(DEFAULT), "default", False, **options)[0]
-    return "" if result.solved else result.message, (problem.names, result.x), dict(result.outputs)
+    return "" if result.solved else result.message, (problem.names, result.x), result.outputs
 
 
 def load_method(method: Shipment) -> tuple[set[str], set[str]]:

@@ -1,45 +1,40 @@
-"""`report`: run every section, fill the template, and put the files in place.
+"""`report`: make the sections, fill the template, and put the files in place.
 
 Everything is first written to a draft folder, so a report that fails leaves the last one whole.
+DuckDB and Arrow are imported only for results folders.
 """
 
 import json
 import tempfile
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 import matplotlib.style
 
-from problems.errors import InputError, InputTypeError, nearest
-from runner.analysis.database import Database, Folders, folder_list, reading_results
+from problems.errors import InputError, InputTypeError
+from runner.locations import Location, as_location
 from runner.reporting import style
-from runner.reporting.page import Page, Selection
-from runner.reporting.runs import convergence, failures, run_tables
-from runner.reporting.solutions import against_parameters, distinct_solutions
-from runner.reporting.studies import studies
-from runner.reporting.summary import overview, profiles
-from runner.storage.bucket import folder_at
+from runner.reporting.elements import Draft, Sections, check_names
+from runner.reporting.scenarios import scenario_sections, solver_statistics
+from runner.reporting.study import Request, check_request, study_of
+from solvers.results import Results
 
-# After the summary, in order. A section with no elements is left out.
-SECTIONS = {
-    "Scenarios": studies,
-    "Performance profiles": profiles,
-    "Each run": run_tables,
-    "Convergence": convergence,
-    "Distinct solutions": distinct_solutions,
-    "Solutions against parameters": against_parameters,
-    "Failures": failures,
-}
+if TYPE_CHECKING:
+    from runner.analysis.database import Folders
+
+PAGE = "report.html"
 FILES = "report-files"
 WRITTEN = ".written.json"  # lists our own files there, so that a later report removes only those
+DEFAULT_OUT = "report"  # for results in memory
 MEMORY = "500MB"  # for DuckDB, which spills to disk beyond it
 
 
 def report(
-    folders: Folders,
+    folders: "Folders | Results",
     runs: Iterable[int] = (),
     variables: Iterable[str] = (),
     *,
@@ -47,33 +42,99 @@ def report(
     problems: Iterable[str] = (),
     cost: Iterable[str] = (),
     labels: Mapping[str, str] | None = None,
+    out: str | PathLike[str] | None = None,
+    title: str | None = None,
+    outputs: Iterable[str] = (),
 ) -> Any:
-    """Write report.html in the first folder, with its files beside it, and return its path.
+    """Write report.html on results folders or on `Results`, and return its path.
 
-    `runs` are run ids to plot too. `variables` are the names to show first; the first two are the
-    axes of the maps. `methods` and `problems` select runs, `cost` names the columns that the
-    profiles compare, and `labels` gives methods, folders and problems other names.
+    The page and its files go to the folder `out`: by default the first of the folders, or "report"
+    for `Results`. `outputs` are the outputs, blocks or entries to show. `labels` gives other names
+    to those, and to parameters, scenarios, methods, folders and problems. `variables` are the names
+    to show first; the first two are the axes of the maps.
+
+    The rest is for folders. `runs` are run ids to plot too, `methods` and `problems` select runs,
+    and `cost` names the columns that the profiles compare.
     """
-    named = folder_list(folders)
-    run_ids = _run_ids(runs)
-    names = _texts(variables)
+    if not isinstance(labels, Mapping | None):
+        raise InputTypeError(f"labels must be a dictionary of names and texts, not {labels!r}")
+    if not isinstance(out, str | PathLike | None):
+        raise InputTypeError(f"out is the path of a folder, not {type(out).__name__}")
     shown = {str(name): str(label) for name, label in (labels or {}).items()}
-    selection = Selection(_texts(methods), _texts(problems), _texts(cost), shown)
-    with Database(named, MEMORY) as database:
-        home = named[0]
-        near = home if isinstance(home, Path) else None
-        with tempfile.TemporaryDirectory(dir=near, prefix=".report-") as draft:
-            with reading_results():
-                html = _render(Page(database, Path(draft), names, run_ids, selection))
-            if isinstance(home, str):
-                files = {
-                    f"{FILES}/{path.name}": path.read_bytes() for path in Path(draft).iterdir()
-                }
-                folder_at(home).publish(files | {"report.html": html.encode(errors="replace")})
-                return f"{home}/report.html"
-            _replace_files(Path(draft), home / FILES)
-            (Path(draft) / "page").write_text(html, "utf-8", errors="replace")
-            return (Path(draft) / "page").replace(home / "report.html")
+    request = Request(_texts(outputs), _texts(variables), shown)
+    run_ids, selected = _run_ids(runs), (_texts(methods), _texts(problems), _texts(cost))
+    if isinstance(folders, Results):
+        if run_ids or any(selected):
+            raise InputError("runs, methods, problems and cost are for results folders only")
+        return _report_on_results(folders, request, as_location(out or DEFAULT_OUT), title)
+
+    from runner.analysis.database import Database, folder_list, reading_results
+    from runner.reporting.folders import folder_sections
+    from runner.reporting.page import Page, Selection
+
+    named = folder_list(folders)
+    home = as_location(out) if out else named[0]
+    with Database(named, MEMORY) as database, _drafting(home) as files:
+        selection = Selection(*selected, shown)
+        with reading_results():
+            page = Page(files, database, request.variables, run_ids, selection)
+        with closing(page), reading_results():
+            sections = folder_sections(page, request)
+        if not title and sections.get("Scenarios"):
+            title = _title_of_studies(page.problem_names())
+        title = title or f"equisweep report: {', '.join(database.folders)}"
+        return _publish(sections, title, files, home)
+
+
+def _report_on_results(results: Results, request: Request, home: Location, title: Any) -> Location:
+    study = study_of(results, request)
+    check_names("variable", request.variables, study.answer_names())
+    check_request(request, [study], {results.problem.name})
+    with _drafting(home) as files:
+        with closing(Draft(files)) as draft:
+            sections = scenario_sections(draft, [study], request)
+        sections["Solver"] = solver_statistics(study)
+        if study.noun == "start":
+            renamed = {"Scenarios": "Starts", "Failed scenarios": "Failed starts"}
+            sections = {renamed.get(heading, heading): own for heading, own in sections.items()}
+            title = title or f"Solutions of {study.name}"
+        return _publish(sections, title or _title_of_studies([study.name]), files, home)
+
+
+def _title_of_studies(models: list[str]) -> str:
+    return f"Scenarios of {', '.join(models)}"
+
+
+@contextmanager
+def _drafting(home: Location) -> Iterator[Path]:
+    """Yield an empty folder on the same disk as `home`, while Matplotlib has our style."""
+    near = None
+    if isinstance(home, Path):
+        near = next(path for path in [home, *home.absolute().parents] if path.exists())
+        if not near.is_dir():
+            raise InputError(f"{near} is a file, not a folder")
+    with (
+        tempfile.TemporaryDirectory(dir=near, prefix=".report-") as draft,
+        matplotlib.style.context(["default", style.REPORT_SETTINGS]),
+    ):
+        yield Path(draft)
+
+
+def _publish(sections: Sections, title: str, draft: Path, home: Location) -> Location:
+    """Put the page and the draft's files in `home`, and return the page's path."""
+    template = Path(__file__).with_name("template.html").read_text("utf-8")
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    filled = {heading: elements for heading, elements in sections.items() if elements}
+    html = environment.from_string(template).render(title=title, sections=filled, files=FILES)
+    if isinstance(home, str):
+        from runner.storage.bucket import folder_at
+
+        files = {f"{FILES}/{path.name}": path.read_bytes() for path in draft.iterdir()}
+        folder_at(home).publish(files | {PAGE: html.encode(errors="replace")})
+        return f"{home}/{PAGE}"
+    _replace_files(draft, home / FILES)
+    (draft / PAGE).write_text(html, "utf-8", errors="replace")
+    return (draft / PAGE).replace(home / PAGE)
 
 
 def _texts(given: Iterable[str]) -> list[str]:
@@ -87,47 +148,9 @@ def _run_ids(runs: Iterable[int]) -> list[int]:
         raise InputTypeError(f"runs must be a list of run ids, not {runs!r}") from None
 
 
-def _render(page: Page) -> str:
-    _check_requests(page)
-    with matplotlib.style.context(["default", style.SETTINGS]):
-        sections = {"Summary": overview(page)}
-        if page.contenders:
-            sections |= {title: section(page) for title, section in SECTIONS.items()}
-    template = Path(__file__).with_name("template.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    return environment.from_string(template).render(
-        title=", ".join(page.database.folders),
-        sections={title: elements for title, elements in sections.items() if elements},
-        files=FILES,
-    )
-
-
-def _check_requests(page: Page) -> None:
-    """Refuse run ids and variable names that the results do not have."""
-    database = page.database
-    for run_id in page.run_ids:
-        if not 0 <= run_id < 2**63 or not database.records(
-            "SELECT 1 FROM runs WHERE run_id = ?", run_id
-        ):
-            raise InputError(
-                f"there is no run with the run_id {run_id}; equisweep query lists them"
-            )
-    if page.variables:
-        known = set()
-        for variant, manifest in database.manifests.items():
-            # Cases share their files of variables, so one case for each file is enough.
-            cases = {case["variables"]: key for key, case in manifest["cases"].items()}
-            for key in cases.values():
-                known.update(database.variables(variant, key)["names"])
-        for name in set(page.variables) - known:
-            raise InputError(
-                f"no variable is named {name!r}; {nearest(name, sorted(known)[:10_000])}"
-            )
-
-
 def _replace_files(draft: Path, folder: Path) -> None:
     """Move the draft's files into `folder`, and remove only those of our last report."""
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     names = sorted(path.name for path in draft.iterdir())
     with suppress(FileNotFoundError, ValueError, TypeError):  # with no list, nothing is removed
         for name in json.loads((folder / WRITTEN).read_bytes()):

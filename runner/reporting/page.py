@@ -1,23 +1,16 @@
-"""What the sections of a report share: the kinds of elements, the selected runs, and their names.
+"""What the sections of a report on folders share: the selected runs, and their names.
 
 A *variant* is one results folder, a *case* is a problem with values of its parameters, and a
 *contender* is a method with its setting in one variant: one line of a comparison.
 """
 
-import base64
-import io
-import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
-from problems.errors import InputError, nearest
 from runner.analysis.database import Database, literal
 from runner.analysis.statistics import COSTS
 from runner.output import shown
+from runner.reporting.elements import Draft, Element, Text, check_names
 from runner.storage.manifest import CaseEntry
 from solvers.methods.registry import BUILT_IN
 
@@ -33,17 +26,20 @@ class Selection:
     costs: list[str] = field(default_factory=list)
     labels: dict[str, str] = field(default_factory=dict)  # of methods, settings, folders, problems
 
-    def apply(self, database: Database) -> None:
-        """Narrow the view `runs` to the selection, and append each setting to its `method`."""
+    def apply(self, database: Database) -> set[str]:
+        """Narrow the view `runs` to the selection, and append each setting to its `method`.
+
+        Returns the names of all methods, settings, problems and folders, selected or not.
+        """
         named = "trim(method || ' ' || setting)"
         found = database.execute(f"SELECT DISTINCT {named}, problem FROM runs").fetchall()
         contenders = {method for method, _ in found}
         problems = {problem for _, problem in found}
         known = contenders | {contender.split()[0] for contender in contenders}
-        _check("cost", self.costs, COSTS)
-        _check("problem", self.problems, problems)
-        _check("method", [name for name in self.methods if not _matching(name, contenders)], known)
-        _check("name", self.labels, known | problems | {*database.folders})
+        check_names("cost", self.costs, COSTS)
+        check_names("problem", self.problems, problems)
+        unmatched = [name for name in self.methods if not _matching(name, contenders)]
+        check_names("method", unmatched, known)
         kept = {contender for name in self.methods for contender in _matching(name, contenders)}
         tests = [
             f"{sql} IN ({', '.join(map(literal, names))})"
@@ -55,6 +51,7 @@ class Selection:
             SELECT * REPLACE ({named} AS method) FROM _runs_with_setting
             WHERE {" AND ".join(["true", *tests])}"""
         )
+        return known | problems | {*database.folders}
 
 
 def _matching(wanted: str, contenders: set[str]) -> list[str]:
@@ -62,57 +59,19 @@ def _matching(wanted: str, contenders: set[str]) -> list[str]:
     return [contender for contender in contenders if {*wanted.split()} <= {*contender.split()}]
 
 
-def _check(what: str, given: Iterable[str], known: Iterable[str]) -> None:
-    for name in given:
-        if name not in known:
-            raise InputError(f"the results have no {what} {name!r}; {nearest(name, sorted(known))}")
-
-
 @dataclass
-class Table:
-    header: list[str]
-    rows: list[list[str]]
-    groups: list[tuple[str, int]] = field(default_factory=list)  # headings above, with their spans
-    name: str = ""  # its id on the page
-    kind: str = "table"  # or "solutions", or "folded" behind its groups' names
-
-
-@dataclass
-class Picture:
-    source: str
-    caption: str
-    file: str
-    kind: str = "picture"
-
-
-@dataclass
-class Text:
-    text: str
-    kind: str = "text"  # or "heading", "warning" or "command"
-
-
-@dataclass
-class Links:
-    files: list[str]
-    kind: str = "links"
-
-
-Element = Table | Picture | Text | Links
-
-
-@dataclass
-class Page:
-    """A report in the making: its data, what the user asked for, and the folder for its files."""
+class Page(Draft):
+    """A report on folders in the making: its data, and what the user asked for."""
 
     database: Database
-    files: Path  # the folder for figures and tables
     variables: list[str]  # that the user asked to see
     run_ids: list[int]
     selection: Selection
     contenders: list[Contender] = field(init=False)
+    names: set[str] = field(init=False)  # that a label may replace
 
     def __post_init__(self) -> None:
-        self.selection.apply(self.database)
+        self.names = self.selection.apply(self.database)
         self.contenders = self._ordered_contenders()
 
     def _ordered_contenders(self) -> list[Contender]:
@@ -145,6 +104,10 @@ class Page:
         name = labels.get(method, " ".join([labels.get(first, first), *setting]))
         return f"{name} ({labels.get(variant, variant)})" if self.compares else name
 
+    def problem_names(self) -> list[str]:
+        found = self.database.execute("SELECT DISTINCT problem FROM runs ORDER BY 1").fetchall()
+        return [self.selection.labels.get(problem, problem) for (problem,) in found]
+
     def case(self, variant: str, key: str) -> CaseEntry:
         return self.database.manifests[variant]["cases"][key]
 
@@ -163,17 +126,6 @@ class Page:
         name = self.case_name(run["variant"], run["case_id"], with_variant)
         return name if run["scenario"] is None else f"{name}, scenario {run['scenario']}"
 
-    def picture(self, name: str, figure: Figure, caption: str) -> Picture:
-        """Save the figure as a PDF file, and return it for the page as SVG."""
-        drawing = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about glyphs that the font lacks
-            figure.savefig(self.files / f"{name}.pdf", metadata={"CreationDate": None})
-            figure.set_layout_engine("none")  # it is laid out now
-            figure.savefig(drawing, format="svg", metadata={"Date": None})
-        source = "data:image/svg+xml;base64," + base64.b64encode(drawing.getvalue()).decode()
-        return Picture(source, caption, f"{name}.pdf")
-
 
 def shortened(what: str, listed: int, total: int, view: str) -> list[Element]:
     """Return a remark that a list is incomplete and where to find the rest, if it is so."""
@@ -182,14 +134,3 @@ def shortened(what: str, listed: int, total: int, view: str) -> list[Element]:
     return [
         Text(f"Showing {listed:,} of {total:,} {what}. The view {view} of equisweep query has all.")
     ]
-
-
-def percent(share: float) -> str:
-    """Format a share, but never as 0.0% or 100.0% unless it is exactly that."""
-    text = f"{share:.1%}"
-    if 1e-12 < share < 1 - 1e-12:
-        return {"0.0%": "<0.1%", "100.0%": ">99.9%"}.get(text, text)
-    return text
-
-
-Report = Page  # TEMPORARY

@@ -14,7 +14,8 @@ from runner import output
 from runner.locations import absolute
 from runner.output import DASH, tex, tex_row, tex_table
 from runner.reporting import style
-from runner.reporting.page import Element, Links, Page, Picture, Table, Text, shortened
+from runner.reporting.elements import Element, Links, Picture, Table, Text
+from runner.reporting.page import Page, shortened
 
 MAX_STARTS_LISTED = 200
 PAPER_COLUMNS = ["k_semi", "k_total", "j_global", "residual"]
@@ -180,7 +181,7 @@ def failures(page: Page) -> list[Element]:
         MAX_CAUSES,
     )
     if not groups:
-        return [Text("Every run was solved.")]
+        return []
     elements: list[Element] = []
     for group in groups:
         one = group["one"]  # an example of these runs

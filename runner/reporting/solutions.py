@@ -10,7 +10,8 @@ from matplotlib.lines import Line2D
 from problems.arrays import Array
 from runner.output import shown
 from runner.reporting import style
-from runner.reporting.page import Element, Page, Picture, Table, Text, percent, shortened
+from runner.reporting.elements import Element, Picture, Table, Text, percent
+from runner.reporting.page import Page, shortened
 from runner.storage.manifest import CaseEntry
 
 Cases = dict[str, CaseEntry]

@@ -7,32 +7,26 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb, to_hex
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import TightLayoutEngine
 
-from runner.output import printable
+from solvers.figures import COLOURS
+from solvers.figures import GREY as GREY
+from solvers.figures import SETTINGS as SETTINGS
+from solvers.figures import WIDTH as WIDTH
+from solvers.figures import label as label
 from solvers.methods.registry import BUILT_IN
 
-if TYPE_CHECKING:  # the diagram of `follow` needs no page, which would import DuckDB and Arrow
+if TYPE_CHECKING:  # it imports DuckDB
     from runner.reporting.page import Contender, Page
 
-SETTINGS: Any = {
-    "font.size": 9,
-    "axes.titlesize": 9,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "figure.constrained_layout.wspace": 0.06,
-    "figure.constrained_layout.hspace": 0.06,
-    "legend.frameon": False,
-    "pdf.fonttype": 42,  # journals refuse Type 3
-    "savefig.dpi": 150,
-}
-WIDTH = 8.0  # inches
+# These save time. A fixed title is not fitted at each drawing, and a true minus sign would make a
+# PDF file embed its font twice.
+REPORT_SETTINGS = SETTINGS | {"axes.titley": 1.0, "axes.unicode_minus": False}
 
 # Okabe and Ito's palette for methods; Tol's muted one, with a marker each, for everything else.
 _PALETTE = ["#000000", "#56B4E9", "#0072B2", "#E69F00", "#CC79A7", "#009E73", "#D55E00"]
 _BUILT_IN_COLOURS = dict(zip(BUILT_IN, _PALETTE, strict=False))
-GREY = "#888888"
-_OTHERS = ["#332288", "#CC6677", "#117733", "#DDCC77", "#882255", "#44AA99", "#999933", "#AA4499"]
+_OTHERS = COLOURS[:8]
 MARKS: list[dict[str, Any]] = [
     {"color": c, "marker": m} for c, m in zip(_OTHERS, "os^Dv<>P", strict=True)
 ]
@@ -64,12 +58,10 @@ def line(page: "Page", contender: "Contender") -> dict[str, Any]:
     return {"color": colour(page, contender[1]), "linestyle": dashes}
 
 
-def label(text: str, most: int = 40) -> str:
-    """Prepare a user's text for a figure: at most `most` characters, never mathematics."""
-    text = printable(text)
-    if len(text) > most:  # names of a family often differ only at their ends
-        text = text[: most - most // 3 - 1] + "\u2026" + text[-(most // 3) :]
-    return text.replace("$", r"\$")
+def single(inches: tuple[float, float]) -> tuple[Figure, Axes]:
+    """Return a figure with one Axes. Its layout takes half the time of a constrained one."""
+    figure = Figure(figsize=inches, layout=TightLayoutEngine(pad=0.4))
+    return figure, figure.subplots()
 
 
 def panels(

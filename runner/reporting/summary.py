@@ -10,7 +10,8 @@ from problems.errors import InputError
 from runner.analysis.statistics import COSTS, profile, wilson
 from runner.output import DASH, shown, tex, tex_row, tex_table
 from runner.reporting import style
-from runner.reporting.page import Element, Links, Page, Picture, Table, Text, percent, shortened
+from runner.reporting.elements import Element, Links, Picture, Table, Text, percent
+from runner.reporting.page import Page, shortened
 
 MAX_PROBLEMS = 60  # in the table by problem
 LATEX_COLUMNS = 6  # of numbers, that fit across a page
@@ -18,10 +19,8 @@ DEFAULT_COSTS = ["k_total", "f_evals"]
 
 
 def overview(page: Page) -> list[Element]:
-    """The first section: what was run, and a table and a figure of the contenders."""
-    elements = [
-        element for variant in page.database.folders for element in _what_was_run(page, variant)
-    ]
+    """The summary: what was run, and a table and a figure of the contenders."""
+    elements = what_was_run(page)
     if not page.contenders:
         return [*elements, Text("No run has finished yet.")]
     rows = page.database.records(
@@ -53,9 +52,11 @@ def overview(page: Page) -> list[Element]:
         for row in rows
     ]
     elements.append(Table(header, cells, name="methods"))
-    elements.append(_latex_summary(page))
+    elements.append(latex_summary(page))
     if not any(row["solved"] for row in rows):
         elements.append(Text("No run was solved. The last section says why.", "warning"))
+    if all(row["solved"] == row["runs"] for row in rows):
+        elements.append(Text("Every run was solved."))
     abandoned = sum(row["abandoned"] for row in rows)
     if abandoned:
         elements.append(
@@ -64,7 +65,11 @@ def overview(page: Page) -> list[Element]:
     return [*elements, _plot_shares_and_times(page, rows), *_table_by_problem(page)]
 
 
-def _what_was_run(page: Page, variant: str) -> list[Element]:
+def what_was_run(page: Page) -> list[Element]:
+    return [element for variant in page.database.folders for element in _sweep(page, variant)]
+
+
+def _sweep(page: Page, variant: str) -> list[Element]:
     """Describe one folder's sweep in a paragraph, with a warning if it is unfinished."""
     manifest = page.database.manifests[variant]
     cases, settings = manifest["cases"].values(), manifest["settings"]
@@ -154,7 +159,7 @@ def _table_by_problem(page: Page) -> list[Element]:
     return [Text("Runs solved, by problem", "heading"), Table(header, rows, name="problems"), *more]
 
 
-def _latex_summary(page: Page) -> Links:
+def latex_summary(page: Page) -> Links:
     """Write summary.tex, with a line for each problem or each method, whichever are more."""
     found = page.database.execute(
         """SELECT problem, variant, method, count(*) FILTER (solved), count(*),
@@ -199,7 +204,7 @@ def _best_in_bold(cells: list[tuple[float, str] | None]) -> list[str]:
 def profiles(page: Page) -> list[Element]:
     """The section of performance profiles, with one panel for each cost."""
     if len(page.contenders) < 2:
-        return [Text("A profile compares methods or variants, and this sweep has only one.")]
+        return []
     costs = list(dict.fromkeys(page.selection.costs or DEFAULT_COSTS))
     longest = max(len(page.contender_name(contender)) for contender in page.contenders)
     # As many columns of the legend as fit, reckoned in characters.

@@ -4,9 +4,15 @@ To add a column, add a line to RUNS or HISTORY, with the value that older parts 
 columns param_*, solver_* and output_* differ between folders, and follow from the manifest.
 """
 
-from collections.abc import Iterable, Mapping
+import re
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import reduce
 from itertools import chain, count
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -14,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from runner.config import parameters
-from runner.storage.manifest import Manifest, solver_options
+from runner.storage.manifest import CaseEntry, Manifest, solver_options
 from solvers.options import Options
 
 
@@ -92,6 +98,35 @@ class Tables:
         return int(self.runs.nbytes + self.history.nbytes)
 
 
+class _PandasRefuser:
+    """A finder of modules that makes `import pandas` fail."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
+@contextmanager
+def without_pandas() -> Iterator[None]:
+    """Within this block, keep Arrow from importing pandas, which takes longer than a small sweep.
+
+    Arrow does that when it first makes an array, only to see whether it was given a Series. It has
+    no setting against this, but it remembers a failed import until its record is reset.
+    """
+    if "pandas" in sys.modules:
+        yield
+        return
+    sys.meta_path.insert(0, finder := _PandasRefuser())
+    try:
+        pa.array([])
+    finally:
+        sys.meta_path.remove(finder)
+    try:
+        yield
+    finally:
+        pa.lib._pandas_api.__init__()
+
+
 def declared(dataset: str, history: str = "scalars") -> Columns:
     """Return the fixed columns of "runs" or "history", given the setting `history`."""
     if dataset == "runs":
@@ -162,7 +197,7 @@ def _parameter_columns(case_ids: Any, given: dict[str, Any], manifest: Manifest)
         own = given.pop(title, given.pop(f"param_{name}", None))
         varied = ["scenarios" in case and name in case["scenarios"]["columns"] for case in cases]
         stored = [
-            None if varies else parameters.stored(case["params"].get(name), kind)
+            None if varies else parameters.stored(_value_used(case, name), kind)
             for case, varies in zip(cases, varied, strict=True)
         ]
         arrays[title] = pa.array(stored, PARAMETER_TYPES[kind]).take(position)
@@ -170,6 +205,31 @@ def _parameter_columns(case_ids: Any, given: dict[str, Any], manifest: Manifest)
             own = own.cast(PARAMETER_TYPES[kind], safe=False)
             arrays[title] = pc.if_else(pa.array(varied).take(position), own, arrays[title])
     return arrays
+
+
+def _value_used(case: CaseEntry, name: str) -> Any:
+    """Return a parameter's value in a case, with the entries that are set by their own names.
+
+    An entry that scenarios vary is null there, and has a column of its own. A table that is stored
+    as text cannot take entries: its default is then null, and a given one says where it is wrong.
+    """
+    whole = case["params"].get(name)
+    entries = [title for title in case["params"] if title.startswith(f"{name}[")]
+    if not entries:
+        return whole
+    varied = case["scenarios"]["columns"] if "scenarios" in case else {}
+    used = deepcopy(whole)
+    for title in entries:
+        label = title[len(name) + 1 : -1]
+        value = None if title in varied else case["params"][title]
+        if isinstance(used, dict) and label in used:
+            used[label] = value
+        elif isinstance(used, list) and re.fullmatch(r"\d+(,\d+)*", label):
+            *outer, last = map(int, label.split(","))
+            reduce(getitem, outer, used)[last] = value
+        else:
+            return f"{whole} except {', '.join(entries)}" if name in case["set"] else None
+    return used
 
 
 def option_column(name: str, value: Any, size: int) -> pa.Array:

@@ -22,7 +22,11 @@ from typing import (
     is_typeddict,
 )
 
+import numpy as np
+
 from problems.errors import InputError
+from problems.labels.names import grouped
+from problems.outputs import Outputs
 from runner import __version__
 from runner.config import parameters
 from runner.config.parameters import Kind
@@ -30,6 +34,7 @@ from runner.config.settings import Settings
 from runner.storage.fingerprint import Fingerprint
 from runner.storage.keys import FIRST_DEFAULTS
 from solvers import options
+from solvers.answers import brief
 
 FORMAT = "equisweep-results"
 FORMAT_VERSION = 2
@@ -42,6 +47,16 @@ class ScenariosEntry(TypedDict):
     each: int  # starts for each
     hash: str  # of a table's rows; empty for a sample
     base: dict[str, float]  # the outputs at the default parameters, if that was solved
+    base_arrays: NotRequired[dict[str, list[float | None]]]  # those that are arrays, flattened
+    defaults: NotRequired[dict[str, Any]]  # of the columns, as a column would hold them
+
+
+class OutputsEntry(TypedDict):
+    """What the titles and the flat lists in the columns of outputs do not tell of their axes."""
+
+    axes: dict[str, list[str | None]]  # their names, by the output's plain name
+    shapes: dict[str, list[int]]  # of arrays, by column
+    labels: dict[str, list[list[Any]]]  # of each number in a column, if its title would mislead
 
 
 class CaseEntry(TypedDict):
@@ -56,6 +71,7 @@ class CaseEntry(TypedDict):
     planned: dict[str, int]  # runs, by the method of their series
     starts: NotRequired[tuple[int, str]]  # the number and hash of those from a file
     scenarios: NotRequired[ScenariosEntry]
+    outputs: NotRequired[OutputsEntry]
 
 
 class MethodEntry(TypedDict):
@@ -129,6 +145,22 @@ def shared_settings(settings: Settings) -> dict[str, Any]:
     shared |= {"starts": settings.starts.kind, "starts.spread": settings.starts.spread}
     shared |= {"seed": settings.seed, "history": settings.history}
     return {key: "inf" if v == math.inf else v for key, v in parameters.plain(shared).items()}
+
+
+def outputs_entry(outputs: Outputs) -> OutputsEntry:
+    """Describe the axes of one run's outputs. A label such as a date is kept as text."""
+    shapes = {key: list(np.shape(value)) for key, value in outputs.items() if np.ndim(value)}
+    entry = OutputsEntry(axes={}, shapes=shapes, labels={})
+    parsed = {key: label for keys in grouped(outputs).values() for key, label in keys.items()}
+    for name, own in outputs.labellings.items():
+        if any(axis is not None for axis in own.axes):
+            entry["axes"][name] = [None if axis is None else str(axis) for axis in own.axes]
+        for key, outer in own.keys.items():
+            if key in own.inner or outer != parsed[key]:
+                inner = own.inner.get(key) or np.ndindex(*shapes.get(key, ()))
+                labels = [(*outer, *index) for index in inner]
+                entry["labels"][key] = parameters.plain(labels, brief)
+    return entry
 
 
 def solver_options(manifest: Manifest) -> dict[str, Any]:

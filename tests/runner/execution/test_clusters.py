@@ -95,7 +95,7 @@ def test_a_spare_sandbox_is_claimed_once_or_else_stopped():
 
 def test_arrow_imports_no_pandas_for_our_tables_and_still_takes_a_data_frame():
     code = (
-        "import sys, pyarrow as pa; from runner.execution.rows import without_pandas\n"
+        "import sys, pyarrow as pa; from runner.storage.columns import without_pandas\n"
         "with without_pandas(): pa.array([1.5])\n"
         "assert 'pandas' not in sys.modules; import pandas\n"
         "assert pa.table(pandas.DataFrame({'a': [1]})).to_pydict() == {'a': [1]}"

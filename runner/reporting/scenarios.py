@@ -21,7 +21,6 @@ from runner.reporting.elements import Draft, Element, Gallery, Links, Picture, S
 from runner.reporting.study import Request, Study
 from solvers import figures
 from solvers.answers import Answer
-from solvers.drivers import first_order_shares
 
 MAX_ROWS = 30  # of a table; more scenarios are shown by their quantiles
 MAX_OUTPUTS = 12  # unless the user chose them
@@ -195,6 +194,8 @@ class StudyView:
         """Rank a sample's parameters for each output, and draw the output against them."""
         if self.one_by_one or not self.study.parameters:
             return []
+        from solvers.drivers import first_order_shares  # SciPy is slow to import
+
         pictures, remarks, against = [], {}, []
         for answer in map(self._relabelled, self.numbers):
             name, order = self.request.label(answer.name), list(answer.parameters)

@@ -5,6 +5,7 @@ also its column in tables. The labels themselves are kept beside the keys, since
 back a date, or tell a comma in a label from one between labels.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -163,7 +164,7 @@ def checked_outputs(outputs: Any) -> Outputs:
         for label, entry in _leaves(value):
             key = entry_name(name, label)
             if key in own.keys:
-                raise ShapeError(f"the output {name!r} has the label {label!r} twice")
+                warnings.warn(f"the output {key} is given twice; the last is kept", stacklevel=2)
             found[key], own.keys[key] = _floats(key, entry), flat_label(label)
             if is_pandas(entry):
                 own.inner[key] = list(map(flat_label, as_series(*contents(entry))[0]))

@@ -256,9 +256,8 @@ class Result(_HoldsHistory):
 
     def __getitem__(self, name: Any) -> Any:
         """Return a variable, a block or an output, or entries by label: `result["Y", 2030]`."""
-        if not isinstance(name, tuple):
-            with suppress(KeyError):
-                return self.problem.select(self.x, name).copy()
+        with suppress(KeyError, TypeError):  # a tuple may also be one variable's own label
+            return self.problem.select(self.x, name).copy()
         return self.answer(*label_parts(name)).array()[0].copy()
 
     def answer(self, name: str, *labels: Any) -> Answer:

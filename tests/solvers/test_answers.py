@@ -150,3 +150,24 @@ def test_labels_outlive_an_F_that_cannot_be_pickled():
         lambda q: lock and {"q": q - [10, 20]}, {"q": eq.Block([1, 2])}
     )
     assert pickle.loads(pickle.dumps(eq.solve(problem)))["q", 1] == pytest.approx(10)
+
+
+def test_a_tuple_may_be_a_variables_own_label():
+    start = pd.Series({("a", 1): 0.0, ("b", 2): 0.0})
+    assert eq.solve(eq.Problem(lambda x: x - [3, 4], start))["b", 2] == pytest.approx(4)
+
+
+def test_a_repeated_label_of_an_output_is_not_dropped_in_silence():
+    problem = eq.Problem(lambda x: x, [0, 0], outputs=lambda x: {"p": pd.Series(x, ["a", "a"])})
+    with pytest.warns(UserWarning, match=r"p\[a\] is given twice"):
+        eq.solve(problem)
+
+
+def test_a_solver_keeps_the_labels_from_a_warm_start():
+    def model(level=1.0):
+        return eq.Problem(lambda x: x - level, [0.0], outputs=lambda x: {"p": {"a,b": x[0]}})
+
+    solver, result = eq.Solver(model), None
+    for level in (1.0, 2.0, 3.0):
+        result = solver.solve(x0=result, params={"level": level})
+        assert result["p", "a,b"] == pytest.approx(level)

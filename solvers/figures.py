@@ -307,7 +307,7 @@ def _panels(answer: Answer, ax: Axes) -> str:
     for k, name in enumerate(shown):
         row, column = divmod(k, across)
         box = column / across, 1 - (row + 0.76) / down, 0.92 / across, 0.76 / down
-        shared = {"sharex": panels[0], "sharey": panels[0]} if panels else {}
+        shared: dict[str, Any] = {"sharex": panels[0], "sharey": panels[0]} if panels else {}
         panels.append(panel := _styled(ax.inset_axes(box, **shared)))
         legend = _lines(series[name], panel, is_small=True)
         panel.set_title(label(name, 22), fontsize="medium", pad=3)
@@ -622,7 +622,7 @@ def _entry_texts(answer: Answer) -> list[str]:
 
 
 def _legend_titles(answer: Answer) -> list[str]:
-    are_missing = np.isnan(answer.values).all(axis=1)
+    are_missing = [np.isnan(own).all() for own in answer.values]
     pairs = zip(answer.titles(), are_missing, strict=True)
     return [f"{title} (no value)" if is_missing else title for title, is_missing in pairs]
 

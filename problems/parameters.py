@@ -51,7 +51,7 @@ class ParameterEntry:
         held = params[self.parameter]
         if isinstance(held, tuple):
             entries = (*held[: self.label], value, *held[self.label + 1 :])
-            params[self.parameter] = held._make(entries) if hasattr(held, "_make") else entries
+            params[self.parameter] = type(held)(*entries) if hasattr(held, "_fields") else entries
         else:
             _by_label(held)[self.label] = value
 

@@ -14,6 +14,7 @@ from runner.analysis.statistics import COSTS
 from runner.commands.common import Parser
 from runner.config import syntax
 from runner.locations import Location, absolute, as_location, inside
+from runner.reporting.collector import rare_collections
 from runner.storage.columns import without_pandas
 from solvers.methods.registry import METHODS
 
@@ -41,6 +42,7 @@ def query(arguments: list[str]) -> int:
     return 0
 
 
+@rare_collections()
 def report(arguments: list[str]) -> int:
     """`equisweep report DIR...`."""
     from runner.reporting import build  # Matplotlib is slow to import

@@ -18,6 +18,7 @@ import matplotlib.style
 from problems.errors import InputError, InputTypeError
 from runner.locations import Location, as_location
 from runner.reporting import style
+from runner.reporting.collector import rare_collections
 from runner.reporting.elements import Draft, Sections, check_names
 from runner.reporting.scenarios import scenario_sections, solver_statistics
 from runner.reporting.study import Request, check_request, study_of
@@ -33,6 +34,7 @@ DEFAULT_OUT = "report"  # for results in memory
 MEMORY = "500MB"  # for DuckDB, which spills to disk beyond it
 
 
+@rare_collections()
 def report(
     folders: "Folders | Results",
     runs: Iterable[int] = (),

@@ -80,7 +80,7 @@ def _scenario_source(settings: Settings, models: list[ParametricModel]) -> str |
     """Return "sobol", "grid" or a file's name; or None if the sweep has no scenarios."""
     source = settings.scenarios.source
     asked = source == "sobol" or (source is None and bool(settings.scenarios.count))
-    found = {}
+    found: dict[str, Any] = {}
     for model in models:
         found |= sampled(parameters.as_meant(settings.params, model), model, asked)
     if texts := [distribution(name, value).text for name, value in found.items()]:

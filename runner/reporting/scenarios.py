@@ -92,6 +92,10 @@ class StudyView:
         text = f"{study.count - study.failed:,} of {study.count:,} {study.noun}s were solved."
         if study.sampled:
             text += f" They are a sample of {_listed(self._labels(study.parameters))}."
+        if study.repeated:
+            text += " Where one has several runs, its first solved start counts here."
+        if study.noun == "start" and study.count > 1:
+            text += " They may have reached different solutions, which find_all tells apart."
         elements: list[Element] = [Text(text, "warning" if study.failed else "text")]
         columns = [self._column(answer) for answer in self.numbers]
         if self.one_by_one:
@@ -171,7 +175,7 @@ class StudyView:
             width, height = SMALL[0], height if is_bars else SMALL[1]
         figure, plot = style.single((width, height))
         figures.draw(answer, plot, name, kind)
-        caption = f"{name}. {figures.caption(answer, kind)}"
+        caption = f"{name}. {figures.caption(answer, kind).replace('scenario', self.study.noun)}"
         legend = plot.get_legend()
         if not answer.axes and legend and len(legend.texts) == 1 and answer.base is not None:
             legend.remove()  # it would take a third of the width

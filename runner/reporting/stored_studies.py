@@ -75,6 +75,7 @@ def stored_study(page: Page, variant: str, keys: list[str], request: Request) ->
         stem: labelled_answer(stem, (), [*entries.values()], _levels(rows, variables, [*entries]))
         for stem, entries in blocks.items()
     }
+    planned = [n for key in keys for n in page.case(variant, key)["planned"].values()]
     return Study(
         name=page.case_name(variant, keys[0]) if entry else request.label(case["problem"]),
         scenarios=scenarios,
@@ -88,6 +89,7 @@ def stored_study(page: Page, variant: str, keys: list[str], request: Request) ->
         variables=variables,
         count=count,
         failed=failed,
+        repeated=sum(planned) > (entry["count"] if entry else len(keys)),
     )
 
 

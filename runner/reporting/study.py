@@ -65,6 +65,7 @@ class Study:
     variables: Sequence[str]  # the names of all
     count: int  # of scenarios; a very large study holds only some of them
     failed: int  # of all `count`
+    repeated: bool  # whether some scenario has several runs
     noun: str = "scenario"  # or "start", for runs without scenarios
 
     def __post_init__(self) -> None:
@@ -155,6 +156,7 @@ def study_of(results: Results, request: Request) -> Study:
         variables=results.problem.names,
         count=len(runs),
         failed=int(np.count_nonzero(~results.solved[runs])),
+        repeated=len(results) > len(runs),
         noun=noun,
     )
 

@@ -14,11 +14,6 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, TextIO
 
-from rich.box import Box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
 FORMATS = ("table", "csv", "json")
 SHORT_TABLE = 40  # the lines that are kept of a long table on a terminal
 DASH = "\u2013"  # stands for a missing number
@@ -31,7 +26,7 @@ _TEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textascii
 _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _TEX |= {chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "o"}
 
-_RULE_UNDER_HEADER = Box("    \n    \n -  \n" + "    \n" * 5, ascii=True)
+_RULE_UNDER_HEADER = "    \n    \n -  \n" + "    \n" * 5
 
 
 def printable(text: str) -> str:
@@ -50,7 +45,13 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[i
     The columns numbered in `left` are aligned left, and the others right. A title in the header
     may have two lines.
     """
-    grid = Table(box=_RULE_UNDER_HEADER, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+    from rich.box import Box  # a report prints no table, and need not wait for Rich
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    box = Box(_RULE_UNDER_HEADER, ascii=True)
+    grid = Table(box=box, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     on_left = set(left)
     for i, title in enumerate(header):
         heading = Text("\n".join(map(printable, title.rsplit("\n", 1))))

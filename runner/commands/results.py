@@ -1,5 +1,7 @@
 """The commands that read results folders: `query`, `report` and `rerun`."""
 
+import atexit
+import gc
 import re
 import shlex
 import sys
@@ -85,6 +87,7 @@ def report(arguments: list[str]) -> int:
             title=flags.title,
             outputs=_split_at_commas(flags.outputs),
         )
+    atexit.register(gc.freeze)  # spares the exit a last collection of all that was imported
     print(f"Wrote {page}, with its figures and tables in {build.FILES} beside it")
     return 0
 

@@ -18,6 +18,7 @@ from solvers.answers import Answer
 
 WORKBOOK = "scenarios.xlsx"
 MAX_CELLS = 200_000  # of one study in the workbook, which takes a few seconds to write
+MAX_SCENARIOS = 5000  # of one study in the workbook; the CSV file is for more
 MAX_COLUMNS = 16_384  # Excel's limit
 MAX_TITLE = 31  # Excel's limit on the name of a sheet
 MAX_CSV_ROWS = 100_000
@@ -40,7 +41,7 @@ def _is_variable(answer: Answer, study: Study) -> bool:
 def workbook_rows(study: Study) -> int:
     """Return how many of the study's scenarios the workbook holds."""
     width = sum(min(len(answer.labels), MAX_COLUMNS) for answer in study.answers().values())
-    return min(len(study), max(30, MAX_CELLS // (2 + len(study.parameters) + width)))
+    return min(len(study), MAX_SCENARIOS, max(30, MAX_CELLS // (2 + len(study.parameters) + width)))
 
 
 def save_workbook(studies: list[Study], request: Request, path: Path) -> None:

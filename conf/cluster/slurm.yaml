@@ -7,6 +7,6 @@ factory:
   cores: 8  # per job
   processes: 8
   memory: 16GB
-  walltime: "04:00:00"
+  walltime: "04:00:00"  # a job that ends is replaced, so the sweep may take longer
   scheduler_options:
     dashboard_address: 127.0.0.1:0

@@ -1,6 +1,7 @@
 """A Dask client: for a new local cluster, a class named in config, or a running scheduler."""
 
 import logging
+import re
 import signal
 import sys
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from distributed.security import Security
 from problems.errors import InputError
 from runner.config.settings import Cluster
 from runner.errors import SweepError
+from runner.execution.jobs import WholeJobs, is_job_queue
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 DASK_SETTINGS = {
@@ -54,7 +56,8 @@ def connected(settings: Cluster) -> Iterator[Client]:
                 if check := target.scheduler.periodic_callbacks.get(name):
                     target.loop.add_callback(check.stop)
             if settings.adapt:
-                target.adapt(minimum=0, maximum=settings.workers or CPU_COUNT)
+                policy = {"Adaptive": WholeJobs} if is_job_queue(target) else {}
+                target.adapt(minimum=0, maximum=settings.workers or CPU_COUNT, **policy)
             elif settings.factory and settings.workers:
                 target.scale(settings.workers)
         client = _client(target, settings, security)
@@ -83,10 +86,21 @@ def create(settings: Cluster, security: Security | None = None) -> Any:
     defaults = LOOPBACK if target.endswith(".LocalCluster") else {}
     try:
         return instantiate(defaults | settings.factory, _convert_="all", _partial_=True)(**extra)
-    except (InstantiationException, TypeError, RuntimeError) as error:
+    except (InstantiationException, TypeError, ValueError, RuntimeError) as error:
+        if unknown := re.search(r"unexpected keyword argument '(\w+)'", str(error)):
+            key = _path_to(unknown[1], settings.factory) or unknown[1]
+            raise InputError(f"unknown key cluster.factory.{key} for a {target}") from None
         lacks_jobqueue = "locating target 'dask_jobqueue" in str(error)
         hint = '; pip install ".[slurm]" adds it' if lacks_jobqueue else ""
         raise InputError(f"cannot make a {target}: {str(error).splitlines()[0]}{hint}") from None
+
+
+def _path_to(name: str, keys: dict[str, Any]) -> str | None:
+    """Return the dotted path of a key in nested settings."""
+    for key, value in keys.items():
+        if isinstance(value, dict) and (path := _path_to(name, value)):
+            return f"{key}.{path}"
+    return name if name in keys else None
 
 
 def _security(settings: Cluster) -> Security | None:

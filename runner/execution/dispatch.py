@@ -199,6 +199,8 @@ class Dispatcher:
             delivery = pickle.loads(value)
             self.queue.observe(chunk, delivery.seconds, delivery.nbytes)
             self._store(chunk, delivery)
+        elif kind == "lost":
+            self.queue.retry(chunk)
         elif kind == "not_reproducible":
             raise not_reproducible(chunk.model, value)
         elif kind == "refused":

@@ -14,7 +14,7 @@ from contextlib import closing, contextmanager, nullcontext
 from datetime import timedelta
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
@@ -64,8 +64,11 @@ def execute(
         with _deferred_interrupts() as check_interrupt, _opened(folder, plan) as state:
             plan = state.plan
             if runs := plan.runs_left(state.finished):
-                with _workers(plan, runs, client, check_interrupt) as (workers, patience):
-                    _run(state, folder, workers, patience, quiet, check_interrupt)
+                with (
+                    closing(SweepProgress(runs, quiet)) as progress,
+                    _workers(plan, progress, client, check_interrupt) as (workers, patience),
+                ):
+                    _run(state, folder, workers, patience, progress, check_interrupt)
             elif not quiet:
                 note(f"nothing to run: {folder} already holds all {plan.runs:,} runs")
             for merge in plan_merges(Reader(folder)):  # those that no worker could do
@@ -107,10 +110,10 @@ def _opened(folder: Folder, plan: Plan) -> Iterator[ResumeState]:
 
 @contextmanager
 def _workers(
-    plan: Plan, runs: int, client: Any, check_interrupt: Callable[[], None]
+    plan: Plan, progress: "SweepProgress", client: Any, check_interrupt: Callable[[], None]
 ) -> Iterator[tuple["Workers | SandboxPool", float]]:
-    """Yield workers that can do these runs, and the seconds for which all of them may vanish."""
-    if client is None and suits_pool(plan.settings.cluster, runs):
+    """Yield workers that can do the runs, and the seconds for which all of them may vanish."""
+    if client is None and suits_pool(plan.settings.cluster, progress.total):
         with closing(SandboxPool()) as pool:
             yield pool, math.inf
         return
@@ -128,7 +131,7 @@ def _workers(
     shipments = [*(case.model for case in plan.cases), *plan.methods]
     pickled = any(shipment.kind == "pickle" for shipment in shipments)
     with connected(settings) if client is None else nullcontext(client) as client:
-        workers = Workers(client, same_python=pickled)
+        workers = Workers(client, pickled, progress.set_shortage)
         workers.wait_for_one(seconds, check_interrupt)
         workers.check_versions()
         with closing(workers):
@@ -140,7 +143,7 @@ def _run(
     folder: Folder,
     workers: "Workers | SandboxPool",
     patience: float,
-    quiet: bool,
+    progress: "SweepProgress",
     check_interrupt: Callable[[], None],
 ) -> None:
     plan = state.plan
@@ -148,10 +151,11 @@ def _run(
     workers.inputs = {**plan.shared_inputs(), DESTINATION: destination}
     for name in plan.outside_methods:
         workers.check_method(name, check_interrupt)
-    progress = SweepProgress(plan.runs_left(state.finished), quiet)
-    with Writer(folder, state.manifest) as writer, progress:
+    progress.start()
+    with Writer(folder, state.manifest) as writer:
         dispatcher = Dispatcher(workers, plan, state.finished, writer, progress.add, patience)
         dispatcher.run(check_interrupt)
+    progress.close()
     complete_columns(Reader(folder))
     merge_on_workers(workers, folder, check_interrupt)
 
@@ -192,34 +196,61 @@ class SweepProgress:
         self.total = total
         self.quiet = quiet
         self.solved = self.failed = 0
-        self.began = self.logged_at = time.monotonic()
+        self.shortage = ""  # why there is no worker
+        self.working_seconds = 0.0  # for which there has been one
+        self.started = self.closed = False
+        self.updated_at = self.logged_at = time.monotonic()
         self.bar = Progress(
             BarColumn(bar_width=None),
-            TextColumn("{task.description}"),
+            TextColumn("{task.description}", markup=False),
             console=Console(stderr=True),
             disable=quiet or not sys.stderr.isatty(),
         )
         self.task = self.bar.add_task(self._line(), total=total)
 
-    def __enter__(self) -> Self:
+    def start(self) -> None:
+        """Begin to show progress, unless a wait for workers has begun that already."""
+        if self.started:
+            return
+        self.started = True
+        self.updated_at = time.monotonic()
         if not self.bar.disable:
             self.bar.start()
         self._log()
-        return self
 
-    def __exit__(self, *_: object) -> None:
-        self._log()
-        if not self.bar.disable:
-            self.bar.stop()
+    def close(self) -> None:
+        """Show the last line."""
+        if self.started and not self.closed:
+            self._log()
+            if not self.bar.disable:
+                self.bar.stop()
+        self.closed = True
+
+    def set_shortage(self, reason: str) -> None:
+        """Say why there is no worker, or with "" that there is one."""
+        if self.closed or not (reason or self.started):
+            return
+        self.add(0, 0)
+        ran_out = bool(reason) and not self.shortage
+        self.shortage = reason
+        if not self.started:
+            self.start()
+        elif ran_out:
+            self._log()
+        self.add(0, 0)
 
     def add(self, solved: int, failed: int) -> None:
         """Count these runs, and refresh the display."""
         self.solved += solved
         self.failed += failed
+        now = time.monotonic()
+        if self.started and not self.shortage:
+            self.working_seconds += now - self.updated_at
+        self.updated_at = now
         if not self.bar.disable:
             done = self.solved + self.failed
             self.bar.update(self.task, completed=done, description=self._line())
-        if time.monotonic() - self.logged_at > LOG_SECONDS:
+        if self.started and now - self.logged_at > LOG_SECONDS:
             self._log()
 
     def _log(self) -> None:
@@ -230,7 +261,9 @@ class SweepProgress:
     def _line(self) -> str:
         done = self.solved + self.failed
         line = f"{done:,}/{self.total:,} runs, {self.solved:,} solved, {self.failed:,} failed"
-        if 0 < done < self.total:
-            seconds_left = (time.monotonic() - self.began) * (self.total - done) / done
+        if self.shortage:
+            line += f", no workers: {self.shortage}"
+        elif 0 < done < self.total:
+            seconds_left = self.working_seconds * (self.total - done) / done
             line += f", {timedelta(seconds=round(seconds_left))} left"
         return line

@@ -7,19 +7,22 @@ runs `solving`, and returns the bytes that come back. So no model can crash or h
 import hashlib
 import platform
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 
 from runner import __version__
 from runner.shipping.sandbox import PACKAGES, SOLVING, SOURCE_ROOT, Sandbox, SandboxError, claim
 
 PREPARE_SECONDS = 60.0  # for a call of F while a worker checks its copy of the model
+IDLE_SECONDS = 120.0  # without a task, after which a sandbox is closed: its client may be dead
 
 # What a task returns: "done" and a pickle, or one of these kinds of failure and its message.
 #   crashed, time_limit, model_error, exhausted, interrupt: see SandboxError
 #   not_loaded: the model or the method failed before any run began
 #   not_reproducible: the worker's copy of the model differs from the client's
 #   refused: the worker has another version, or the sweep has ended
+#   lost: its workers died, through no fault of its runs
 Outcome = tuple[str, bytes | str]
 
 
@@ -42,6 +45,8 @@ def version_mismatch(required: list[str], found: Iterable[str]) -> str | None:
 
 
 _sandboxes: dict[tuple[str, int], Sandbox] = {}  # by sweep and thread
+_expiries: dict[tuple[str, int], threading.Timer] = {}  # of the sandboxes that are idle
+_lock = threading.Lock()  # for both
 _ended_sweeps: set[str] = set()
 
 
@@ -60,26 +65,33 @@ def solve_chunk(
     """
     if reason := _refusal(sweep, required):
         return "refused", reason
-    sandbox = _sandbox(sweep)
-    while True:
-        prepared = fresh = False
-        try:
-            new_inputs = sandbox.not_yet_sent(inputs)
-            fresh = sandbox.calls == 0
-            aspect = sandbox.call("prepare", new_inputs, chunk, PREPARE_SECONDS, suspect=suspect)
-            if aspect:
-                return "not_reproducible", aspect
-            prepared = True
-            last_try = single_run and fresh
-            return "done", sandbox.call("solve", seconds, last_try, suspect=suspect, restart=False)
-        except SandboxError as failure:
-            if failure.kind == "exhausted" or not prepared:
-                sandbox.stop()
-            if failure.kind == "exhausted" and not fresh:
-                continue
-            if not prepared and failure.kind != "interrupt":
-                return "not_loaded", failure.message
-            return "model_error" if failure.kind == "exception" else failure.kind, failure.message
+    with _sandbox(sweep) as sandbox:
+        while True:
+            prepared = fresh = False
+            try:
+                new_inputs = sandbox.not_yet_sent(inputs)
+                fresh = sandbox.calls == 0
+                aspect = sandbox.call(
+                    "prepare", new_inputs, chunk, PREPARE_SECONDS, suspect=suspect
+                )
+                if aspect:
+                    return "not_reproducible", aspect
+                prepared = True
+                last_try = single_run and fresh
+                return "done", sandbox.call(
+                    "solve", seconds, last_try, suspect=suspect, restart=False
+                )
+            except SandboxError as failure:
+                if failure.kind == "exhausted" or not prepared:
+                    sandbox.stop()
+                if failure.kind == "exhausted" and not fresh:
+                    continue
+                if not prepared and failure.kind != "interrupt":
+                    return "not_loaded", failure.message
+                return (
+                    "model_error" if failure.kind == "exception" else failure.kind,
+                    failure.message,
+                )
 
 
 def call(
@@ -88,20 +100,20 @@ def call(
     """Call another function of `solving`: "load_method" or "merge_parts"."""
     if reason := _refusal(sweep, required):
         return "refused", reason
-    sandbox = _sandbox(sweep)
-    try:
-        return "done", sandbox.call(function, sandbox.not_yet_sent(inputs), job, suspect="it")
-    except SandboxError as failure:
-        sandbox.stop()
-        return "not_loaded", failure.message
+    with _sandbox(sweep) as sandbox:
+        try:
+            return "done", sandbox.call(function, sandbox.not_yet_sent(inputs), job, suspect="it")
+        except SandboxError as failure:
+            sandbox.stop()
+            return "not_loaded", failure.message
 
 
 def end_sweep(sweep: str) -> None:
     """Stop this sweep's sandboxes, busy or not."""
     _ended_sweeps.add(sweep)
-    for key in list(_sandboxes):
-        if key[0] == sweep:
-            _sandboxes.pop(key).close()
+    with _lock:
+        for key in [key for key in _sandboxes if key[0] == sweep]:
+            _close(key)
 
 
 def _refusal(sweep: str, required: list[str]) -> str | None:
@@ -110,6 +122,31 @@ def _refusal(sweep: str, required: list[str]) -> str | None:
     return "the sweep has ended" if sweep in _ended_sweeps else None
 
 
-def _sandbox(sweep: str) -> Sandbox:
+@contextmanager
+def _sandbox(sweep: str) -> Iterator[Sandbox]:
+    """Lend this thread's sandbox. It expires if left idle, since a killed client ends no sweep."""
     key = sweep, threading.get_ident()
-    return _sandboxes.get(key) or _sandboxes.setdefault(key, claim(SOLVING))
+
+    def expire() -> None:
+        with _lock:
+            if _expiries.get(key) is threading.current_thread():
+                _close(key)
+
+    with _lock:
+        if expiry := _expiries.pop(key, None):
+            expiry.cancel()
+        sandbox = _sandboxes.get(key) or _sandboxes.setdefault(key, claim(SOLVING))
+    try:
+        yield sandbox
+    finally:
+        with _lock:
+            if key in _sandboxes:
+                expiry = _expiries[key] = threading.Timer(IDLE_SECONDS, expire)
+                expiry.daemon = True
+                expiry.start()
+
+
+def _close(key: tuple[str, int]) -> None:
+    if expiry := _expiries.pop(key, None):
+        expiry.cancel()
+    _sandboxes.pop(key).close()

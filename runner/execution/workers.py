@@ -12,6 +12,7 @@ that hold it, whereas the scheduler can run a task again.
 """
 
 import asyncio
+import math
 import pickle
 import time
 import uuid
@@ -22,16 +23,18 @@ from contextlib import suppress
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
-from distributed.core import Status
-from distributed.deploy.spec import ProcessInterface
 
 from runner.errors import SweepError
 from runner.execution import tasks
+from runner.execution.jobs import JobKeeper, is_job_queue
 from runner.execution.tasks import Outcome, version_mismatch, versions
 
 TASKS = f"__import__('importlib').import_module({tasks.__name__!r})"
 ANSWER_SECONDS = 30.0  # after which a silent scheduler counts as lost
 FAREWELL_SECONDS = 3.0  # for the workers to stop their sandboxes
+WAVE_SECONDS = 30.0  # workers that die within this time are taken to die of one cause
+MAX_WAVES = 10  # of deaths in a row, with no task finished in between
+QUIET_SECONDS = 3.0  # a wait for the first worker is shown once it has lasted this long
 LARGE_BYTES = 2**12  # a smaller input costs less inside each task than as a task of its own
 
 
@@ -39,12 +42,22 @@ class Workers:
     """The workers of a cluster, as one sweep uses them. Raises SweepError if the cluster fails.
 
     `same_python` requires our minor version of Python, as code in a cloudpickle does.
+    `report_shortage` is told at each count why there is no worker, or "" if there is one.
     """
 
     recount_seconds = 4.0  # between two calls of `count_threads`
 
-    def __init__(self, client: Client, same_python: bool) -> None:
+    def __init__(
+        self,
+        client: Client,
+        same_python: bool,
+        report_shortage: Callable[[str], None] = lambda reason: None,
+    ) -> None:
         self.client = client
+        self.report_shortage = report_shortage
+        self.keeper = JobKeeper(client.cluster) if is_job_queue(client.cluster) else None
+        self._wave_began = -math.inf
+        self._waves = 0  # since a task last finished
         self.sweep = uuid.uuid4().hex
         self.required = list(versions() if same_python else versions()[:1])
         self.inputs: dict[str, Any] = {}
@@ -53,24 +66,30 @@ class Workers:
         self._assigned: dict[Future, str] = {}  # the tasks for which we chose the worker
 
     def count_threads(self) -> int:
-        """Ask the scheduler how many tasks can run at once."""
-        if message := _queue_rejection(self.client.cluster):
-            raise SweepError(f"the queue rejected a job: {message}")
-        return sum(self._threads_by_worker().values())
+        """Ask the scheduler how many tasks can run at once, and replace jobs that have ended."""
+        threads, shortage = self._count()
+        self.report_shortage(shortage)
+        return threads
 
     def wait_for_one(self, seconds: float, check_interrupt: Callable[[], None]) -> None:
         """Wait for a worker, with a task pending, or an adaptive cluster would start none."""
         pending = self.client.submit(int, key=_new_key("equisweep"))
-        deadline = time.monotonic() + seconds
-        while not self.count_threads():
-            if time.monotonic() > deadline:
+        began = time.monotonic()
+        while shortage := self._count()[1]:
+            waited = time.monotonic() - began
+            if waited > seconds:
+                command = f"dask worker {self.client.scheduler.address}"
+                advice = f"{shortage}, so" if self.keeper else f"start some with `{command}`, or"
                 raise SweepError(
-                    f"the cluster has no workers after {seconds:g} s; start some with "
-                    f"`dask worker {self.client.scheduler.address}`, or raise cluster.timeout"
+                    f"the cluster has no workers after {seconds:g} s; "
+                    f"{advice} raise cluster.timeout"
                 )
-            time.sleep(0.1)
+            if waited > QUIET_SECONDS:
+                self.report_shortage(shortage)
+            time.sleep(0.1 if waited < QUIET_SECONDS else 0.5)
             check_interrupt()
         pending.release()
+        self.report_shortage("")
 
     def check_versions(self) -> None:
         """Refuse a worker with another equisweep. One that joins later is checked by its tasks."""
@@ -129,12 +148,16 @@ class Workers:
 
     def release(self, future: Future) -> None:
         """Forget a task, and cancel it if it has not begun."""
+        if future.status == "finished":
+            self._waves = 0
+            if self.keeper:
+                self.keeper.note_progress()
         future.release()
 
     def outcome_of_error(self, future: Future, error: BaseException) -> Outcome:
         """Return the outcome of a task that has raised, or raise if its runs are not to blame."""
         if isinstance(error, KilledWorker):
-            return "crashed", "every worker that took this run died"
+            return self._outcome_of_deaths()
         if isinstance(error, ImportError):
             raise _missing_package("a worker", error)
         if future.cancelled():
@@ -153,6 +176,28 @@ class Workers:
                 sent.release()
         with suppress(SweepError):
             self._on_every_worker(f"end_sweep({self.sweep!r})", FAREWELL_SECONDS)
+
+    def _count(self) -> tuple[int, str]:
+        """Return the number of threads and, if there are none, the reason."""
+        threads = sum(self._threads_by_worker().values())
+        reason = self.keeper.tend() if self.keeper else "waiting for one to join the scheduler"
+        return threads, "" if threads else reason
+
+    def _outcome_of_deaths(self) -> Outcome:
+        """Judge a task that Dask has given up, because it was on several workers as they died.
+
+        When many workers end together, Dask passes an innocent task from one to the next. So only
+        the first task of such a wave is suspected, and none where jobs end as a matter of course.
+        """
+        if time.monotonic() - self._wave_began < WAVE_SECONDS:
+            return "lost", ""
+        self._wave_began = time.monotonic()
+        if not self.keeper:
+            return "crashed", "every worker that took this run died"
+        self._waves += 1
+        if self._waves >= MAX_WAVES:
+            raise SweepError("the workers keep dying before they finish any runs; see their logs")
+        return "lost", ""
 
     def _as_argument(self, name: str) -> bytes | Future:
         """Return an input's pickle if that is small, and else a future of it."""
@@ -197,25 +242,6 @@ class Workers:
 def _new_key(prefix: str) -> str:
     """Dask caches results by key, so no two tasks may share one."""
     return f"{prefix}-{uuid.uuid4().hex}"
-
-
-def _queue_rejection(cluster: Any) -> str | None:
-    """Return a job queue's message, if it has rejected the job of a worker.
-
-    Dask only logs why a job did not start, so we submit the job once more, and catch the error.
-    """
-    workers = getattr(cluster, "workers", None)
-    jobs = list(workers.values()) if isinstance(workers, dict) else []
-    jobs = [j for j in jobs if isinstance(j, ProcessInterface) and j.status == Status.created]
-    try:
-        for job in jobs:
-            cluster.sync(asyncio.wait_for, job, ANSWER_SECONDS)
-    except Exception as error:
-        for job in jobs:
-            job.status = Status.failed  # or the cluster would not close
-        output = str(error).split("stdout:")[-1].replace("stderr:", "")
-        return " ".join(output.split() or repr(error).split())
-    return None
 
 
 def _connection_lost() -> SweepError:

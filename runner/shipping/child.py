@@ -32,7 +32,6 @@ TICK_SECONDS = 0.1
 SHORTEST_LIMIT = 1.0  # a shorter one would mistake a busy machine for a hang
 LONGEST_LIMIT = 1e9  # faulthandler takes no infinity
 GRACE_SECONDS = 2.0  # before the timer steps in for the thread
-IDLE_SECONDS = 120.0  # without a call, after which we take the sweep for dead
 PR_SET_PDEATHSIG = 1  # Linux's request for a signal when the parent dies
 
 scratch = Path()  # a folder that lasts as long as this process
@@ -40,7 +39,6 @@ scratch = Path()  # a folder that lasts as long as this process
 _lock = threading.Lock()
 _limit: float | None = None
 _calls_back = False
-_idle_since: float | None = None
 
 
 def serve(module: str, folder: str) -> None:
@@ -61,8 +59,7 @@ def serve(module: str, folder: str) -> None:
         resolve_name(f"{module}:")
     with suppress(EOFError, OSError):
         while True:
-            with _idle():
-                function, arguments = pickle.load(requests)
+            function, arguments = pickle.load(requests)
             os.ftruncate(2, 0)  # the log is to explain only the present call
             pickle.dump(_reply(function, arguments), replies, pickle.HIGHEST_PROTOCOL)
             replies.flush()
@@ -101,16 +98,6 @@ def time_limit(limit: float, calls_back: bool = False) -> Iterator[None]:
             faulthandler.cancel_dump_traceback_later()
 
 
-@contextmanager
-def _idle() -> Iterator[None]:
-    global _idle_since
-    _idle_since = time.monotonic()
-    try:
-        yield
-    finally:
-        _idle_since = None
-
-
 class _Streak:
     """Measures for how long the same thing has been seen at every tick."""
 
@@ -128,10 +115,7 @@ def _watch(parent: int) -> None:
     inner, outer = _Streak(), _Streak()
     while True:
         time.sleep(TICK_SECONDS)
-        since = _idle_since
-        if os.getppid() != parent or (
-            since is not None and time.monotonic() - since > IDLE_SECONDS
-        ):
+        if os.getppid() != parent:
             os._exit(0)
         with _lock:
             stack = [] if _limit is None else _stack()

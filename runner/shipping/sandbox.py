@@ -32,7 +32,8 @@ THREAD_VARIABLES = (
 )
 # Dask has glibc hand freed memory back at once, which makes every NumPy temporary a page fault.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": str(2**27), "MALLOC_MMAP_THRESHOLD_": str(2**24)}
-INTERRUPT_CODES = (-signal.SIGINT, 0xC000013A)  # on POSIX and on Windows
+# Ctrl-C on POSIX and on Windows, and the signal that a queue sends to each process of a job.
+INTERRUPT_CODES = (-signal.SIGINT, 0xC000013A, -signal.SIGTERM)
 TIMEOUT_MARK = "Timeout ("  # faulthandler and the watchdog write this before they end the process
 LOG_TAIL_BYTES = 20_000  # enough for the stack that a dying process writes
 EXIT_SECONDS = 5.0  # for a process that has closed its pipe to finish dying

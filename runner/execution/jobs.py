@@ -73,6 +73,9 @@ class WatchedJob:
     def __str__(self) -> str:
         if self.rejection:
             return f"the queue rejected a job: {self.rejection}"
+        if self.entry and self.entry.state == "RUNNING":
+            workers = "have left" if self.had_worker else "have not joined yet"
+            return f"job {self.id} is RUNNING, but its workers {workers}"
         if self.entry:
             return f"job {self.id} is {self.entry}"
         return f"job {self.id} " + ("has lost its workers" if self.had_worker else "is submitted")

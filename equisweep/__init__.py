@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import _equisweep_names
 
 if TYPE_CHECKING:
-    from problems import Block, InputError, Problem, load
+    from problems import Block, InputError, Player, Problem, load
     from runner import __version__ as __version__
     from runner import query, report, sweep
     from solvers import (
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         find_all,
         follow,
         method,
+        regrets,
         sensitivity,
         solve,
         solve_many,
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Block",
     "InputError",
+    "Player",
     "Problem",
     "Result",
     "Results",
@@ -46,6 +48,7 @@ __all__ = [
     "load",
     "method",
     "query",
+    "regrets",
     "report",
     "sensitivity",
     "solve",

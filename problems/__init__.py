@@ -4,6 +4,7 @@ import _equisweep_moved  # noqa: F401
 from problems.errors import InputError
 from problems.labels.blocks import Block
 from problems.loading import load
+from problems.players.player import Player
 from problems.problem import Problem
 
-__all__ = ["Block", "InputError", "Problem", "load"]
+__all__ = ["Block", "InputError", "Player", "Problem", "load"]

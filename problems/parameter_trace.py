@@ -80,7 +80,7 @@ class ParameterTrace:
         tape, model = self.tape, self._model
         wrapper = partial(rebound, tape=tape) if self._rebind else None
         try:
-            with recording(tape, inputs, self.problem), model.building():
+            with recording(tape, inputs, self.problem.F, self.problem.outputs), model.building():
                 token = TRACER.set(self)
                 try:
                     symbols = wrap(tape, self.p.copy())

@@ -9,7 +9,7 @@ import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -32,7 +32,17 @@ from problems.labels.variables import (
 from problems.outputs import Outputs, checked_outputs
 from problems.trace_context import resolved
 
+if TYPE_CHECKING:
+    from problems.players.player import Player
+
 Surroundings = Callable[[], AbstractContextManager[Any]]
+
+
+class Objection(NamedTuple):
+    """Why a point that solves a problem is still no answer to the model behind it."""
+
+    reason: str
+    start: Array | None = None  # from which the search may go on
 
 
 class _NumberOrVector(np.ndarray):
@@ -80,6 +90,10 @@ class Problem:
 
     Raises InputError, naming the variable, for malformed arguments.
     """
+
+    # Where F holds only necessary conditions, this is asked about each point that the verdict has
+    # accepted. It takes the problem, x, F at x and the Jacobian there.
+    objection: Callable[["Problem", Array, Array, Any], Objection | None] | None = None
 
     def __init__(
         self,
@@ -185,6 +199,29 @@ class Problem:
         )
         problem.blocks = {key: block.bare() for key, block in variables.items()}
         return problem
+
+    @staticmethod
+    def from_players(
+        players: Iterable["Player"],
+        variables: Mapping[str, blocks.Block],
+        name: str | None = None,
+        *,
+        conditions: Callable[..., Any] | None = None,
+        shared: Callable[..., Any] | None = None,
+        outputs: Callable[..., Any] | None = None,
+    ) -> "Problem":
+        """Return the problem whose solutions are the equilibria of these players.
+
+        `conditions` returns F, by block, for what nobody controls. `shared` returns constraints by
+        name, each at least 0, which bind all players with one common multiplier. Every function
+        takes the blocks that it names. Each constraint's multiplier is a block under its name,
+        which `variables` may declare in order to give it labels or a start.
+
+        Raises InputError, naming the variable or the function, if the model is malformed.
+        """
+        from problems.players.assembly import assemble  # it needs the tracer, which needs us
+
+        return assemble(players, variables, name, conditions, shared, outputs)
 
     def checked_starts(self, value: Any, argument: str) -> Array:
         """Return one start or several, with labels or without, as a finite (starts, n) array.

@@ -7,6 +7,7 @@ _equisweep_names.check("problems")
 from solvers.analysis.branches import follow
 from solvers.analysis.calibration import calibrate
 from solvers.analysis.find_all import Solutions, find_all
+from solvers.analysis.regrets import regrets
 from solvers.analysis.repeated import Solver
 from solvers.analysis.sensitivity import sensitivity
 from solvers.analysis.stepping import walk
@@ -25,6 +26,7 @@ __all__ = [
     "find_all",
     "follow",
     "method",
+    "regrets",
     "sensitivity",
     "solve",
     "solve_many",

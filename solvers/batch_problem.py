@@ -23,7 +23,7 @@ from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, Errors, LowRank
 from problems.errors import InputError
 from problems.evaluation.audit import wrong_entry
 from problems.evaluation.evaluator import Evaluator, linear_rows
-from problems.problem import Problem
+from problems.problem import Objection, Problem
 from problems.sampling import nearby, scatter
 from problems.tracebacks import describe
 from solvers.draws import Draws
@@ -127,6 +127,7 @@ class BatchProblem:
         self.traced = evaluator.traced  # `values` come from a trace, not from the user's own F
         self.batched = evaluator.batched  # several points cost little more than one
         self.is_linear = evaluator.is_linear  # a hint, not a proof
+        self.may_object = evaluator.problem.objection is not None
 
         self._f_evals, self._jac_evals = _Tally(len(run_numbers)), _Tally(len(run_numbers))
         self._block_size = _block_size(self.n)
@@ -251,6 +252,16 @@ class BatchProblem:
     def wrong_derivative(self, x: Array) -> str | None:
         """Describe an entry of the user's Jacobian or sparsity that F contradicts at x, if any."""
         return wrong_entry(self._evaluator.problem, x)
+
+    def objection(self, run: int, x: Array, f: Array, errors: Errors) -> Objection | None:
+        """Return what the run's own problem has against its solution x, shape (n,), if anything."""
+        try:
+            (jacobian,) = self._jacobians(self.run_numbers[[run]], x[None], f[None], {})
+            problem = self.problem_of(run)
+            return problem.objection(problem, x, f, jacobian) if problem.objection else None
+        except Exception as error:  # the user's code raises what it likes
+            errors.setdefault(run, error)
+            return Objection(f"checking it raised {describe(error)}")
 
     def linear_rows(self, run: int, x: Array) -> tuple[Array, Any] | None:
         """Return a mask of this run's provably linear rows and the exact Jacobian at x, or None."""

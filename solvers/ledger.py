@@ -21,7 +21,8 @@ import numpy as np
 
 from problems.arrays import Array, all_true, any_true, filled, finite_per_run, joined
 from problems.bounds import Box
-from problems.problem import Problem
+from problems.calls import Errors
+from problems.problem import Objection, Problem
 from solvers.batch_problem import BatchProblem
 from solvers.methods.method import Starts
 from solvers.reformulation import Reformulation
@@ -112,6 +113,9 @@ class Ledger:
         self.status = np.zeros(count, dtype=np.int8)
         self.running, self.solved = filled(count, True), np.zeros(count, dtype=bool)
         self.conflicts: dict[int, Conflict] = {}  # the proofs of infeasibility
+        # The last point of a run to which its problem has objected, and the runs that may go on.
+        self.objections: dict[int, tuple[Array, Objection]] = {}
+        self.next_starts: dict[int, Array] = {}
         self.errors: dict[int, str] = {}  # the messages of runs that ended in an exception
 
         self.k_total = filled(count, -1)  # the start is iteration 0
@@ -355,6 +359,9 @@ class Ledger:
         if any_true(verdict.stale):
             self.model.note_stale(verdict.runs[verdict.stale])
         accepted = verdict.accepted & self._running(verdict.runs)
+        if self.model.may_object:
+            self._hear_objections(verdict.take(accepted))
+            accepted &= self._running(verdict.runs)
         good = verdict.take(accepted)
         self._end(good.runs, Status.SOLVED)
         self.solved[good.runs], self.x[good.runs], self.f[good.runs] = True, good.x, good.f
@@ -368,6 +375,18 @@ class Ledger:
             self._note_refusals(verdict.take(~accepted & within_tolerance))
         return x
 
+    def _hear_objections(self, accepted: Verdict) -> None:
+        """End the runs to whose solutions the problem objects, since no step leaves a solution."""
+        errors: Errors = {}
+        for run, x, f in zip(accepted.runs.tolist(), accepted.x, accepted.f, strict=True):
+            if (objection := self.model.objection(run, x, f, errors)) is not None:
+                is_new = run not in self.objections or not np.allclose(x, self.objections[run][0])
+                self.objections[run] = x.copy(), objection
+                self.model.note_errors(errors)
+                self._end(np.array([run]), Status.STALLED)
+                if is_new and objection.start is not None:
+                    self.next_starts[run] = objection.start
+
     def _note_refusals(self, verdict: Verdict) -> None:
         runs = verdict.runs
         closer = verdict.excess < CLOSER * self.excess[runs]
@@ -376,6 +395,20 @@ class Ledger:
         self.faded[runs] = self.idle[runs] >= FADING
 
     # After the method has returned.
+
+    def reopen(self) -> Starts:
+        """Let runs that an objection has ended go on, and return the starts that it suggested."""
+        self._book()
+        runs = np.array(sorted(self.next_starts), dtype=int)
+        x = np.reshape([self.next_starts.pop(run) for run in runs.tolist()], (-1, self.model.n))
+        starts = Starts(runs, x, self.model.values(runs, x))
+        starts = starts.take(finite_per_run(starts.f) & (self.k_total[runs] < self.limits.budget))
+        runs = starts.runs
+        self.end_phase(runs, "refuted")
+        self.status[runs], self.running[runs], self.residual[runs] = Status.RUNNING, True, np.inf
+        self.kept_start[runs], self.deadline[runs] = False, self.limits.budget
+        self.j_global[runs] += 1
+        return starts
 
     def finalise(self, problem: Problem, derivatives: str) -> Results:
         """Return the results, with a best point, a status and a message for each run that failed.
@@ -387,6 +420,9 @@ class Ledger:
         message, cause = np.empty(count, dtype=object), np.empty(count, dtype=object)
         message.fill(solved_message(self.limits.tolerances))
         if len(failed := (~(solved | model.stale)).nonzero()[0]):
+            for run in self.objections.keys() & set(failed.tolist()):
+                self.x[run], self.residual[run] = self.objections[run][0], 0.0  # to be settled
+                self._end(np.array([run]), Status.STALLED)
             self._end(failed[~np.isfinite(self.residual[failed])], Status.DOMAIN_ERROR)
             if self.limits.budget:
                 self.rule_out(failed[self._running(failed)])
@@ -455,6 +491,8 @@ class Ledger:
         x, f = self.x[run], self.f[run]
         if status in (Status.MODEL_ERROR, Status.METHOD_ERROR):
             return Cause.ERROR, self.errors[run]
+        if run in self.objections:
+            return Cause.REFUTED, f"this point is refuted: {self.objections[run][1].reason}"
         if status == Status.INFEASIBLE:
             return Cause.INFEASIBLE, describe_conflict(problem, self.conflicts[run])
         if diagnosis.cause is Cause.UNDEFINED:

@@ -22,6 +22,7 @@ from problems.problem import Problem
 from problems.tracebacks import describe
 from solvers.batch_problem import BatchProblem
 from solvers.ledger import Iterate, Ledger, Limits
+from solvers.methods.auto import Auto
 from solvers.methods.method import Method
 from solvers.methods.registry import named
 from solvers.options import Options, changed, check, resolve
@@ -31,6 +32,7 @@ from solvers.verdict.criterion import Tolerances
 from solvers.verdict.diagnosis import Cause
 
 STALE = "the trace disagrees with F"
+REOPENINGS = 8  # times that `auto` goes on after the problem has objected to a solution
 BATCH_ENTRIES = 2**18  # starts times variables solved together; each batch has one slow tail
 LARGE_ARRAY = 2**14  # entries, or 128 kB: from here on, glibc maps fresh pages for each array
 HEAP_BYTES = 30 * 2**20  # just below 32 MB, which is the most that glibc's threshold will follow
@@ -110,6 +112,8 @@ def run(
             )
             ledger = Ledger(model, limits, x0)
             method.run(model, method.begin(model, x0, ledger), ledger)
+            if ledger.next_starts:
+                _go_on(method, model, ledger)
             parts.append(ledger.finalise(source.problem, source.source))
             stale.append(batch[model.stale])
             line.earlier += len(batch)
@@ -141,6 +145,14 @@ def run(
         line.clear()
     results.timings.update(seconds, other=perf_counter() - line.began - sum(seconds.values()))
     return results
+
+
+def _go_on(method: Method, model: BatchProblem, ledger: Ledger) -> None:
+    """Search from the starts that objections suggest, if the method is free to leave its own."""
+    for _ in range(REOPENINGS if isinstance(method, Auto) and not method.local else 0):
+        if not len(starts := ledger.reopen()):
+            return
+        method.run(model, starts, ledger)
 
 
 def reuse_freed_memory() -> None:

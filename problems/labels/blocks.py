@@ -131,17 +131,19 @@ def flat_function(F: Callable[..., Any], blocks: Mapping[str, Block]) -> Callabl
     return flat
 
 
-def taking_blocks(function: Callable[..., Any], blocks: Mapping[str, Block]) -> Callable[..., Any]:
+def taking_blocks(
+    function: Callable[..., Any], blocks: Mapping[str, Block], title: str = "outputs"
+) -> Callable[..., Any]:
     """Turn a function of the blocks that its signature names into a function of the vector x."""
     if not callable(function):
-        raise InputTypeError(f"outputs must be a function of blocks, not {type(function).__name__}")
+        raise InputTypeError(f"{title} must be a function of blocks, not {type(function).__name__}")
     places = layout(blocks)
     taken = inspect.signature(function).parameters
     if not any(p.kind is p.VAR_KEYWORD for p in taken.values()):
         for name, p in taken.items():
             if name not in places and p.default is p.empty:
                 raise InputError(
-                    f"outputs takes the unknown block {name!r}; {nearest(name, places)}"
+                    f"{title} takes the unknown block {name!r}; {nearest(name, places)}"
                 )
         places = {name: place for name, place in places.items() if name in taken}
     return lambda x: function(**_by_name(x, places))

@@ -147,7 +147,8 @@ class Solver:
             return None
         start = problem.starts[:1] if x0 is None else _one_start(problem, x0)
         prepared = trace.evaluator(problem, np.array(split_parameters(params)[1], dtype=float))
-        if x0 is not None and self._tries_warm_steps and problem.n < SPARSE_FROM:
+        is_simple = problem.n < SPARSE_FROM and problem.objection is None
+        if x0 is not None and self._tries_warm_steps and is_simple:
             with np.errstate(all="ignore"), problem.surroundings():
                 result = _solve_warm(prepared, start, self._tolerances)
             if result is not None:

@@ -40,6 +40,7 @@ class Cause(StrEnum):
     """docs/verdict.md explains each."""
 
     INFEASIBLE = auto()
+    REFUTED = auto()
     UNDEFINED = auto()
     WRONG_JACOBIAN = auto()
     CONSTANT_ROW = auto()

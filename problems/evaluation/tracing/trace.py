@@ -130,7 +130,7 @@ def trace(problem: Problem) -> Trace:
 def _checked_trace(problem: Problem, points: Array, own: Array, rebind: bool) -> Trace:
     tape = new_tape(problem.n)
     x = tape.input((problem.n,))
-    with recording(tape, points[0], problem):
+    with recording(tape, points[0], problem.F, problem.outputs):
         f = record(problem, rebound(problem.F, tape) if rebind else problem.F, tape, x)
     traced = _earlier_if_equal(Trace(tape, f, x))
     if not agrees(traced.values, points, own):
@@ -163,10 +163,10 @@ def new_tape(n: int) -> Tape:
 
 
 @contextmanager
-def recording(tape: Tape, inputs: Array, problem: Problem) -> Iterator[None]:
+def recording(tape: Tape, inputs: Array, *functions: Any) -> Iterator[None]:
     """Run the user's code on stand-ins, and turn any exception into Untraceable.
 
-    Afterwards, a stand-in that the problem's functions have kept becomes its value at `inputs`.
+    Afterwards, a stand-in that these functions have kept becomes its value at `inputs`.
     """
     try:
         with giving_way(), _without_warnings():
@@ -176,7 +176,7 @@ def recording(tape: Tape, inputs: Array, problem: Problem) -> Iterator[None]:
     finally:
         tape.ended_at = inputs
     with giving_way():
-        remove_stand_ins(problem.F, problem.outputs)
+        remove_stand_ins(*functions)
     if tape.stale_arrays:
         tape.stale_arrays.clear()
         tape.refuse(SHARED_UPDATE)

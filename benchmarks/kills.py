@@ -20,8 +20,6 @@ from pyarrow import fs
 sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 
 from benchmarks.common import target
-from runner.locations import as_location
-from runner.storage.bucket import folder_at
 
 JOB = ["problem=kojshin", "starts=random", "starts.count=400000", "cluster.workers=2"]
 
@@ -50,8 +48,10 @@ def differences(out: str, calm: str) -> int:
     """The datasets that differ, as a reader of plain Parquet sees them."""
 
     def read(where: str, dataset: str) -> object:
-        folder = folder_at(as_location(where))
-        rows = pq.read_table(folder.address(dataset), filesystem=folder.system)
+        system = None
+        if where.startswith("s3://"):
+            system = fs.S3FileSystem(endpoint_override=os.environ["AWS_ENDPOINT_URL_S3"])
+        rows = pq.read_table(f"{where.removeprefix('s3://')}/{dataset}", filesystem=system)
         rows = rows.drop_columns([name for name in rows.column_names if name.endswith("seconds")])
         keys = ["run_id", "iteration"] if dataset == "history" else ["run_id"]
         return rows.sort_by([(key, "ascending") for key in keys])

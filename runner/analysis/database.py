@@ -13,9 +13,10 @@ import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import duckdb
 import pyarrow as pa
@@ -25,8 +26,12 @@ from runner.analysis import solutions
 from runner.analysis.statistics import COSTS, profile_sql
 from runner.locations import Location, absolute, as_location
 from runner.storage import columns
+from runner.storage.bucket import Bucket
 from runner.storage.manifest import Variables
 from runner.storage.reader import Reader, sweeps_in
+
+if TYPE_CHECKING:
+    from runner.analysis.stored_objects import StoredObjects
 
 Folders = str | PathLike[str] | Iterable[str | PathLike[str]]
 VIEWS = (
@@ -172,18 +177,21 @@ class Database:
             )"""
         )
 
-    def _sql_for_files(
-        self, reader: Reader, files: list[str], schema: pa.Schema, alias: str
-    ) -> str:
-        """Return SQL that reads these files, which all have the same schema.
+    @cached_property
+    def _objects(self) -> "StoredObjects":
+        from runner.analysis.stored_objects import StoredObjects
 
-        An object store is read through Arrow, since DuckDB would download an extension for it.
-        """
-        if isinstance(reader.folder.path, str):
-            from pyarrow.dataset import dataset
+        objects = StoredObjects()
+        self.connection.register_filesystem(objects)
+        return objects
 
-            self.connection.register(alias, dataset(files, schema, filesystem=reader.folder.system))
-            return alias
+    def _sql_for_files(self, reader: Reader, dataset: str, names: list[str]) -> str:
+        """Return SQL that reads these files of a dataset, which all have the same schema."""
+        folder, sizes = reader.folder, reader.sizes[dataset]
+        if isinstance(folder, Bucket):
+            files = [self._objects.add(folder, f"{dataset}/{name}", sizes[name]) for name in names]
+        else:
+            files = [folder.address(f"{dataset}/{name}") for name in names]
         # Brackets and stars would be wildcards, and a folder named method=x a partition.
         listed = ", ".join(literal(re.sub(r"[\[*?]", r"[\g<0>]", file)) for file in files)
         return f"read_parquet([{listed}], hive_partitioning = false)"
@@ -199,8 +207,7 @@ class Database:
         selects = [f"SELECT *, '' AS variant FROM _no_{name}"]
         for variant, reader in self.readers.items():
             for schema, files in reader.layouts(name):
-                addresses = [reader.folder.address(f"{name}/{file}") for file in files]
-                source = self._sql_for_files(reader, addresses, schema, f"_{name}_{len(selects)}")
+                source = self._sql_for_files(reader, name, files)
                 absent = "".join(
                     f", (SELECT {identifier(c)} FROM _missing_{name}) AS {identifier(c)}"
                     for c in declared

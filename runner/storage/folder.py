@@ -8,6 +8,7 @@ import os
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from pyarrow import fs
 from problems.errors import InputError
 from runner.errors import SweepError
 from runner.locations import Location, redacted
+from runner.storage.retries import once_closed
 
 SCRATCH, LOCK = ".equisweep-tmp", ".equisweep-lock"
 
@@ -61,14 +63,13 @@ class Folder:
 
     def read(self, name: str) -> bytes:
         try:
-            with self.open(name) as file:
-                return bytes(file.read())
+            return self._content(name)
         except OSError as error:
             raise InputError(f"cannot read {self}/{name}: {describe_os_error(error)}") from None
 
     def delete(self, name: str) -> None:
         with self._writing(), suppress(FileNotFoundError):
-            self.system.delete_file(self.address(name))
+            once_closed(partial(os.remove, self.address(name)))
 
     @contextmanager
     def drafting(self) -> Iterator[tuple[str, pa.NativeFile]]:
@@ -90,9 +91,9 @@ class Folder:
         parents = {name.rpartition("/")[0] for name in files}
         with self._writing():
             for parent in parents:
-                self._make(parent)
+                self._create_folder(parent)
             for name, draft in files.items():
-                self.system.move(self.address(draft), self.address(name))
+                once_closed(partial(os.replace, self.address(draft), self.address(name)))
             for parent in parents if os.name == "posix" else ():
                 self._sync(parent, os.O_RDONLY)
 
@@ -105,9 +106,9 @@ class Folder:
         """Make the folder if need be, and keep other sweeps out of it."""
         lock = FileLock(self.address(LOCK))
         try:
-            self._make("")
+            self._create_folder("")
             lock.acquire(blocking=False)
-            self._make(SCRATCH)
+            self._create_folder(SCRATCH)
         except Timeout:
             raise InputError(f"{self} is in use by another sweep") from None
         except OSError as error:
@@ -126,7 +127,11 @@ class Folder:
         except OSError as error:
             raise SweepError(f"cannot write to {self}: {describe_os_error(error)}") from None
 
-    def _make(self, name: str) -> None:
+    def _content(self, name: str) -> bytes:
+        with self.open(name) as file:
+            return bytes(file.read())
+
+    def _create_folder(self, name: str) -> None:
         self.system.create_dir(self.address(name))
 
     def _sync(self, name: str, flags: int) -> None:

@@ -4,6 +4,7 @@ Only whole parts that share no run count. So neither a merge under way nor a str
 makes a run appear twice.
 """
 
+import errno
 import json
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -147,9 +148,10 @@ class Reader:
     def _opened(self, dataset: str, name: str) -> Iterator[pq.ParquetFile]:
         try:
             with self.folder.open(f"{dataset}/{name}") as file:
-                yield pq.ParquetFile(file)
+                yield pq.ParquetFile(file, pre_buffer=False)
         except (pa.ArrowInvalid, OSError) as error:
-            if "AWS Error" in str(error) or isinstance(error, PermissionError):
+            # A file that the disk fails to deliver may be sound, and must not be set aside.
+            if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT, errno.EINVAL):
                 raise SweepError(f"cannot read {self.folder}: {describe_os_error(error)}") from None
             raise self._damaged(dataset, name) from None
 

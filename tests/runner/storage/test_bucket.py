@@ -1,41 +1,42 @@
 """Results in an object store: moto's server on loopback, with dummy keys."""
 
-import logging
 import os
+import random
 import signal
+import time
 
 import pyarrow.parquet as pq
 import pytest
 from helpers import ROOT, rows, wait_until
-from moto.server import ThreadedMotoServer
 from pyarrow import fs
 
 import equisweep as eq
+from benchmarks.mock_store import CUT_SHORT, DONE_BUT_FAILED, SECRET, mock_store
 from runner.errors import SweepError
 from runner.locations import as_location
-from runner.storage import bucket
-
-SECRET = "a-dummy-secret-that-must-not-leak"
+from runner.storage import bucket, lease, retries
+from runner.storage.reader import Reader
 
 
 @pytest.fixture(scope="module")
-def store():
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    settings = {"ENDPOINT_URL": "http://{}:{}".format(*server.get_host_and_port())}
-    settings |= {"ACCESS_KEY_ID": "dummy", "SECRET_ACCESS_KEY": SECRET, "REGION": "us-east-1"}
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in (settings | {"EC2_METADATA_DISABLED": "true"}).items():
-            patch.setenv(f"AWS_{name}", value)
-        patch.delenv("AWS_ENDPOINT_URL_S3", raising=False)
-        patch.setattr(bucket, "EXPIRY", 3.0)
-        system = fs.S3FileSystem(
-            endpoint_override=settings["ENDPOINT_URL"], allow_bucket_creation=True
-        )
-        system.create_dir("lab")
-        yield system
-    server.stop()
+def server():
+    with mock_store() as store:
+        yield store
+
+
+@pytest.fixture
+def store(server, monkeypatch):
+    monkeypatch.setattr(retries, "PAUSES", (0.001,) * 10)
+    monkeypatch.setattr(retries, "FEW_PAUSES", (0.001,) * 5)
+    monkeypatch.setattr(lease, "RENEWAL", 0.2)
+    monkeypatch.setattr(lease, "EXPIRY", 3.0)
+    yield server
+    server.fault = lambda request: None
+
+
+def every_other_request(status):
+    statuses = iter([status, None] * 1000)
+    return lambda request: next(statuses)
 
 
 def test_a_killed_sweep_resumes_to_the_rows_of_a_calm_one(client, store, processes, tmp_path):
@@ -47,27 +48,83 @@ def test_a_killed_sweep_resumes_to_the_rows_of_a_calm_one(client, store, process
 
     job = {"problem": "kojshin", "starts": 25000, "workers": 1}
     assert eq.sweep(**job, out="s3://lab/a/") == "s3://lab/a"
-    stored = pq.read_table("lab/a/runs", filesystem=store).sort_by("run_id")
+    stored = pq.read_table("lab/a/runs", filesystem=store.files).sort_by("run_id")
     calm = rows(eq.sweep(**job, out=tmp_path / "calm", client=client))
     assert stored.select(calm.column_names).equals(calm)
     sql = "SELECT count(*), sum(iteration) FROM history"
     assert eq.query("s3://lab/a", sql) == eq.query(tmp_path / "calm", sql)
 
     assert eq.report("s3://lab/a") == "s3://lab/a/report.html"
-    for file in store.get_file_info(fs.FileSelector("lab", recursive=True)):
-        assert not file.is_file or SECRET.encode() not in store.open_input_file(file.path).read()
+    for file in store.files.get_file_info(fs.FileSelector("lab", recursive=True)):
+        if file.is_file:
+            assert SECRET.encode() not in store.files.open_input_file(file.path).read()
 
 
 def test_the_lease_keeps_others_out_and_stops_a_holder_that_has_lost_it(store):
     first, second = (bucket.folder_at("s3://lab/b") for _ in range(2))
     with first.locked():
+        store.fault = every_other_request(503)
         with pytest.raises(ValueError, match="in use by another sweep"), second.locked():
             pass
         first.publish({"a": b"1"})
-        second.delete(first.lease)
+        first.lease.done.set()
+        first.lease.keeper.join()
+        second.delete(first.lease.name)
         with pytest.raises(SweepError, match="taken over"):
             first.publish({"a": b"2"})
     assert second.read("a") == b"1"
+
+
+def test_a_holder_that_was_silent_too_long_gives_way_to_any_other_lease(store):
+    held = lease.Lease(bucket.folder_at("s3://lab/silent").store)
+    other = lease.Lease(held.store)
+    held._write()
+    other._write()
+    held.check()
+    held.renewed = time.monotonic() - 2 * lease.EXPIRY
+    with pytest.raises(SweepError, match="taken over"):
+        held.check()
+
+
+@pytest.mark.parametrize("status", [429, 503, DONE_BUT_FAILED, CUT_SHORT])
+def test_every_request_outlasts_a_passing_fault(store, status):
+    folder = bucket.folder_at(f"s3://lab/passing{status}")
+    content = random.Random(0).randbytes(400_000)
+    store.fault = every_other_request(status)
+    with folder.locked():
+        folder.publish({"runs/a": content, "runs/empty": b"", "runs/gone": b"1"})
+        folder.delete("runs/gone")
+    assert folder.names() == ["runs"] and folder.is_folder("runs") and not folder.is_file("runs")
+    assert folder.sizes("runs") == {"a": len(content), "empty": 0}
+    assert folder.read("runs/a") == content
+    assert folder.open("runs/a").read_at(350_000, 7) == content[7:350_007]
+    assert folder.open("runs/empty").size() == 0
+
+
+def test_a_sweep_asks_only_about_its_prefix_and_a_failed_read_is_no_damage(store):
+    def outside(request):
+        key = request.args.get("prefix", request.path.removeprefix("/lab/"))
+        is_marker = request.method == "PUT" and key.endswith("/")
+        return None if key.startswith("mine/") and not is_marker else 403
+
+    store.fault, store.statuses = outside, []
+    out = eq.sweep("billups", out="s3://lab/mine")
+    sql = "SELECT count(*) FROM runs JOIN history USING (run_id)"
+    calm = eq.query(out, sql)
+    assert calm[0][0].as_py() > 0 and set(store.statuses) == {None}
+    store.fault = every_other_request(503)
+    assert eq.query(out, sql) == calm
+
+    store.fault = lambda request: 503 if request.path.endswith(".parquet") else None
+    with pytest.raises(SweepError, match=r"cannot read s3://lab/mine.*SlowDown"):
+        Reader(out, allow_damage=True)
+
+
+def test_a_store_that_refuses_the_keys_is_asked_once(store):
+    store.fault, store.statuses = lambda request: 403, []
+    with pytest.raises(ValueError, match=r"cannot read s3://lab/a.*AccessDenied"):
+        eq.query("s3://lab/a", "FROM runs")
+    assert store.statuses == [403]
 
 
 def test_a_missing_bucket_is_named(store):

@@ -10,13 +10,12 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import pyarrow.parquet as pq
-
 sys.path[0] = str(Path(__file__).resolve().parents[1])
 
 import equisweep as eq
 from benchmarks.common import RELEASES, ROOT, checked_out, command, target
-from benchmarks.mock_store import CUT_SHORT, DONE_BUT_FAILED, MockStore, mock_store
+from benchmarks.kills import differences
+from benchmarks.mock_store import CUT_SHORT, DONE_BUT_FAILED, mock_store
 from runner.storage.bucket import folder_at
 
 FAILING_SHARE = 0.05
@@ -35,19 +34,6 @@ for _ in range(int(sys.argv[2])):
     except Exception as error:
         print("refused" if "in use" in str(error) else "failed")
 """
-
-
-def differing_datasets(store: MockStore, flaky: str, calm: str) -> int:
-    """As a reader of plain Parquet sees them."""
-
-    def read(folder: str, dataset: str) -> object:
-        system = store.files if folder.startswith("s3://") else None
-        rows = pq.read_table(f"{folder.removeprefix('s3://')}/{dataset}", filesystem=system)
-        rows = rows.drop_columns([name for name in rows.column_names if name.endswith("seconds")])
-        keys = ["run_id", "iteration"] if dataset == "history" else ["run_id"]
-        return rows.sort_by([(key, "ascending") for key in keys])
-
-    return sum(read(flaky, dataset) != read(calm, dataset) for dataset in ("runs", "history"))
 
 
 def second_writers(source: Path, release: str) -> None:
@@ -86,7 +72,7 @@ def main() -> None:
         target("queries that differ", eq.query(flaky, sql) != eq.query(calm, sql), "<=", 0)
 
         store.fault = lambda request: None
-        target("datasets that differ", differing_datasets(store, flaky, calm), "<=", 0)
+        target("datasets that differ", differences(flaky, calm), "<=", 0)
 
         store.fault = at_random
         second_writers(ROOT, "this version")

@@ -3,7 +3,6 @@
 python benchmarks/kills.py   on disk, and on moto's S3 server on loopback
 """
 
-import logging
 import os
 import random
 import subprocess
@@ -14,12 +13,12 @@ from pathlib import Path
 
 import psutil
 import pyarrow.parquet as pq
-from moto.server import ThreadedMotoServer
 from pyarrow import fs
 
 sys.path[0] = str(ROOT := Path(__file__).resolve().parents[1])
 
 from benchmarks.common import target
+from benchmarks.mock_store import mock_store
 
 JOB = ["problem=kojshin", "starts=random", "starts.count=400000", "cluster.workers=2"]
 
@@ -60,14 +59,7 @@ def differences(out: str, calm: str) -> int:
 
 
 if __name__ == "__main__":
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    (server := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
-    endpoint = "http://{}:{}".format(*server.get_host_and_port())
-    os.environ |= {"AWS_ENDPOINT_URL_S3": endpoint, "AWS_EC2_METADATA_DISABLED": "true"}
-    os.environ |= dict.fromkeys(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"], "dummy")
-    os.environ["AWS_REGION"] = "us-east-1"
-    fs.S3FileSystem(endpoint_override=endpoint, allow_bucket_creation=True).create_dir("lab")
-    with tempfile.TemporaryDirectory() as scratch:
+    with mock_store(), tempfile.TemporaryDirectory() as scratch:
         sweep(calm := f"{scratch}/calm", 0, rng := random.Random(0))
         for where, out in (("disk", f"{scratch}/killed"), ("S3", "s3://lab/killed")):
             kills = sweep(out, 10, rng)
@@ -77,4 +69,3 @@ if __name__ == "__main__":
                 "<=",
                 0,
             )
-    server.stop()

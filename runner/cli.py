@@ -1,7 +1,9 @@
 """The command line: picks the command, and turns its errors into one line and an exit code."""
 
+import errno
 import io
 import os
+import stat
 import sys
 import traceback
 import warnings
@@ -78,9 +80,6 @@ def main(arguments: list[str] | None = None) -> int:
             code = _dispatch(arguments)
         sys.stdout.flush()
         return code
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     except KeyboardInterrupt as stop:
         return _fail(stop, "interrupted", 130)
     except SweepError as error:
@@ -88,6 +87,9 @@ def main(arguments: list[str] | None = None) -> int:
     except InputError as error:
         return _fail(error, str(error), 2)
     except Exception as error:
+        if _is_closed_pipe(error):  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         if isinstance(error, OSError) and error.errno:
             if error.filename is None:  # such as a full disk
                 return _fail(error, str(error), 1)
@@ -117,6 +119,13 @@ def _dispatch(arguments: list[str]) -> int:
         module, function = "sweep", "main"
     command = getattr(import_module(f"runner.commands.{module}"), function)
     return int(command(arguments))
+
+
+def _is_closed_pipe(error: Exception) -> bool:
+    """Windows reports a write to a closed pipe as an invalid argument."""
+    if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        return error.filename is None and stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
+    return isinstance(error, BrokenPipeError)
 
 
 def _warn(

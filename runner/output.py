@@ -8,6 +8,8 @@ import csv
 import io
 import json
 import math
+import re
+import shlex
 import sys
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -37,6 +39,21 @@ def printable(text: str) -> str:
 def note(text: str) -> None:
     """Tell the user something on standard error, where it cannot mix with a table of results."""
     print(f"note: {printable(text)}", file=sys.stderr)
+
+
+def command_line(words: Iterable[str]) -> str:
+    """Return a command that the user can paste into this system's shell."""
+    if sys.platform == "win32":
+        return " ".join(map(_quoted_for_windows, words))
+    return shlex.join(words)
+
+
+def _quoted_for_windows(word: str) -> str:
+    """cmd.exe knows only double quotes. `subprocess.list2cmdline` would leave & and > bare."""
+    if re.fullmatch(r"[\w+=:./\\-]+", word):
+        return word
+    # Backslashes are doubled only before a quote, the closing one included.
+    return '"' + re.sub(r'(\\+)(?="|\Z)', r"\1\1", word).replace('"', '""') + '"'
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Iterable[int] = (0,)) -> str:

@@ -68,4 +68,4 @@ def _serve(module, scratch, requests, replies, environment):
     os.dup2(requests.fileno(), 0)
     os.dup2(replies.fileno(), 1)
     os.dup2(os.open(scratch / "log", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
-    child.serve(module, str(scratch))
+    child.serve(module, str(scratch), str(os.getppid()))

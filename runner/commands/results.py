@@ -3,7 +3,6 @@
 import atexit
 import gc
 import re
-import shlex
 import sys
 from itertools import chain, islice
 from pathlib import Path
@@ -16,6 +15,7 @@ from runner.analysis.statistics import COSTS
 from runner.commands.common import Parser
 from runner.config import syntax
 from runner.locations import Location, absolute, as_location, inside
+from runner.output import command_line
 from runner.reporting.collector import rare_collections
 from runner.storage.columns import without_pandas
 from solvers.methods.registry import METHODS
@@ -137,13 +137,13 @@ def rerun(arguments: list[str]) -> int:
         if missing:
             raise InputError(
                 "rerun runs no code that only the folder names, so name the files that it may "
-                f"run: {shlex.join([*command, *missing])}"
+                f"run: {command_line([*command, *missing])}"
             )
         plans = {
             folder: plan_rerun(database, variant, settings, files)
             for variant, folder in database.folders.items()
         }
-    resume_command = shlex.join(command if settings.out else [*command, f"out={out}"])
+    resume_command = command_line(command if settings.out else [*command, f"out={out}"])
     agree = True
     for folder, plan in plans.items():
         target = out if folder == source else inside(out, Path(folder).name)

@@ -1,6 +1,5 @@
 """`equisweep key=value ...`: run a sweep, or several with -m."""
 
-import shlex
 from argparse import Namespace
 from contextlib import ExitStack
 
@@ -9,7 +8,7 @@ from runner.commands.common import Parser
 from runner.config.settings import Settings
 from runner.config.syntax import pairs, to_yaml
 from runner.locations import Location, as_location, inside
-from runner.output import note, table
+from runner.output import command_line, note, table
 from runner.planning.inspection import make_plan
 from runner.planning.plan import Plan
 from runner.shipping.sandbox import INSPECTING, spare
@@ -69,7 +68,7 @@ def _plan_and_run(
             continue
         to_resume = typed if plan.settings.out else [*typed, f"out={default}"]
         with without_pandas():
-            execute.execute(plan, folder, shlex.join(["equisweep", *to_resume]))
+            execute.execute(plan, folder, command_line(["equisweep", *to_resume]))
             print(f"{_table_of_solved(plan, folder)}\n\nResults are in {folder}", flush=True)
 
 

@@ -1,5 +1,6 @@
 """A Dask client: for a new local cluster, a class named in config, or a running scheduler."""
 
+import ctypes
 import logging
 import re
 import signal
@@ -162,8 +163,12 @@ def _dask_logs_silenced() -> Iterator[None]:
 @contextmanager
 def _interrupt_blocked() -> Iterator[None]:
     """Workers that start meanwhile ignore Ctrl-C, so that we can close them in good order."""
-    if sys.platform == "win32":
-        yield
+    if sys.platform == "win32":  # which has no signal mask, but this setting is inherited too
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(None, True)
+        try:
+            yield
+        finally:
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
         return
     resource_tracker.ensure_running()  # starting it later would lift the block
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

@@ -177,7 +177,8 @@ def _deferred_interrupts() -> Iterator[Callable[[], None]]:
         received.append(number)
 
     on_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if on_main else ()
+    terminate = getattr(signal, "SIGBREAK", signal.SIGTERM)  # Windows never delivers SIGTERM
+    numbers = (signal.SIGINT, terminate) if on_main else ()
     before = [signal.signal(number, handle) for number in numbers]
     try:
         yield check

@@ -22,6 +22,7 @@ from runner.reporting.collector import rare_collections
 from runner.reporting.elements import Draft, Sections, check_names
 from runner.reporting.scenarios import scenario_sections, solver_statistics
 from runner.reporting.study import Request, check_request, study_of
+from runner.storage.retries import remove_file, replace_file
 from solvers.results import Results
 
 if TYPE_CHECKING:
@@ -136,7 +137,8 @@ def _publish(sections: Sections, title: str, draft: Path, home: Location) -> Loc
         return f"{home}/{PAGE}"
     _replace_files(draft, home / FILES)
     (draft / PAGE).write_text(html, "utf-8", errors="replace")
-    return (draft / PAGE).replace(home / PAGE)
+    replace_file(draft / PAGE, home / PAGE)
+    return home / PAGE
 
 
 def _texts(given: Iterable[str]) -> list[str]:
@@ -156,7 +158,7 @@ def _replace_files(draft: Path, folder: Path) -> None:
     names = sorted(path.name for path in draft.iterdir())
     with suppress(FileNotFoundError, ValueError, TypeError):  # with no list, nothing is removed
         for name in json.loads((folder / WRITTEN).read_bytes()):
-            (folder / Path(name).name).unlink(missing_ok=True)
+            remove_file(folder / Path(name).name)
     for name in names:
-        (draft / name).replace(folder / name)
+        replace_file(draft / name, folder / name)
     (folder / WRITTEN).write_text(json.dumps(names))

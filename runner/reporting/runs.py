@@ -1,6 +1,5 @@
 """The sections about single runs: a table of each run, plots of convergence, and the failures."""
 
-import shlex
 from itertools import groupby
 from typing import Any
 
@@ -12,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from runner import output
 from runner.locations import absolute
-from runner.output import DASH, tex, tex_row, tex_table
+from runner.output import DASH, command_line, tex, tex_row, tex_table
 from runner.reporting import style
 from runner.reporting.elements import Element, Links, Picture, Table, Text
 from runner.reporting.page import Page, shortened
@@ -198,7 +197,8 @@ def failures(page: Page) -> list[Element]:
             Text(f"{count}, {group['status']}: {group['reason']}", "heading"),
             Text(f"In {problems}, with {methods}. For example, {example}: {one['message']}"),
             Text(
-                shlex.join([*command, "--log", "--history", f"history-{one['id']}.csv"]), "command"
+                command_line([*command, "--log", "--history", f"history-{one['id']}.csv"]),
+                "command",
             ),
         ]
         if not source:

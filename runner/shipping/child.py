@@ -41,8 +41,8 @@ _limit: float | None = None
 _calls_back = False
 
 
-def serve(module: str, folder: str) -> None:
-    """Answer the parent's calls of the module's functions, until the parent goes."""
+def serve(module: str, folder: str, parent: str) -> None:
+    """Answer the parent's calls of the module's functions, until the process `parent` goes."""
     global scratch
     scratch = Path(folder)
     # Move our pipes aside, so that the model may print, or read its input, without touching them.
@@ -54,7 +54,7 @@ def serve(module: str, folder: str) -> None:
     faulthandler.enable()
     if sys.platform == "linux":  # die with the parent, even inside C code that holds the GIL
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
-    threading.Thread(target=_watch, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=_watch, args=(int(parent),), daemon=True).start()
     with suppress(Exception):  # the first call will meet the error again, and report it
         resolve_name(f"{module}:")
     with suppress(EOFError, OSError):
@@ -115,7 +115,7 @@ def _watch(parent: int) -> None:
     inner, outer = _Streak(), _Streak()
     while True:
         time.sleep(TICK_SECONDS)
-        if os.getppid() != parent:
+        if _has_ended(parent):
             os._exit(0)
         with _lock:
             stack = [] if _limit is None else _stack()
@@ -127,6 +127,14 @@ def _watch(parent: int) -> None:
                     faulthandler.dump_traceback()
                     os._exit(1)
                 faulthandler.dump_traceback_later(_limit + GRACE_SECONDS, exit=True)
+
+
+def _has_ended(parent: int) -> bool:
+    if sys.platform == "win32":  # where an orphan keeps its parent's id
+        import psutil
+
+        return not psutil.pid_exists(parent)
+    return os.getppid() != parent
 
 
 def _stack() -> list[FrameType]:

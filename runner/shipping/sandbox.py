@@ -159,13 +159,13 @@ def launch(module: str, scratch: Path) -> "subprocess.Popen[bytes]":
     search_path = [str(SOURCE_ROOT), *(os.path.abspath(entry) for entry in sys.path)]
     program = (
         "import signal, sys; signal.signal(signal.SIGINT, signal.SIG_IGN); "
-        "sys.path[:] = sys.argv[3:]; "
-        "from runner.shipping import child; child.serve(*sys.argv[1:3])"
+        "sys.path[:] = sys.argv[4:]; "
+        "from runner.shipping import child; child.serve(*sys.argv[1:4])"
     )
     defaults = HASH_SEED if module == SOLVING else {}
     with (scratch / "log").open("ab") as log:
         return subprocess.Popen(
-            [sys.executable, "-c", program, module, str(scratch), *search_path],
+            [sys.executable, "-c", program, module, str(scratch), str(os.getpid()), *search_path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,

@@ -8,7 +8,6 @@ import os
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from pyarrow import fs
 from problems.errors import InputError
 from runner.errors import SweepError
 from runner.locations import Location, redacted
-from runner.storage.retries import once_closed
+from runner.storage.retries import remove_file, replace_file
 
 SCRATCH, LOCK = ".equisweep-tmp", ".equisweep-lock"
 
@@ -68,8 +67,8 @@ class Folder:
             raise InputError(f"cannot read {self}/{name}: {describe_os_error(error)}") from None
 
     def delete(self, name: str) -> None:
-        with self._writing(), suppress(FileNotFoundError):
-            once_closed(partial(os.remove, self.address(name)))
+        with self._writing():
+            remove_file(self.address(name))
 
     @contextmanager
     def drafting(self) -> Iterator[tuple[str, pa.NativeFile]]:
@@ -93,7 +92,7 @@ class Folder:
             for parent in parents:
                 self._create_folder(parent)
             for name, draft in files.items():
-                once_closed(partial(os.replace, self.address(draft), self.address(name)))
+                replace_file(self.address(draft), self.address(name))
             for parent in parents if os.name == "posix" else ():
                 self._sync(parent, os.O_RDONLY)
 

@@ -1,9 +1,12 @@
 """Trying again after a failure that may pass: a busy object store, or an open file on Windows."""
 
+import os
 import random
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from os import PathLike
 from typing import TypeVar
 
 Value = TypeVar("Value")
@@ -27,7 +30,17 @@ def retried(
     return action()
 
 
-def once_closed(action: Callable[[], Value]) -> Value:
-    """Replace or delete a file. Windows refuses that while a reader has it open, so wait there."""
+def replace_file(source: str | PathLike[str], target: str | PathLike[str]) -> None:
+    _once_closed(lambda: os.replace(source, target))
+
+
+def remove_file(path: str | PathLike[str]) -> None:
+    """Remove a file, if it is there."""
+    with suppress(FileNotFoundError):
+        _once_closed(lambda: os.remove(path))
+
+
+def _once_closed(action: Callable[[], None]) -> None:
+    """Windows refuses to replace or remove a file while a reader has it open, so wait there."""
     pauses = PAUSES if sys.platform == "win32" else ()
-    return retried(action, lambda error: isinstance(error, PermissionError), pauses)
+    retried(action, lambda error: isinstance(error, PermissionError), pauses)

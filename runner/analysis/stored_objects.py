@@ -4,7 +4,8 @@ Its own S3 support is an extension that it would have to download.
 """
 
 from datetime import UTC, datetime
-from typing import IO, Any
+from io import RawIOBase
+from typing import Any
 
 from fsspec import AbstractFileSystem
 
@@ -34,6 +35,6 @@ class StoredObjects(AbstractFileSystem):  # type: ignore[misc]
     def modified(self, path: str) -> datetime:
         return datetime.fromtimestamp(0, UTC)  # the values in a part never change
 
-    def _open(self, path: str, *_: Any, **__: Any) -> IO[bytes]:
+    def _open(self, path: str, *_: Any, **__: Any) -> RawIOBase:
         bucket, name, _size = self.files[path]
         return bucket.store.open(name)

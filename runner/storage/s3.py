@@ -11,6 +11,7 @@ import errno
 import io
 import os
 from collections.abc import Callable
+from threading import get_ident
 from typing import IO, Any
 
 from botocore import exceptions
@@ -91,8 +92,8 @@ class ObjectStore:
 
         return self._request("read", download)
 
-    def open(self, name: str) -> IO[bytes]:
-        return io.BufferedReader(ObjectFile(self, name), READ_BYTES)
+    def open(self, name: str) -> "ObjectFile":
+        return ObjectFile(self, name)
 
     def put(self, name: str, content: IO[bytes]) -> None:
         def upload() -> None:
@@ -154,16 +155,22 @@ def _may_pass(error: Exception) -> bool:
 
 
 class ObjectFile(io.RawIOBase):
-    """One version of an object, read by ranges. If it is replaced meanwhile, it counts as gone."""
+    """One version of an object, read by ranges. If it is replaced meanwhile, it counts as gone.
+
+    Each thread has its own position, since DuckDB's threads share a file, and seek and then read.
+    """
 
     def __init__(self, store: ObjectStore, name: str) -> None:
-        self.store, self.name, self.position = store, name, 0
+        self.store, self.name = store, name
         try:
             answer = store.get(name, Range=f"bytes=-{TAIL_BYTES}")
         except EOFError:  # an empty object has no range
             answer = store.get(name)
-        self.tail, self.version = answer["Body"], answer["ETag"]
-        self.size = int(answer.get("ContentRange", "").rpartition("/")[2] or len(self.tail))
+        tail, self.version = answer["Body"], answer["ETag"]
+        self.size = int(answer.get("ContentRange", "").rpartition("/")[2] or len(tail))
+        # Two pieces that we have, each as its offset and its bytes.
+        self.tail = self.latest = self.size - len(tail), tail
+        self.positions: dict[int, int] = {}
 
     def readable(self) -> bool:
         return True
@@ -171,18 +178,29 @@ class ObjectFile(io.RawIOBase):
     def seekable(self) -> bool:
         return True
 
+    def tell(self) -> int:
+        return self.positions.get(get_ident(), 0)
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.size}
-        self.position = origins[whence] + offset
-        return self.position
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.tell(), os.SEEK_END: self.size}
+        self.positions[get_ident()] = origins[whence] + offset
+        return self.tell()
 
     def readinto(self, buffer: Any) -> int:
-        first, tail_start = self.position, self.size - len(self.tail)
-        if first >= tail_start:
-            content = self.tail[first - tail_start :][: len(buffer)]
-        else:
-            span = f"bytes={first}-{min(first + len(buffer), self.size) - 1}"
-            content = self.store.get(self.name, Range=span, IfMatch=self.version)["Body"]
-        buffer[: len(content)] = content
-        self.position += len(content)
-        return len(content)
+        first = self.tell()
+        stop = min(first + len(buffer), self.size)
+        if first >= stop:
+            return 0
+        offset, content = self._piece_with(first, stop)
+        buffer[: stop - first] = memoryview(content)[first - offset : stop - offset]
+        self.seek(stop)
+        return stop - first
+
+    def _piece_with(self, first: int, stop: int) -> tuple[int, bytes]:
+        for offset, content in (self.tail, self.latest):
+            if offset <= first and stop <= offset + len(content):
+                return offset, content
+        last = min(max(stop, first + READ_BYTES), self.size) - 1
+        answer = self.store.get(self.name, Range=f"bytes={first}-{last}", IfMatch=self.version)
+        self.latest = piece = first, answer["Body"]
+        return piece

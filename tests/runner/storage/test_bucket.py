@@ -4,6 +4,7 @@ import os
 import random
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow.parquet as pq
 import pytest
@@ -118,6 +119,17 @@ def test_a_sweep_asks_only_about_its_prefix_and_a_failed_read_is_no_damage(store
     store.fault = lambda request: 503 if request.path.endswith(".parquet") else None
     with pytest.raises(SweepError, match=r"cannot read s3://lab/mine.*SlowDown"):
         Reader(out, allow_damage=True)
+
+
+def test_threads_that_share_a_file_do_not_move_each_others_position(store):
+    folder = bucket.folder_at("s3://lab/threads")
+    folder.publish({"a": b"0123456789"})
+    file = folder.store.open("a")
+    file.seek(2)
+    with ThreadPoolExecutor(1) as other:
+        other.submit(file.seek, 7).result()
+        assert file.read(2) == b"23"
+        assert other.submit(file.read, 9).result() == b"789"
 
 
 def test_a_store_that_refuses_the_keys_is_asked_once(store):

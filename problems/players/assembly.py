@@ -18,7 +18,7 @@ from problems.labels.blocks import Block, layout, taking_blocks
 from problems.labels.names import Matcher
 from problems.labels.tables import is_pandas
 from problems.players.deviation import objection
-from problems.players.game import Function, Game, Pairing, Role
+from problems.players.game import Function, Game, PairedVariables, Role
 from problems.players.player import Player
 from problems.problem import Problem
 from problems.sampling import scatter
@@ -109,7 +109,7 @@ class _Assembly:
         self._names.add(player.name)
         return np.concatenate(parts)
 
-    def _part(self, text: str, where: str) -> Pairing:
+    def _part(self, text: str, where: str) -> PairedVariables:
         """Find a block, or the part of one that has some first labels."""
         name = text if text in self.blocks else text.partition("[")[0]
         if name not in self.blocks:
@@ -117,13 +117,13 @@ class _Assembly:
         (at, shape), axes = self.layout[name], self.blocks[name].axes
         places = np.arange(at.start, at.stop)
         if text == name:
-            return Pairing(places.reshape(shape), axes)
+            return PairedVariables(places.reshape(shape), axes)
         for count in range(1, len(axes) + 1):
             if (name, count) not in self._matchers:
                 self._matchers[name, count] = Matcher(Block(*axes[:count]).names(name))
             found = self._matchers[name, count].find(text, f"block {name!r}")
             if found is not None:
-                return Pairing(places.reshape(-1, *shape[count:])[found, ...], axes[count:])
+                return PairedVariables(places.reshape(-1, *shape[count:])[found, ...], axes[count:])
         hint = nearest(text, Block(*axes[:1]).names(name))
         raise InputError(f"{where} {text!r}, which is no part of the block {name!r}; {hint}")
 
@@ -220,7 +220,9 @@ class _Assembly:
             for k, use in enumerate(uses):
                 assert use.function.parts is not None
                 part = (
-                    Pairing(places, axes) if len(uses) == 1 else Pairing(places[k, ...], axes[1:])
+                    PairedVariables(places, axes)
+                    if len(uses) == 1
+                    else PairedVariables(places[k, ...], axes[1:])
                 )
                 use.function.parts[name] = part
                 self._claim(part.places, f"{name!r} in {use.function.title}")

@@ -36,7 +36,7 @@ from problems.labels.tables import arranged, is_labelled
 NOTHING = np.zeros(0, dtype=int)
 
 
-class Pairing(NamedTuple):
+class PairedVariables(NamedTuple):
     """The variables with which one entry of a function's dictionary is paired."""
 
     places: Array  # in x, in the shape of the entry
@@ -49,7 +49,7 @@ class Function:
 
     title: str
     call: Callable[[Any], Any]
-    parts: dict[str, Pairing] | None = None
+    parts: dict[str, PairedVariables] | None = None
     is_equality: bool = False
 
     @cached_property

@@ -9,18 +9,21 @@ A run does not depend on the others in its batch, so no way of cutting the chunk
 import math
 import pickle
 import time
-from collections import Counter, deque
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from queue import Empty, SimpleQueue
+from threading import Semaphore, Thread
 from typing import TYPE_CHECKING, Any
 
 from runner.errors import SweepError
-from runner.execution.rows import DESTINATION, Delivery, deliver, tabulate_failure
+from runner.execution.rows import DESTINATION, Delivery, enclose, tabulate_failure
+from runner.execution.sizing import ChunkQueue, tasks_in_flight
 from runner.planning.plan import Chunk, Plan
 from runner.storage.fingerprint import not_reproducible
 from runner.storage.folder import Folder
 from runner.storage.keys import Range
+from runner.storage.parts import Receipt
 from runner.storage.reader import Reader
 from runner.storage.writer import Writer, plan_merges
 
@@ -30,14 +33,7 @@ if TYPE_CHECKING:  # Dask is slow to import, and a small sweep does not need it
 
 Task = Any  # the future that `submit` returns, which is Dask's or the standard library's
 
-CHUNK_SECONDS = 4.0  # long beside the cost of a task, and short enough to lose little in a crash
-CHUNK_BYTES = 2**26  # of one chunk's results
-MAX_GROWTH = 16.0  # from one chunk to the next, since a few quick runs prove little
-SHRINK_BELOW = 0.7  # a chunk that is only a little too large leaves the size as it is
-FIRST_RUNS, FIRST_BUILT_IN_RUNS = 4, 16  # in a chunk whose like has not been timed
-RETRY_PIECES = 8  # into which a failed chunk is cut
-
-TASKS_PER_THREAD = 3  # so that a worker has work while its results travel
+FETCHES = 32  # results that may be on their way to the client, or waiting there, at once
 # A chunk of several runs that seems to hang is only cut up, so we need not wait the full limit.
 SUSPECTED_HANG_SECONDS = 10.0
 # How often a single run is tried, by the kind of its failure. The later ones may be accidents.
@@ -49,51 +45,6 @@ TRIES = {
     "not_loaded": 3,
     "interrupt": 3,
 }
-
-
-class ChunkQueue:
-    """Hands out the plan's chunks, cut down to a few seconds each.
-
-    The plan knows a model's size, but not how slow its F is or how many iterations it needs. So we
-    begin with small chunks, and learn a size for each model and method from those that come back.
-    """
-
-    def __init__(self, chunks: Iterator[Chunk]) -> None:
-        self.planned = chunks
-        self.urgent: deque[Chunk] = deque()  # these go before the rest of the plan
-        self.sizes: dict[tuple[str, str], float] = {}  # by model and method
-        self.caps: dict[str, int] = {}  # by model
-
-    def take(self) -> Chunk | None:
-        chunk = self.urgent.popleft() if self.urgent else next(self.planned, None)
-        if chunk is None:
-            return None
-        guess = FIRST_BUILT_IN_RUNS if chunk.built_in else FIRST_RUNS
-        size = int(self.sizes.get((chunk.model, chunk.method), guess))
-        size = min(size, self.caps.get(chunk.model, size))
-        if len(chunk) > size:
-            self.urgent.appendleft(chunk.between(chunk.first + size, chunk.stop))
-            chunk = chunk.between(chunk.first, chunk.first + size)
-        return chunk
-
-    def observe(self, chunk: Chunk, seconds: float, nbytes: int) -> None:
-        """Learn from the time that a chunk took, and from the size of its results."""
-        factor = min(MAX_GROWTH, CHUNK_SECONDS / (seconds + 1e-9), CHUNK_BYTES / nbytes)
-        size = max(1.0, len(chunk) * factor)
-        key = chunk.model, chunk.method
-        if factor < SHRINK_BELOW or size > self.sizes.get(key, 0):
-            self.sizes[key] = size
-
-    def cap(self, chunk: Chunk) -> None:
-        """This chunk has exhausted a fresh process, so keep its model's chunks well below it."""
-        self.caps[chunk.model] = max(
-            1, min(self.caps.get(chunk.model, len(chunk)), len(chunk) // 4)
-        )
-
-    def retry(self, chunk: Chunk) -> None:
-        """Queue a failed chunk again, in pieces."""
-        size = math.ceil(len(chunk) / RETRY_PIECES)
-        self.urgent.extendleft(reversed(list(chunk.pieces(size))))
 
 
 class Dispatcher:
@@ -117,15 +68,19 @@ class Dispatcher:
         self.writer = writer
         self.report = report
         self.patience = patience
-        self.queue = ChunkQueue(plan.chunks(finished))
+        self.queue = ChunkQueue(plan, finished)
         self.running: dict[Task, Chunk] = {}
+        self.done: SimpleQueue[Task | None] = SimpleQueue()  # None tells a fetcher to end
+        self.room = Semaphore(FETCHES)
         self.arrived: SimpleQueue[tuple[Task, Any]] = SimpleQueue()
         self.failures = Counter[Range]()  # of single runs
-        self.max_running = 0
+        self.threads = 0
         self.counted_at = -math.inf
         self.workers_seen_at = time.monotonic()
 
     def run(self, check_interrupt: Callable[[], None]) -> None:
+        for _ in range(FETCHES):
+            Thread(target=self._fetch, daemon=True).start()
         try:
             self._submit_more()
             while self.running:
@@ -143,22 +98,24 @@ class Dispatcher:
         finally:
             for future in self.running:
                 self.workers.release(future)
+            self.room.release(len(self.running) + 1)
+            for _ in range(FETCHES):
+                self.done.put(None)
 
     def _submit_more(self) -> None:
         self.workers.check_connection()
         if time.monotonic() - self.counted_at >= self.workers.recount_seconds:
             self._count_workers()
-        while len(self.running) < self.max_running:
-            chunk = self.queue.take()
+        while len(self.running) < tasks_in_flight(self.threads):
+            chunk = self.queue.take(self.threads)
             if chunk is None:
                 return
             self._submit(chunk)
 
     def _count_workers(self) -> None:
         self.counted_at = time.monotonic()
-        threads = self.workers.count_threads()
-        self.max_running = TASKS_PER_THREAD * threads + 1  # one keeps an adaptive cluster alive
-        if threads:
+        self.threads = self.workers.count_threads()
+        if self.threads:
             self.workers_seen_at = self.counted_at
         waited = self.counted_at - self.workers_seen_at
         if waited > self.patience:
@@ -176,20 +133,23 @@ class Dispatcher:
             "solve_chunk", inputs, chunk.for_worker(), seconds, suspect, single_run
         )
         self.running[future] = chunk
-        future.add_done_callback(self._fetch)
+        future.add_done_callback(self.done.put)
 
-    def _fetch(self, future: Task) -> None:
-        """Runs on another thread, since Dask's `result` blocks while a worker is missing."""
-        try:
-            self.arrived.put((future, future.result()))
-        except BaseException as error:
-            self.arrived.put((future, error))
+    def _fetch(self) -> None:
+        """Runs on many threads: Dask's `result` takes a round trip, or waits for a lost worker."""
+        for future in iter(self.done.get, None):
+            self.room.acquire()
+            try:
+                self.arrived.put((future, future.result()))
+            except BaseException as error:
+                self.arrived.put((future, error))
 
     def _collect_one(self, timeout: float) -> None:
         try:
             future, outcome = self.arrived.get(timeout=timeout)
         except Empty:
             return
+        self.room.release()
         chunk = self.running.pop(future)
         self.workers.release(future)
         if isinstance(outcome, BaseException):
@@ -197,7 +157,7 @@ class Dispatcher:
         kind, value = outcome
         if kind == "done":
             delivery = pickle.loads(value)
-            self.queue.observe(chunk, delivery.seconds, delivery.nbytes)
+            self.queue.observe(chunk, delivery.runs, delivery.seconds, delivery.nbytes)
             self._store(chunk, delivery)
         elif kind == "lost":
             self.queue.retry(chunk)
@@ -224,11 +184,17 @@ class Dispatcher:
             status = "model_error" if kind == "exhausted" else kind
             start = self.plan.start_of(chunk)
             tables = tabulate_failure(chunk.for_worker(), start, status, message)
-            self._store(chunk, deliver(chunk.range, tables, 0.0, None))
+            self._store(chunk, enclose({chunk.range: tables}, 0.0))
 
     def _store(self, chunk: Chunk, delivery: Delivery) -> None:
-        self.writer.add(chunk.range, delivery.content)
-        self.report(delivery.solved, len(chunk) - delivery.solved)
+        if isinstance(delivery.content, Receipt):
+            self.writer.add(
+                chunk.range._replace(stop=chunk.first + delivery.runs), delivery.content
+            )
+        else:
+            for batch, tables in delivery.content.items():
+                self.writer.add(batch, tables)
+        self.report(delivery.solved, delivery.runs - delivery.solved)
 
 
 def merge_on_workers(

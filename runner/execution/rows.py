@@ -1,14 +1,15 @@
 """A chunk's results as tables for the two datasets, and their delivery to the results folder.
 
-A worker that can reach the folder writes the tables there as drafts, and sends the client only a
-receipt. Any other worker sends the tables themselves, so no shared disk is needed.
+A worker that can reach the folder writes the tables there as drafts, batch by batch, and sends the
+client only a receipt. Any other worker sends the tables themselves, so no shared disk is needed.
 """
 
 import pickle
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 from zlib import crc32
 
 import numpy as np
@@ -20,6 +21,7 @@ from problems.errors import InputError
 from problems.problem import Problem
 from runner.config.parameters import canonical
 from runner.errors import SweepError
+from runner.execution.sizing import MAX_PART_BYTES
 from runner.planning.plan import Chunk
 from runner.storage.columns import (
     PARAMETER_TYPES,
@@ -33,7 +35,7 @@ from runner.storage.columns import (
 from runner.storage.folder import Folder
 from runner.storage.keys import Range, Series, run_ids
 from runner.storage.manifest import Manifest
-from runner.storage.parts import Receipt, draft_part
+from runner.storage.parts import GROUP_BYTES, GrowingPart, Receipt
 from solvers import Results
 from solvers.analysis.scenario_tables import ScenarioResults
 from solvers.results import LABELLED
@@ -174,9 +176,10 @@ class Destination:
 
 @dataclass(frozen=True)
 class Delivery:
-    """What the client gets back for a chunk."""
+    """What the client gets back for a chunk: the results of its first `runs` runs, mostly all."""
 
-    content: Tables | Receipt
+    content: Mapping[Range, Tables] | Receipt
+    runs: int
     solved: int  # runs
     nbytes: int  # of the tables
     seconds: float
@@ -193,16 +196,67 @@ def open_destination(destination: Destination) -> tuple[Folder, Manifest] | None
     return None
 
 
-def deliver(
-    runs: Range, tables: Tables, seconds: float, destination: Destination | None
-) -> Delivery:
-    """Write the tables as drafts if that is possible and worthwhile, or else enclose them."""
-    content: Tables | Receipt = tables
-    if (
-        destination
-        and tables.nbytes > MIN_DRAFT_BYTES
-        and (opened := open_destination(destination))
-    ):
-        with suppress(SweepError):  # the client will try, and say what is wrong
-            content = draft_part(*opened, {runs: tables})
-    return Delivery(content, pc.sum(tables.runs["solved"]).as_py(), tables.nbytes, seconds)
+class Collector:
+    """Takes the tables of a chunk's batches, in order, and makes its Delivery in bounded memory.
+
+    It holds the tables until they are worth a draft. If writing fails, it delivers only those that
+    it held, so the client will try to write them, and say what is wrong.
+    """
+
+    def __init__(self, destination: Destination) -> None:
+        self.destination = destination
+        self.held: dict[Range, Tables] = {}
+        self.part: GrowingPart | None = None
+        self.runs = self.solved = self.nbytes = 0  # of all that has been taken
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._drop_part()
+
+    def _drop_part(self) -> None:
+        part, self.part = self.part, None
+        if part:
+            with suppress(SweepError):
+                part.close()
+
+    def add(self, batch: Range, tables: Tables) -> bool:
+        """Take a batch if it fits with the others. Return whether there is room for another."""
+        try:
+            if self.part is None:
+                self.held[batch] = tables
+                worthwhile = self.nbytes + tables.nbytes > MIN_DRAFT_BYTES
+                if worthwhile and (opened := open_destination(self.destination)):
+                    self.part = GrowingPart(*opened)
+                    self.part.add(self.held)
+            elif not self.part.add({batch: tables}):
+                return False
+        except SweepError:
+            self._drop_part()
+            return False
+        self.runs += len(tables.runs)
+        self.solved += _count_solved(tables)
+        self.nbytes += tables.nbytes
+        return self.nbytes < (MAX_PART_BYTES if self.part else GROUP_BYTES)
+
+    def deliver(self, seconds: float) -> Delivery:
+        if self.part:
+            with suppress(SweepError):
+                return Delivery(self.part.finish(), self.runs, self.solved, self.nbytes, seconds)
+        return enclose(self.held, seconds)
+
+
+def enclose(finished: Mapping[Range, Tables], seconds: float) -> Delivery:
+    """Return a delivery that holds the tables themselves."""
+    return Delivery(
+        finished,
+        runs=sum(len(tables.runs) for tables in finished.values()),
+        solved=sum(map(_count_solved, finished.values())),
+        nbytes=sum(tables.nbytes for tables in finished.values()),
+        seconds=seconds,
+    )
+
+
+def _count_solved(tables: Tables) -> int:
+    return int(pc.sum(tables.runs["solved"]).as_py())

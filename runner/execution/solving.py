@@ -22,12 +22,13 @@ from problems.parametric_model import ParametricModel
 from problems.problem import Problem
 from problems.sampling import probes
 from problems.validation import checked_starts
-from runner.execution.rows import DESTINATION, deliver, open_destination, tabulate
+from runner.execution.rows import DESTINATION, Collector, open_destination, tabulate
+from runner.execution.sizing import next_batch
 from runner.planning.plan import CaseInputs, Chunk
 from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, unpack_method, unpack_model, unpack_problem
 from runner.storage import fingerprint
-from runner.storage.columns import without_pandas
+from runner.storage.columns import Tables, without_pandas
 from solvers.analysis.scenario_tables import solve_table
 from solvers.analysis.scenarios import ScenarioSolver
 from solvers.methods.method import Method
@@ -80,13 +81,36 @@ def prepare(new_inputs: dict[str, bytes], chunk: bytes, seconds: float) -> str |
 
 
 def solve(seconds: float, last_try: bool) -> bytes:
-    """Solve the prepared chunk, and return its Delivery.
+    """Solve the prepared chunk, one batch after another, and return its Delivery.
+
+    We stop early if the chunk's time is up, or if its delivery has no more room.
+    """
+    chunk = _prepared_chunk
+    began = time.perf_counter()
+    first, size = chunk.first, chunk.first_batch
+    with Collector(_inputs[DESTINATION]) as collector:
+        while first < chunk.stop:
+            batch = chunk.between(first, min(first + size, chunk.stop))
+            batch_began = time.perf_counter()
+            tables = _solve_batch(batch, seconds, last_try)
+            with without_pandas():
+                has_room = collector.add(batch.range, tables)
+            now = time.perf_counter()
+            if not has_room or now - began > chunk.max_seconds:
+                break
+            first, size = batch.stop, next_batch(batch, now - batch_began, tables.nbytes)
+        with without_pandas():
+            delivery = collector.deliver(time.perf_counter() - began)
+    return pickle.dumps(delivery, pickle.HIGHEST_PROTOCOL)
+
+
+def _solve_batch(chunk: Chunk, seconds: float, last_try: bool) -> Tables:
+    """Solve these runs together.
 
     Runs may fail only because a model has leaked memory or file handles. So unless this is the
     `last_try`, we ask for a fresh process, by raising MemoryError, if a run has met that error or
     if F now raises where it did not at first.
     """
-    chunk = _prepared_chunk
     model, packed_method, case = (_inputs[name] for name in chunk.input_names)
     method = unpack_method(packed_method)
     options = asdict(chunk.solver) | {"seed": chunk.seed, "history": chunk.history}
@@ -105,9 +129,7 @@ def solve(seconds: float, last_try: bool) -> bytes:
             if _worked_at_first.get(model.name) and _f_raises(chunk, model, case):
                 raise MemoryError
     with without_pandas():
-        tables = tabulate(chunk, results, located, problem, cpu / wall)
-        delivery = deliver(chunk.range, tables, wall, _inputs[DESTINATION])
-    return pickle.dumps(delivery, pickle.HIGHEST_PROTOCOL)
+        return tabulate(chunk, results, located, problem, cpu / wall)
 
 
 def _receive(new_inputs: dict[str, bytes]) -> None:

@@ -1,9 +1,9 @@
-"""The plan of a sweep: which runs it has, and how they are cut into chunks for the workers.
+"""The plan of a sweep: which runs it has, and the chunks in which they go to the workers.
 
 A *case* is one model with one choice of parameters. A *contender* is one method with one choice of
 options. The runs of one case with one contender form a *series*, and are numbered from 0: one run
 for each start. If the case has scenarios, with k starts each, then run i is start i % k of
-scenario i // k. A *chunk* is a range of one series, which a worker solves as one batch.
+scenario i // k. A *chunk* is a range of one series, which a worker solves in one batch or more.
 
 A plan may have a billion runs, so chunks and their starts are made only when they are needed.
 """
@@ -32,8 +32,8 @@ from runner.storage.manifest import MethodEntry
 from solvers.methods.registry import named
 from solvers.options import Options
 
-MAX_CHUNK = 16_384  # runs; the dispatcher cuts chunks further if they prove slow or large
-CHUNK_WORK = 6e6  # a run counts as n^2 units of work, each a little under a microsecond
+MAX_BATCH = 16_384  # runs; batches are smaller still if they prove slow or large
+BATCH_WORK = 6e6  # a run counts as n^2 units of work, each a little under a microsecond
 
 BaseSolution = tuple[tuple[str, ...], Array]  # the names and levels at the default parameters
 
@@ -140,14 +140,31 @@ class ChunkScenarios:
     kinds: dict[str, parameters.Kind]
     starts_each: int
     base: BaseSolution | None
+    skipped: int = 0  # the scenarios in `values` that come before `first`
+
+    def for_runs(self, first_run: int, stop_run: int) -> "ChunkScenarios":
+        """Return those of these scenarios to which these runs belong."""
+        first = first_run // self.starts_each
+        stop = (stop_run - 1) // self.starts_each + 1
+        own = slice(first - self.first, stop - self.first)
+        return replace(
+            self,
+            outline=replace(self.outline, names=self.outline.names and self.outline.names[own]),
+            first=first,
+            stop=stop,
+            json_columns=[column[own] for column in self.json_columns],
+            skipped=self.skipped + own.start,
+        )
 
     def table(self, model: ParametricModel) -> Scenarios:
         """Rebuild these scenarios, given the model with the case's parameters fixed."""
         table = self.outline.based_on(model.all_values({}))
         if table.distributions:
             return table.part(self.first, self.stop)
-        values = pickle.loads(self.values)
-        return replace(table, values=values, count=self.stop - self.first, first=self.first)
+        count = self.stop - self.first
+        own = slice(self.skipped, self.skipped + count)
+        values = [column[own] for column in pickle.loads(self.values)]
+        return replace(table, values=values, count=count, first=self.first)
 
     def stored_columns(self) -> dict[str, list[Any]]:
         """Return each scenario's name and values, by their columns in the results."""
@@ -215,6 +232,9 @@ class Chunk:
     solver: Options
     seed: int
     history: str
+    max_batch: int  # runs
+    first_batch: int = 1  # runs; the worker sizes the later batches itself
+    max_seconds: float = 0.0  # after which the worker begins no other batch
     given_starts: Array | None = None  # of these runs; with scenarios, those of each scenario
     all_scenarios: CaseScenarios | None = None  # on the client
     scenarios: ChunkScenarios | None = None  # on a worker
@@ -242,9 +262,10 @@ class Chunk:
     def between(self, first: int, stop: int) -> "Chunk":
         """Return a part of this chunk. The numbers count from the beginning of the series."""
         starts = self.given_starts
-        if starts is not None and self.all_scenarios is None:
+        if starts is not None and self.all_scenarios is None and self.scenarios is None:
             starts = starts[first - self.first : stop - self.first]
-        return replace(self, first=first, stop=stop, given_starts=starts)
+        scenarios = self.scenarios and self.scenarios.for_runs(first, stop)
+        return replace(self, first=first, stop=stop, given_starts=starts, scenarios=scenarios)
 
     def pieces(self, size: int) -> Iterator["Chunk"]:
         for first in range(self.first, self.stop, size):
@@ -308,17 +329,12 @@ class Plan:
     def runs_left(self, finished: Iterable[Range]) -> int:
         return sum(len(gap) for _, gap in self.gaps(finished))
 
-    def chunks(self, finished: Iterable[Range]) -> Iterator[Chunk]:
-        """Yield the runs that are not finished, in chunks."""
-        for case, gap in self.gaps(finished):
-            yield from gap.pieces(self.chunk_size(case))
-
-    def chunk_size(self, case: Case) -> int:
-        """Return the most runs in a chunk, as limited by memory and by the work of a run."""
+    def batch_size(self, case: Case) -> int:
+        """Return the most runs in a batch, as limited by memory and by the work of a run."""
         n = case.problem.n
         # A full history adds n numbers to the five or so that every iterate has.
-        by_memory = MAX_CHUNK * 5 // (5 + n) if self.settings.history == "full" else MAX_CHUNK
-        return max(1, min(by_memory, int(CHUNK_WORK / n**2)))
+        by_memory = MAX_BATCH * 5 // (5 + n) if self.settings.history == "full" else MAX_BATCH
+        return max(1, min(by_memory, int(BATCH_WORK / max(n, 1) ** 2)))
 
     def start_of(self, chunk: Chunk) -> Array:
         """Return the (1, n) start of a single run, or (1, 0) if it has a scenario."""
@@ -342,6 +358,7 @@ class Plan:
             solver=contender.options,
             seed=self.settings.seed,
             history=self.settings.history,
+            max_batch=self.batch_size(case),
             given_starts=case.given_starts,
             all_scenarios=case.scenarios,
         )

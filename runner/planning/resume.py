@@ -261,7 +261,7 @@ def dry_run(plan: Plan, folder: Location) -> str:
         iterate = {"none": 0, "scalars": BYTES_PER_ITERATE, "full": BYTES_PER_ITERATE + vector}
         run = BYTES_PER_RUN + 3 * vector + ASSUMED_ITERATIONS * iterate[gap.history]
         runs += len(gap)
-        chunks += math.ceil(len(gap) / plan.chunk_size(case))
+        chunks += math.ceil(len(gap) / plan.batch_size(case))
         size += len(gap) * run
     disk = f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 0.1):.1f} MB"
     stored = f"{plan.runs - runs:,} runs are stored already; " if runs < plan.runs else ""

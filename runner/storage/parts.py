@@ -10,6 +10,7 @@ import json
 import re
 from bisect import bisect, insort
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
 
@@ -65,24 +66,31 @@ class Part:
         ]
         return Part(name, ranges, footer.get(VERSION, b"").decode() or first_version)
 
+    @property
+    def footer(self) -> dict[bytes, str]:
+        ranges = json.dumps([(str(series), first, stop) for series, first, stop in self.ranges])
+        return {RANGES: ranges, VERSION: self.version}
+
     def write(self, file: pa.NativeFile, pieces: Iterable[pa.Table]) -> None:
         """Write one of its two files, from tables that have the same columns."""
-        ranges = json.dumps([(str(series), first, stop) for series, first, stop in self.ranges])
         groups = _row_groups(pieces)
         first = next(groups)
-        schema = first.schema
-        floats = [field.name for field in schema if field.type == pa.float64()]
-        vectors = [field.name for field in schema if field.type == pa.list_(pa.float64())]
-        with pq.ParquetWriter(
-            file,
-            schema.with_metadata({RANGES: ranges, VERSION: self.version}),
-            compression="zstd",
-            # Split bytes of floats compress far better, but a dictionary would override that.
-            use_dictionary=[name for name in schema.names if name not in floats + vectors],
-            use_byte_stream_split=floats + [f"{name}.list.element" for name in vectors],
-        ) as writer:
+        with _parquet_writer(file, first.schema.with_metadata(self.footer)) as writer:
             for rows in chain([first], groups):
                 writer.write_table(rows, row_group_size=GROUP_ROWS)
+
+
+def _parquet_writer(file: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
+    floats = [field.name for field in schema if field.type == pa.float64()]
+    vectors = [field.name for field in schema if field.type == pa.list_(pa.float64())]
+    return pq.ParquetWriter(
+        file,
+        schema,
+        compression="zstd",
+        # Split bytes of floats compress far better, but a dictionary would override that.
+        use_dictionary=[name for name in schema.names if name not in floats + vectors],
+        use_byte_stream_split=floats + [f"{name}.list.element" for name in vectors],
+    )
 
 
 def _row_groups(pieces: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -126,6 +134,58 @@ def draft_part(folder: Folder, manifest: Manifest, finished: Mapping[Range, Tabl
         if len(rows) or part.name == EMPTY:
             pieces[dataset] = [rows]
     return Receipt.of(folder, part, pieces)
+
+
+class GrowingPart:
+    """The drafts of a part whose runs are written as they come, and so need not fit in memory.
+
+    Its methods raise SweepError if the folder fails, and the drafts are then of no use.
+    """
+
+    def __init__(self, folder: Folder, manifest: Manifest) -> None:
+        self.folder, self.manifest = folder, manifest
+        self.ranges: list[Range] = []
+        self._drafts: dict[str, str] = {}  # by dataset
+        self._writers: dict[str, pq.ParquetWriter] = {}
+        self._open = ExitStack()
+
+    def add(self, finished: Mapping[Range, Tables]) -> bool:
+        """Write these runs, unless their columns differ from the earlier ones'. Say if we did."""
+        new = {
+            dataset: columns.concatenated(
+                [getattr(tables, dataset) for tables in finished.values()], dataset, self.manifest
+            )
+            for dataset in DATASETS
+        }
+        if any(new[dataset].schema != writer.schema for dataset, writer in self._writers.items()):
+            return False
+        with self._open:  # an error passes through `Folder.drafting`, which words it
+            for dataset, rows in new.items():
+                if len(rows):
+                    self._writer(dataset, rows.schema).write_table(rows, row_group_size=GROUP_ROWS)
+            still_open = self._open.pop_all()
+        self._open = still_open
+        self.ranges += finished
+        return True
+
+    def finish(self) -> Receipt:
+        """Write the footers, and close the drafts."""
+        part = Part.of(self.ranges)
+        with self._open:
+            for writer in self._writers.values():
+                writer.add_key_value_metadata(part.footer)
+        datasets = [dataset for dataset in DATASETS if dataset in self._drafts]
+        return Receipt({f"{dataset}/{part.name}": self._drafts[dataset] for dataset in datasets})
+
+    def close(self) -> None:
+        """Close the drafts, finished or not."""
+        self._open.close()
+
+    def _writer(self, dataset: str, schema: pa.Schema) -> pq.ParquetWriter:
+        if dataset not in self._writers:
+            self._drafts[dataset], file = self._open.enter_context(self.folder.drafting())
+            self._writers[dataset] = self._open.enter_context(_parquet_writer(file, schema))
+        return self._writers[dataset]
 
 
 def disjoint(parts: Iterable[Part]) -> tuple[list[Part], list[Part], list[Part]]:

@@ -25,7 +25,7 @@ from runner.storage.folder import Folder
 from runner.storage.keys import Range
 from runner.storage.parts import Receipt
 from runner.storage.reader import Reader
-from runner.storage.writer import Writer, plan_merges
+from runner.storage.writer import Merge, Writer, plan_merges
 
 if TYPE_CHECKING:  # Dask is slow to import, and a small sweep does not need it
     from runner.execution.pool import SandboxPool
@@ -201,7 +201,7 @@ def merge_on_workers(
     workers: "Workers | SandboxPool", folder: Folder, check_interrupt: Callable[[], None]
 ) -> None:
     """Have the workers merge the folder's small parts. What they cannot merge is left as it is."""
-    pending = {
+    pending: dict[Task, Merge] = {
         workers.submit("call", [DESTINATION], merge, "merge_parts"): merge
         for merge in plan_merges(Reader(folder))
     }

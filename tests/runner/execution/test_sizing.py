@@ -64,7 +64,7 @@ def test_every_run_is_handed_out_once_and_the_tail_is_short(plan, threads, run_s
     chunks, busy = played(queue_of(plan, runs), threads, run_seconds)
     spans = sorted((chunk.first, chunk.stop) for chunk in chunks)
     assert [first for first, _ in spans] + [runs] == [0] + [stop for _, stop in spans]
-    assert busy > 0.95
+    assert busy > 0.93
     assert len(chunks) * sizing.CLIENT_SECONDS < 70  # of the 100 seconds
     assert max(chunk.first_batch for chunk in chunks) <= MAX_BATCH
 

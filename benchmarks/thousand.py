@@ -58,6 +58,7 @@ from runner.storage.writer import Writer, prepare_folder
 from solvers import solve_many
 
 THREADS_PER_WORKER = 50
+SERVER: dict[str, Any] = {"protocol": "tcp", **LOOPBACK}
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def sleep_through_chunk(
 
 def serve_scheduler(file: str) -> None:
     async def serve() -> None:
-        async with Scheduler(protocol="tcp", port=0, scheduler_file=file, **LOOPBACK) as scheduler:
+        async with Scheduler(port=0, scheduler_file=file, **SERVER) as scheduler:
             await scheduler.finished()
 
     logging.disable(logging.WARNING)
@@ -113,8 +114,8 @@ def serve_scheduler(file: str) -> None:
 
 def serve_workers(address: str, count: int, cost: Cost, log: Path) -> None:
     async def serve() -> None:
-        options = {"nthreads": THREADS_PER_WORKER, "memory_limit": 0, "protocol": "tcp"}
-        workers = [await Worker(address, **options, **LOOPBACK) for _ in range(count)]
+        options = SERVER | {"nthreads": THREADS_PER_WORKER, "memory_limit": 0}
+        workers = [await Worker(address, **options) for _ in range(count)]
         await workers[0].finished()
 
     logging.disable(logging.WARNING)

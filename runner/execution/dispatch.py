@@ -188,9 +188,8 @@ class Dispatcher:
 
     def _store(self, chunk: Chunk, delivery: Delivery) -> None:
         if isinstance(delivery.content, Receipt):
-            self.writer.add(
-                chunk.range._replace(stop=chunk.first + delivery.runs), delivery.content
-            )
+            done = chunk.between(chunk.first, chunk.first + delivery.runs)
+            self.writer.add(done.range, delivery.content)
         else:
             for batch, tables in delivery.content.items():
                 self.writer.add(batch, tables)

@@ -15,6 +15,7 @@ from runner.execution.sizing import ChunkQueue
 from runner.planning.inspection import make_plan
 from runner.planning.plan import MAX_BATCH
 from runner.storage.columns import Tables
+from runner.storage.folder import SCRATCH
 from runner.storage.reader import Reader
 
 RUN_SECONDS, BATCH_SECONDS, RUN_BYTES = 3e-5, 0.02, 950  # about those of kojshin
@@ -167,7 +168,7 @@ def finished(tmp_path_factory):
     """A folder, its manifest, and the tables and the range of its 200 runs."""
     reader = Reader(sweep("kojshin", starts=200, out=tmp_path_factory.mktemp("out"), quiet=True))
     tables = Tables(*(stored(reader.folder, dataset) for dataset in ("runs", "history")))
-    reader.folder.system.create_dir(reader.folder.address(".equisweep-tmp"))
+    (reader.folder.path / SCRATCH).mkdir()
     batch = reader.finished()[0]
     batches = [batch._replace(first=first, stop=first + 200) for first in range(200, 10**5, 200)]
     return reader.folder, reader.manifest, tables, batches

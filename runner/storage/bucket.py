@@ -8,6 +8,7 @@ may get "forbidden" from any other question about an absent object.
 import os
 import uuid
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from tempfile import SpooledTemporaryFile
 from typing import Any
@@ -19,6 +20,7 @@ from runner.locations import Location
 from runner.storage.folder import SCRATCH, Folder
 from runner.storage.lease import Lease
 
+STORE_THREADS = 16  # that make requests side by side, since an object store answers slowly
 SPOOL_BYTES = 2**25  # a larger draft waits on the local disk until it is sent
 
 
@@ -92,10 +94,13 @@ class Bucket(Folder):
             finally:
                 self.lease = None
                 with suppress(SweepError):
-                    drafts = self.sizes(SCRATCH)
-                    lease.check()
-                    for name in drafts:
-                        self.delete(f"{SCRATCH}/{name}")
+                    self._delete_drafts(lease)
+
+    def _delete_drafts(self, lease: Lease) -> None:
+        drafts = [f"{SCRATCH}/{name}" for name in self.sizes(SCRATCH)]
+        lease.check()  # or else they may be our successor's
+        with ThreadPoolExecutor(STORE_THREADS) as pool:
+            list(pool.map(self.delete, drafts))
 
     def _content(self, name: str) -> bytes:
         return bytes(self.store.get(name)["Body"])

@@ -21,13 +21,11 @@ from problems.errors import InputError
 from runner.errors import SweepError
 from runner.locations import Location, inside
 from runner.storage import columns, manifest
-from runner.storage.bucket import folder_at
+from runner.storage.bucket import STORE_THREADS, folder_at
 from runner.storage.folder import LOCK, SCRATCH, Folder, describe_os_error
 from runner.storage.keys import Range
 from runner.storage.manifest import Variables, first_mismatch
 from runner.storage.parts import DATASETS, PART_NAME, RANGES, Part, disjoint
-
-STORE_THREADS = 16  # that read footers from an object store, which answers slowly
 
 
 class Reader:

@@ -24,6 +24,7 @@ import pyarrow as pa
 from problems.errors import InputError, InputTypeError
 from runner.analysis import solutions
 from runner.analysis.statistics import COSTS, profile_sql
+from runner.errors import SweepError
 from runner.locations import Location, absolute, as_location
 from runner.storage import columns
 from runner.storage.bucket import Bucket
@@ -229,7 +230,16 @@ def reading_results() -> Iterator[None]:
     except (duckdb.ParserException, duckdb.BinderException, duckdb.CatalogException):
         raise
     except duckdb.Error as error:
+        _raise_if_store_failed(error)
         raise InputError(f"cannot read the results: {str(error).splitlines()[0]}") from None
+
+
+def _raise_if_store_failed(error: duckdb.Error) -> None:
+    """DuckDB passes on an exception of `StoredObjects` only as text."""
+    if found := re.search(r"^SweepError: (.*)", str(error), re.MULTILINE):
+        raise SweepError(found[1]) from None
+    if re.search(r"^FileNotFoundError: ", str(error), re.MULTILINE):
+        raise SweepError("a sweep has replaced a file that was being read; try again") from None
 
 
 def folder_list(folders: Folders) -> list[Location]:
@@ -281,6 +291,7 @@ def answering(folders: Folders, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
                 raise InputError("the SQL holds no statement that gives rows; write a SELECT")
             yield answer
         except duckdb.Error as error:
+            _raise_if_store_failed(error)
             lines = [str(error).split("\n\n")[0]]
             if not isinstance(error, duckdb.IOException | duckdb.InvalidInputException):
                 used = [view for view in VIEWS if re.search(rf"\b{view}\b", sql, re.I)] or ["runs"]

@@ -13,6 +13,7 @@ from pyarrow import fs
 
 import equisweep as eq
 from benchmarks.mock_store import CUT_SHORT, DONE_BUT_FAILED, SECRET, mock_store
+from runner.analysis.database import answering
 from runner.errors import SweepError
 from runner.locations import as_location
 from runner.storage import bucket, lease, retries
@@ -116,7 +117,10 @@ def test_a_sweep_asks_only_about_its_prefix_and_a_failed_read_is_no_damage(store
     store.fault = every_other_request(503)
     assert eq.query(out, sql) == calm
 
-    store.fault = lambda request: 503 if request.path.endswith(".parquet") else None
+    refusal = pytest.raises(SweepError, match=r"^cannot read s3://lab/mine.*SlowDown")
+    with refusal, answering(out, "FROM history") as answer:
+        store.fault = lambda request: 503 if request.path.endswith(".parquet") else None
+        answer.fetchall()
     with pytest.raises(SweepError, match=r"cannot read s3://lab/mine.*SlowDown"):
         Reader(out, allow_damage=True)
 

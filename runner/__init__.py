@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from runner.api import sweep
     from runner.reporting.build import report
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["query", "report", "sweep"]
 _HOMES = {"query": "analysis.database", "report": "reporting.build", "sweep": "api"}
 

@@ -5,6 +5,7 @@ import pytest
 from helpers import ROOT
 
 import equisweep as eq
+from benchmarks import players
 
 ECONOMY = str(ROOT / "examples/economy.py")
 
@@ -26,3 +27,13 @@ def test_the_economy_is_smooth_through_an_elasticity_of_one_and_obeys_walras_law
     capped = results[2]
     assert capped.notes == [] and capped.to_frame("wage").F.abs().max() < 1e-6
     assert capped["output[2040,energy]"] == pytest.approx(0.8 * 1.02**15)
+
+
+def test_the_power_market_has_the_conditions_that_one_derives_by_hand():
+    derived, written = players.market.problem(tax=7.0), players.by_hand(6, tax=7.0)
+    assert derived.names == written.names
+    points = np.random.default_rng(0).uniform(0, 50, (3, derived.n))
+    np.testing.assert_allclose(derived.evaluate(points), written.evaluate(points), atol=1e-10)
+    result = eq.solve(derived)
+    assert result.solved and result["ramp_up"].max() > 1 and result["forward"].max() > 1
+    assert max(eq.regrets(result, starts=0).values()) < 1e-4

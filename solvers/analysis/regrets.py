@@ -6,17 +6,21 @@ choice counts only if the player's own functions find it feasible and better.
 """
 
 import copy
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from problems.arrays import Array
 from problems.errors import InputError, InputTypeError
+from problems.evaluation.evaluator import Evaluator, evaluator
 from problems.sampling import scatter, sobol, spread
 from solvers.methods.registry import DEFAULT, named
 from solvers.results import Result
 from solvers.running import run
 
 NEAR = 0.1  # the first two starts lie up to this many units from the answer, on either side
+FEW_VARIABLES = 12  # with more, differences make SLSQP slower than solving the problem again
 ITERATIONS = 300  # of each search of a large player
 SOBOL_DIMENSIONS = 1000
 
@@ -28,7 +32,7 @@ def regrets(result: Result, starts: int = 8, seed: int = 0) -> dict[str, float]:
     player keeps to its own constraints and to the shared ones. A gain above the tolerance proves
     that the point is no equilibrium, but a gain of 0 does not prove that it is one.
     """
-    from problems.players.deviation import SEARCHED_UP_TO, BestResponse  # these load the tracer
+    from problems.players.deviation import BestResponse  # these load the tracer
     from problems.players.game import Game
 
     if not isinstance(result, Result):
@@ -38,15 +42,15 @@ def regrets(result: Result, starts: int = 8, seed: int = 0) -> dict[str, float]:
         raise InputError("regrets needs a result that holds a problem from Problem.from_players")
     if not isinstance(starts, int) or starts < 0:
         raise InputError(f"starts must be a whole number from 0, not {starts!r}")
-    points = _starts(result, starts, seed)
+    points, prepared = _starts(result, starts, seed), cache(lambda: evaluator(problem))
     for role in problem.F.roles:
         with np.errstate(all="ignore"), problem.surroundings():
             best = BestResponse(problem, role, x)
-            if len(role.own) <= SEARCHED_UP_TO:
+            if len(role.own) <= FEW_VARIABLES:
                 for point in points:
                     best.search_from(point[role.own])
             else:
-                for point in _solved_alone(result, np.append(role.own, role.rows), points):
+                for point in _solved_alone(prepared(), x, np.append(role.own, role.rows), points):
                     best.consider(point[role.own])
             gains[role.name] = float(best.gain) if np.isfinite(role.cost(x)) else np.nan
     return gains
@@ -65,11 +69,12 @@ def _starts(result: Result, count: int, seed: int) -> Array:
     return problem.box().clip(np.vstack([x, x + step, x - step, *wide]))
 
 
-def _solved_alone(result: Result, free: Array, points: Array) -> Array:
-    """Solve from each point, with all but the `free` variables fixed at the answer."""
-    problem = result.problem
+def _solved_alone(whole: Evaluator, x: Array, free: Array, points: Array) -> Array:
+    """Solve from each point, with all but the `free` variables fixed as they are in x."""
+    problem = whole.problem
     alone = copy.copy(problem)
-    alone.lower, alone.upper, alone.outputs = result.x.copy(), result.x.copy(), None
+    alone.lower, alone.upper, alone.outputs = x.copy(), x.copy(), None
     alone.lower[free], alone.upper[free] = problem.lower[free], problem.upper[free]
     options = {"history": "none", "progress": False, "max_iterations": ITERATIONS, "tol": 1e-9}
-    return run(alone, alone.box().clip(points), named(DEFAULT), "default", False, **options).x
+    own = replace(whole, problem=alone, box=alone.box(), known={})
+    return run(alone, own.box.clip(points), named(DEFAULT), "default", False, own, **options).x

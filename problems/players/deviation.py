@@ -128,7 +128,7 @@ class _Choice:
                 d, group = np.zeros(len(self.x)), movable[first::LINES]
                 d[group] = (shares * reach)[group]
                 slope, doubt = self._slope(d)
-                claimed = self.f @ d
+                claimed = float(self.f @ d)
                 error = min(claimed, 0.0) - slope if from_bound else abs(claimed - slope)
                 if error > doubt + AGREEMENT * (np.abs(d) @ self.terms):
                     return False

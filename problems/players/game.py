@@ -27,12 +27,14 @@ from problems.calls import DOMAIN_ERRORS
 from problems.errors import InputError
 from problems.evaluation.tracing.adjoint import gradient
 from problems.evaluation.tracing.array import Traced, nodes_of, wrap
+from problems.evaluation.tracing.merging import merged
 from problems.evaluation.tracing.program import Program
 from problems.evaluation.tracing.rebinding import rebound
 from problems.evaluation.tracing.tape import SHARED_UPDATE, ZERO, Tape, Untraceable
 from problems.evaluation.tracing.trace import giving_way, recording
 from problems.labels.tables import arranged, is_labelled
 
+MANY_PLAYERS = 20  # from here on, it pays to merge the steps of their functions
 NOTHING = np.zeros(0, dtype=int)
 
 
@@ -210,4 +212,4 @@ class Game:
             f[owned] = tape.apply("add", f[owned], slopes(None, self.shared, owned))
         for condition in self.conditions:
             f[condition.rows] = condition.record(tape, x, self._rebind)
-        return f
+        return merged(tape, f) if len(self.roles) >= MANY_PLAYERS else f

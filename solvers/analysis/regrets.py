@@ -8,6 +8,7 @@ choice counts only if the player's own functions find it feasible and better.
 import copy
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -75,6 +76,11 @@ def _solved_alone(whole: Evaluator, x: Array, free: Array, points: Array) -> Arr
     alone = copy.copy(problem)
     alone.lower, alone.upper, alone.outputs = x.copy(), x.copy(), None
     alone.lower[free], alone.upper[free] = problem.lower[free], problem.upper[free]
-    options = {"history": "none", "progress": False, "max_iterations": ITERATIONS, "tol": 1e-9}
+    options: dict[str, Any] = {
+        "history": "none",
+        "progress": False,
+        "max_iterations": ITERATIONS,
+        "tol": 1e-9,
+    }
     own = replace(whole, problem=alone, box=alone.box(), known={})
     return run(alone, own.box.clip(points), named(DEFAULT), "default", False, own, **options).x

@@ -13,6 +13,7 @@ from equisweep import Block, Player
 from problems.calls import multiplied_out
 from problems.evaluation.evaluator import evaluator
 from problems.evaluation.tracing.array import Traced
+from problems.loading import load_model
 
 from_players = eq.Problem.from_players
 
@@ -169,6 +170,27 @@ def test_a_total_stays_of_low_rank_and_a_quadratic_game_is_linear():
     assert_allclose(result.x, 5 / 3.5, rtol=1e-6)
 
 
+def test_a_total_that_many_players_take_is_one_term_of_low_rank():
+    n = 250
+    cost = np.linspace(1, 2, n)
+
+    def market(tax=0.0):
+        def profit(q, i):
+            return (10 - tax - cost[i] - q.sum() / n) * q[i] - q[i] ** 3
+
+        firms = [Player(f"q[{i}]", maximize=lambda q, i=i: profit(q, i)) for i in range(n)]
+        return from_players(firms, {"q": Block(n, lower=0)}, shared=lambda q: {"c": n - cost @ q})
+
+    trace = load_model(market).traces.add({"tax": 1.0})
+    point = np.random.default_rng(0).uniform(1, 2, n + 1)
+    q, c = point[:-1], point[-1]
+    by_hand = np.append(3 + cost * (1 + c) + (q.sum() + q) / n + 3 * q**2 - 10, n - cost @ q)
+    assert_allclose(trace.values(np.array([3.0]), point[None])[0], by_hand, atol=1e-10)
+    (jacobian,) = trace.jacobians(np.array([3.0]), point[None])
+    assert sum(part.nnz for part in jacobian) < 10 * n
+    assert_allclose(multiplied_out(jacobian).toarray()[:n, :n], 1 / n + np.diag(1 / n + 6 * q))
+
+
 def test_f_follows_data_that_changes_between_solves():
     target = np.array([1.0, 2.0])
     problem = alone(Block(2), minimize=lambda x: ((x - target) ** 2).sum())
@@ -308,6 +330,18 @@ def test_sensitivity_calibration_and_branches():
     assert eq.calibrate(duopoly, {"tax": 1.0}, {"q[north]": 2.0}).params["tax"] == pytest.approx(3)
     (event,) = eq.follow(duopoly, "cap", (4, 8)).events
     assert event.kind == "bound" and event.value == pytest.approx(6)
+
+
+def test_a_sweep_leaves_or_refuses_a_refuted_point(tmp_path):
+    def width_of(width=1.0):
+        player = Player("x", maximize=lambda x: -((x**2 - width**2) ** 2), name="climber")
+        return from_players([player], {"x": Block(start=0.0)})
+
+    methods, params = ["auto", "semismooth"], {"width": [2.0, 3.0]}
+    folder = eq.sweep(width_of, method=methods, params=params, out=tmp_path / "sweep")
+    runs = eq.query(folder, "SELECT solved, cause, message FROM runs ORDER BY method").to_pydict()
+    assert runs["solved"] == [True, True, False, False] and runs["cause"][-1] == "refuted"
+    assert "'climber' would deviate" in runs["message"][-1]
 
 
 def test_a_pickled_result_keeps_its_players():

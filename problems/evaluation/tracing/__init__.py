@@ -20,6 +20,7 @@ stores new nodes in the array.
     program      a tape as NumPy calls on a batch
     jacobian     its sparse Jacobian, whose entries are written to the tape as further steps
     adjoint      the gradient of one number, likewise written to the tape
+    merging      many narrow steps as few wide ones
     compiled     a tape as CasADi's scalar expressions, and their Jacobian
 
 Whatever the tape cannot express, such as `if x[0] > 0`, raises `Untraceable` with the reason, and

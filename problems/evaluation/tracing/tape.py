@@ -40,6 +40,7 @@ class Step:
     first: int
     shape: tuple[int, ...]
     matrix: Any = None
+    is_replaced: bool = False  # by `merging`, so that it no longer counts towards the cost of F
 
     @property
     def nodes(self) -> slice:

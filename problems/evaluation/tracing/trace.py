@@ -62,13 +62,14 @@ class Trace:
     def __init__(self, tape: Tape, f: Array, x: Array) -> None:
         self.tape, self.f, self.x = tape, f, x
         tape.max_steps = np.inf  # the limit was for F, not for its derivatives
-        self.operations = sum(step.operations() for step in tape.steps)
+        self._steps = [step for step in tape.steps if not step.is_replaced]
+        self.operations = sum(step.operations() for step in self._steps)
         self.in_arrays = self._suits_arrays()
         if not self.in_arrays and self.operations > MAX_SCALARS:
             raise Untraceable(f"F has more than {MAX_SCALARS:,} operations")
 
     def _suits_arrays(self) -> bool:
-        return self.operations >= max(MANY, WIDE * len(self.tape.steps))
+        return self.operations >= max(MANY, WIDE * len(self._steps))
 
     def linear_rows(self) -> Array:
         """Return a mask of the rows that have constant slopes in x, and no jump."""

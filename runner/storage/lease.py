@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 RENEWAL = 2.0  # seconds between two writes of a lease; some stores allow a key only one a second
 EXPIRY = 8.0  # seconds for which a dead sweep's lease stays the same before we remove it
-# Earlier releases take a lease that they cannot read for none. They read with Arrow, which tries
-# again only if the store's error message fits into the space that it has set aside for the object.
-LEASE_BYTES = 4096
+# Earlier releases take a lease that they fail to read for none. So ours comes with spare objects,
+# which are written once: such a sweep keeps watching as long as it can read any one of them.
+SPARES = 4
 
 
 class Lease:
@@ -32,15 +32,18 @@ class Lease:
     def __init__(self, store: "ObjectStore") -> None:
         self.store = store
         self.name = f"{LOCK}/{uuid.uuid4().hex}"
+        self.names = [self.name, *(f"{self.name}-{spare}" for spare in range(SPARES))]
         self.renewed = time.monotonic()  # when the last write that succeeded began
         self.lost = False
         self.done = threading.Event()
         self.keeper = threading.Thread(target=self._keep_renewing, daemon=True)
 
     def __enter__(self) -> Self:
-        self._write()
+        self._write(self.name)
         self.keeper.start()
         try:
+            for spare in self.names[1:]:
+                self._write(spare)
             self._wait_for_others()
         except BaseException:
             self.__exit__()
@@ -51,7 +54,8 @@ class Lease:
         self.done.set()
         self.keeper.join()
         with suppress(SweepError, OSError):  # then it will expire
-            self.store.delete(self.name)
+            for name in self.names:
+                self.store.delete(name)
 
     def check(self) -> None:
         """Raise SweepError unless the folder is still ours.
@@ -59,7 +63,7 @@ class Lease:
         Once we have been silent for too long, any other lease may be that of our successor.
         """
         leases = self._versions()
-        if self.name not in leases or (len(leases) > 1 and self._is_overdue()):
+        if self.name not in leases or (leases.keys() - self.names and self._is_overdue()):
             self.lost = True
         if self.lost:
             raise SweepError(f"another sweep has taken over {self.store.address}")
@@ -83,7 +87,7 @@ class Lease:
         return {f"{LOCK}/{name}": entry["ETag"] for name, entry in objects.items()}
 
     def _others(self) -> dict[str, str]:
-        return {name: tag for name, tag in self._versions().items() if name != self.name}
+        return {name: tag for name, tag in self._versions().items() if name not in self.names}
 
     def _is_overdue(self) -> bool:
         return time.monotonic() - self.renewed > EXPIRY
@@ -93,10 +97,10 @@ class Lease:
             with suppress(SweepError, InputError):  # the sweep's own requests will meet the cause
                 self.check()
                 began = time.monotonic()
-                self._write()
+                self._write(self.name)
                 if self._is_overdue():  # we may have put back what a successor had just removed
                     self.check()
                 self.renewed = began
 
-    def _write(self) -> None:
-        self.store.put(self.name, io.BytesIO(uuid.uuid4().hex.encode().ljust(LEASE_BYTES)))
+    def _write(self, name: str) -> None:
+        self.store.put(name, io.BytesIO(uuid.uuid4().hex.encode()))

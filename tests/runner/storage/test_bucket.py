@@ -80,8 +80,8 @@ def test_the_lease_keeps_others_out_and_stops_a_holder_that_has_lost_it(store):
 def test_a_holder_that_was_silent_too_long_gives_way_to_any_other_lease(store):
     held = lease.Lease(bucket.folder_at("s3://lab/silent").store)
     other = lease.Lease(held.store)
-    held._write()
-    other._write()
+    held._write(held.name)
+    other._write(other.name)
     held.check()
     held.renewed = time.monotonic() - 2 * lease.EXPIRY
     with pytest.raises(SweepError, match="taken over"):

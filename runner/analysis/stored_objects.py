@@ -12,7 +12,7 @@ from fsspec import AbstractFileSystem
 from runner.storage.bucket import Bucket
 
 
-class StoredObjects(AbstractFileSystem):  # type: ignore[misc]
+class StoredObjects(AbstractFileSystem):
     """A read-only file system of the objects that have been added to it."""
 
     protocol = "results"

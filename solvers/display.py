@@ -4,6 +4,7 @@ pandas and Matplotlib are imported only when a table or a figure is asked for.
 """
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from html import escape
@@ -65,7 +66,11 @@ def summary_of_result(result: Any) -> Summary:
 def summary_of_results(results: Any) -> Summary:
     groups = results.columns(slice(ROWS))
     keys = groups.pop("")
-    outputs = sorted(groups.pop("output_").items(), key=lambda item: "[" in item[0])
+    entries = Counter(title.partition("[")[0] for title in groups["output_"])
+    # Outputs with few entries come first, since the start of a long path says little.
+    outputs = sorted(
+        groups.pop("output_").items(), key=lambda item: entries[item[0].partition("[")[0]]
+    )
     first = {"": keys, "run_": {"status": groups.pop("run_")["status"]}, "output_": dict(outputs)}
     columns = flattened(first | groups)
     rows = zip(*islice(columns.values(), COLUMNS), strict=True)

@@ -123,7 +123,7 @@ class JobKeeper:
                     f"{job}{self._last_words(job)}"
                 )
         if ended:
-            self.cluster.sync(self._replace, list(ended))
+            self.cluster.sync(self._replace_jobs, list(ended))
             return f"{next(iter(ended.values()))}, and is being replaced"
         return str(next(iter(idle.values())))
 
@@ -146,7 +146,7 @@ class JobKeeper:
             self.jobs[name] = watched
         return set(working)
 
-    async def _replace(self, names: list[str]) -> None:
+    async def _replace_jobs(self, names: list[str]) -> None:
         count = len(self.cluster.worker_spec)
         with suppress(RuntimeError, OSError):  # the next survey finds any job that is rejected
             await self.cluster.scale_down(names)

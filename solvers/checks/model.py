@@ -128,9 +128,10 @@ def _falling(problem: Problem, slopes: _Slopes) -> Iterator[Finding]:
     """Find the rows whose sign seems to be flipped. It matters only if the variable has a bound."""
     box = problem.box()
     sign_matters = box.moving & (box.has_lower | box.has_upper) & ~problem.equations
-    for block, i in blocks_of(problem, slopes.falls & sign_matters).items():
+    for i in blocks_of(problem, slopes.falls & sign_matters).values():
+        where = listed(row_names(problem, i))
         text = (
-            f"in {block}, F falls as its own variable rises, at {listed(row_names(problem, i))}; "
+            f"the F of {where} falls as its own variable rises; "
             "is the sign flipped? Write cost minus price, or supply minus demand"
         )
         yield Finding("falling", names_of(problem, i), text)

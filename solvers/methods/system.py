@@ -173,9 +173,13 @@ class System:
 
     def record(self, phase: str, point: Point, step: Array | None = None) -> Array:
         """Count an iterate, and return a mask of the runs that are live. A jump has no `step`."""
-        step = np.zeros(len(point)) if step is None else step
+        # The ledger reads these later, and a user's escape may go on to change its own arrays.
+        step, merit = (
+            np.zeros(len(point)) if step is None else step.copy(),
+            self.merit(point).copy(),
+        )
         x = self.inside(point.runs, point.x)
-        return self.monitor.record(point.runs, x, point.f, step, phase, self.merit(point))
+        return self.monitor.record(point.runs, x, point.f, step, phase, merit)
 
 
 def inverse(size: Array) -> Array:

@@ -120,7 +120,7 @@ def nonlinear_step(count: int = 300) -> float:
         return Problem(F, np.ones(5), 0)
 
     solver = solvers.Solver(problem, local=True)
-    x = solver.solve().x
+    x: Any = solver.solve().x
     began = time.process_time()
     for demand in 100 * np.exp(0.01 * np.random.default_rng(0).normal(size=count).cumsum()):
         result = solver.solve(x, {"demand": demand})

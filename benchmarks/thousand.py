@@ -1,11 +1,11 @@
 """A simulation: can one client keep 1,000 worker threads busy, on runs as cheap as kojshin's?
 
-python benchmarks/thousand.py [THREADS] [SECONDS of work for each]
+python benchmarks/thousand.py [THREADS, a multiple of 250] [SECONDS of work for each]
 
 These are real: the plan, the dispatcher, the writer with its renames, Dask's client, a Dask
 scheduler in a process of its own, and Dask's workers, over TCP on loopback.
 
-These are not: the workers have 50 threads each and share one process. A task solves nothing. It
+These are not: the workers have 50 threads each, and five share a process. A task solves nothing. It
 sleeps as long as its batches would take, by the CPU time of `solve_many` that we measure first,
 times a random factor from 0.8 to 1.2. Its two drafts hold only the numbers of its runs. So nothing
 is learnt about a network, a disk under load, or the merging of small parts.
@@ -57,7 +57,7 @@ from runner.storage.reader import Reader
 from runner.storage.writer import Writer, prepare_folder
 from solvers import solve_many
 
-THREADS_PER_WORKER = 50
+THREADS_PER_WORKER, WORKERS_PER_PROCESS = 50, 5
 SERVER: dict[str, Any] = {"protocol": "tcp", **LOOPBACK}
 
 
@@ -112,10 +112,10 @@ def serve_scheduler(file: str) -> None:
     asyncio.run(serve())
 
 
-def serve_workers(address: str, count: int, cost: Cost, log: Path) -> None:
+def serve_workers(address: str, cost: Cost, log: Path) -> None:
     async def serve() -> None:
         options = SERVER | {"nthreads": THREADS_PER_WORKER, "memory_limit": 0}
-        workers = [await Worker(address, **options) for _ in range(count)]
+        workers = [await Worker(address, **options) for _ in range(WORKERS_PER_PROCESS)]
         await workers[0].finished()
 
     logging.disable(logging.WARNING)
@@ -135,9 +135,14 @@ def started(function: Any, *arguments: Any) -> Iterator[psutil.Process]:
         process.join()
 
 
+def cpu_seconds(processes: list[psutil.Process]) -> float:
+    return float(sum(sum(process.cpu_times()[:2]) for process in processes))
+
+
 def dispatch(plan: Plan, folder: Folder, client: Client) -> list[tuple[float, float]]:
     """Solve the plan as `execute` does, short of merging. Return the client's MB, by the second."""
-    memory, process = [(time.time(), psutil.Process().memory_info().rss / 2**20)], psutil.Process()
+    process = psutil.Process()
+    memory = [(time.time(), process.memory_info().rss / 2**20)]
 
     def watch(*_: Any) -> None:
         if time.time() > memory[-1][0] + 1:
@@ -165,15 +170,17 @@ def simulate(scratch: Path, threads: int, seconds: float) -> None:
     folder, log, file = Folder(scratch / "out"), scratch / "log", str(scratch / "scheduler.json")
     count = threads // THREADS_PER_WORKER
     with ExitStack() as stack:
-        processes = {"client": psutil.Process()}
-        processes["scheduler"] = stack.enter_context(started(serve_scheduler, file))
+        scheduler = stack.enter_context(started(serve_scheduler, file))
         client = stack.enter_context(Client(scheduler_file=file, timeout=60))
-        serving = started(serve_workers, client.scheduler.address, count, cost, log)
-        processes["simulated workers"] = stack.enter_context(serving)
+        workers = [
+            stack.enter_context(started(serve_workers, client.scheduler.address, cost, log))
+            for _ in range(count // WORKERS_PER_PROCESS)
+        ]
         client.wait_for_workers(count, timeout=120)
-        before = {name: sum(process.cpu_times()[:2]) for name, process in processes.items()}
+        processes = {"client": [psutil.Process()], "scheduler": [scheduler], "workers": workers}
+        before = {name: cpu_seconds(group) for name, group in processes.items()}
         times, megabytes = np.transpose(dispatch(plan, folder, client))
-        cpu = {name: sum(each.cpu_times()[:2]) - before[name] for name, each in processes.items()}
+        cpu = {name: cpu_seconds(group) - before[name] for name, group in processes.items()}
 
     began, ended = np.loadtxt(log).T
     wall = times[-1] - times[0]

@@ -181,12 +181,15 @@ def simulate(scratch: Path, threads: int, seconds: float) -> None:
         before = {name: cpu_seconds(group) for name, group in processes.items()}
         times, megabytes = np.transpose(dispatch(plan, folder, client))
         cpu = {name: cpu_seconds(group) - before[name] for name, group in processes.items()}
+        time.sleep(2)  # for the scheduler to hear that the last tasks are released
+        kept = client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
 
     began, ended = np.loadtxt(log).T
     wall = times[-1] - times[0]
     print(f"{len(began):,} chunks in {wall:.0f} s, the longest {max(ended - began):.0f} s")
     for name, spent in cpu.items():
         print(f"{name}: {spent / wall:.0%} of a core, {1e3 * spent / len(began):.1f} ms a chunk")
+    print(f"tasks that the scheduler still holds: {kept}")
     print(f"load of the machine: {psutil.getloadavg()[0]:.1f}")
 
     def busy(since: float, until: float) -> float:

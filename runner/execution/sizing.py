@@ -31,7 +31,7 @@ FIRST_RUNS, FIRST_BUILT_IN_RUNS = 4, 16  # in a batch whose like has not been ti
 RETRY_PIECES = 8  # into which a failed batch is cut
 MAX_RETRY_PIECES = 64  # and a failed chunk of many batches
 
-CLIENT_SECONDS = 0.01  # c, with a margin; see benchmarks/thousand.py
+CLIENT_SECONDS = 0.01  # c, as benchmarks/thousand.py measures it
 HEADROOM = 3  # T / (W c), until the end is near
 MAX_CHUNK_SECONDS = 60.0  # since a worker that dies loses its whole chunk
 MAX_PART_BYTES = 3 * 2**29  # of a chunk's results; its files take about a quarter of that

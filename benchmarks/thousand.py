@@ -114,7 +114,7 @@ def serve_scheduler(file: str) -> None:
 
 def serve_workers(address: str, cost: Cost, log: Path) -> None:
     async def serve() -> None:
-        options = SERVER | {"nthreads": THREADS_PER_WORKER, "memory_limit": 0}
+        options: dict[str, Any] = {"nthreads": THREADS_PER_WORKER, "memory_limit": 0, **SERVER}
         workers = [await Worker(address, **options) for _ in range(WORKERS_PER_PROCESS)]
         await workers[0].finished()
 

@@ -129,6 +129,7 @@ def problem(a=1.0):
 """
 SWEEPS = {
     "random": {"starts": 700},
+    "sample": {"scenarios": 150, "params": {"a": "interval(1,39)"}},
     "given": {"starts": np.random.default_rng(0).uniform(1, 5, (700, 2))},
     "table": {"starts": np.array([[1.0, 2], [3, 4], [5, 6]]), "scenarios": {"a": [*range(1, 61)]}},
 }

@@ -1,6 +1,19 @@
 """equisweep solves mixed complementarity problems, and sweeps them over starts and parameters.
 
-    import equisweep as eq
+>>> import equisweep as eq
+>>> problem = eq.Problem(lambda q: 2 * q - 10, x0=[1.0], lower=0)
+>>> print(eq.solve(problem).x.round(3))
+[5.]
+
+Each of these names has its own help, as in `help(eq.solve)`:
+
+    state a model              Problem, Block, Player, load
+    solve it                   solve, solve_many, find_all, walk, Solver
+    read the answer            Result, Results, Solutions
+    look for mistakes          check, regrets, InputError
+    vary its parameters        sensitivity, calibrate, follow
+    store and study many runs  sweep, query, report
+    add a method               method, variant
 
 Each name is imported when it is first used, so that solving loads no library that only sweeps need.
 """

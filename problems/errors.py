@@ -9,7 +9,16 @@ MAX_LISTED = 30
 
 
 class InputError(ValueError):
-    """An argument, a setting, a file or a model is at fault. The message names the cause."""
+    """An argument, a setting, a file or a model is at fault. The message names the cause.
+
+    A run that finds no solution raises nothing: its result says so.
+
+    >>> try:
+    ...     eq.load("nahs")
+    ... except eq.InputError as error:
+    ...     print(error)
+    unknown problem 'nahs'; did you mean 'nash'?
+    """
 
 
 class InputTypeError(InputError, TypeError):

@@ -21,9 +21,16 @@ SUFFIXES = (".py", ".nl")
 
 
 def load(model: Any, /, **parameters: Any) -> Problem:
-    """Build a problem from the library, a .py or .nl file, or a Pyomo model.
+    """Build a model, and return its `Problem`.
 
-    Keywords set the model's parameters. Raises InputError if it cannot be found or built.
+    `model` is a name from `equisweep list`, a .py file that defines `problem`, an AMPL .nl file, a
+    Pyomo model, or a function that returns a Problem. The keywords, `parameters`, set the model's
+    parameters, as in `eq.load("market.py", tax=0.5)`.
+
+    >>> eq.load("nash").n
+    10
+
+    Raises InputError if the model cannot be found or built.
     """
     return load_model(model).build(parameters)
 

@@ -69,25 +69,38 @@ def _box(vectors: bytes) -> Box:
 
 
 class Problem:
-    """A function F, its bounds and its starts.
+    """A mixed complementarity problem: a function F, its bounds and its starts.
 
-    F takes one point and returns n values; with `vectorized=True` it maps (B, n) to (B, n).
-    NaN, infinity, ValueError and ArithmeticError from F mean "outside the domain".
-    `x0` is one start, or several as rows. Bounds are scalars or arrays, and `lower == upper`
-    fixes a variable. `jacobian` returns a dense or SciPy sparse (n, n) matrix; with
-    `vectorized=True` it may instead take (B, n) and return (B, n, n). Without it, F is traced for
-    exact derivatives, or failing that differenced, with few calls if `sparsity` marks the entries
-    of the Jacobian that may not be zero. `trace=False` shows F only numbers, never symbols.
+    A solution x lies within the bounds. F_i(x) is at least 0 where x_i is at its lower bound, 0 in
+    between, and at most 0 at its upper bound. So pair a quantity with cost minus price, and a price
+    with supply minus demand.
+
+    >>> def F(x):
+    ...     quantity, price = x
+    ...     return [1 + quantity - price, quantity - 12 / price]
+    >>> problem = eq.Problem(F, x0=[1, 1], lower=0, names=["quantity", "price"])
+    >>> print(eq.solve(problem)["price"].round(3))
+    4.0
+
+    - `F` takes one point and returns n values. If it is `vectorized`, it maps (runs, n) to (runs,
+      n). NaN, infinity, ValueError and ArithmeticError from F mean "outside the domain".
+    - `x0` is one start, or several as rows. It also tells the solver the size of each variable.
+    - `lower` and `upper` are numbers or arrays. Equal bounds fix a variable.
+    - `jacobian` returns a dense or SciPy sparse (n, n) matrix; if F is vectorised, it may instead
+      take (runs, n) and return (runs, n, n). Without it, F is traced: it is called once on symbols,
+      which gives exact derivatives. If that fails, or `trace` is false, finite differences are
+      used. They need few calls if `sparsity` marks the Jacobian's possible nonzeros.
+    - `names` are those of the variables, and `name` is that of the problem.
+    - `outputs` takes a solution, and returns numbers or arrays by name, which results then hold.
+    - The last four are for code that translates models. `layout` places named blocks in x,
+      `indices` label their entries, `conditions` name the rows of F in messages, and `equations`
+      marks rows that must be 0 even where their variable is at a bound.
 
     Dictionaries, Series and DataFrames, given here or returned by F or `jacobian`, are matched by
     their labels to `names`, or without those to the labels of `x0`.
 
-    `outputs` takes one point, and returns numbers or arrays by name, which results then hold.
-
-    The last four keywords are for code that translates models. `layout` places named blocks in x,
-    `indices` label their entries, `conditions` name the rows of F in messages, and `equations`
-    marks rows that must be 0 even where their variable is at a bound.
-
+    A problem keeps its arguments as attributes, with the starts as the rows of `starts`, and `n` is
+    its number of variables. `from_blocks` and `from_players` build larger models more easily.
     Raises InputError, naming the variable, for malformed arguments.
     """
 
@@ -175,10 +188,11 @@ class Problem:
         *,
         outputs: Callable[..., Any] | None = None,
     ) -> "Problem":
-        """Return a problem whose F takes each block as a keyword, and returns a dictionary.
+        """Return a problem whose `variables` are a dictionary of `Block` by name.
 
-        The entry under a block's name has that block's shape, and is complementary to it.
-        `outputs` takes the blocks that it names.
+        `F` takes each block as a keyword, and returns a dictionary. The entry under a block's name
+        has that block's shape, and is complementary to it. `outputs` takes the blocks that it
+        names, and `name` is that of the problem. `help(eq.Block)` has an example.
         """
         flat = blocks.flat_function(F, variables)
         start, lower, upper = (
@@ -210,12 +224,15 @@ class Problem:
         shared: Callable[..., Any] | None = None,
         outputs: Callable[..., Any] | None = None,
     ) -> "Problem":
-        """Return the problem whose solutions are the equilibria of these players.
+        """Return the problem whose solutions are the equilibria of these `players`.
 
-        `conditions` returns F, by block, for what nobody controls. `shared` returns constraints by
-        name, each at least 0, which bind all players with one common multiplier. Every function
-        takes the blocks that it names. Each constraint's multiplier is a block under its name,
-        which `variables` may declare in order to give it labels or a start.
+        `variables` is a dictionary of `Block` by name. `conditions` returns F, by block, for what
+        nobody controls, such as prices. `shared` returns constraints by name, each at least 0,
+        which bind all players with one common multiplier. `outputs` and `name` are as for
+        `Problem`. Every function takes the blocks that it names. `help(eq.Player)` has an example.
+
+        Each constraint's multiplier is a block under its name, which `variables` may declare in
+        order to give it labels or a start.
 
         Raises InputError, naming the variable or the function, if the model is malformed.
         """

@@ -49,23 +49,31 @@ def sweep(
     quiet: bool = False,
     **options: Any,
 ) -> Any:
-    """Solve every problem from every start with every method, and return the results folder.
+    """Solve every problem from every start with every method, and store each run in a folder.
 
-    The folder is a Path, or the text of an s3:// address. Calling `sweep` again with the same `out`
-    resumes or extends the sweep.
+    >>> folder = eq.sweep("nash", ["semismooth", "auto"], starts=4, out="results/a", quiet=True)
+    >>> eq.query(folder, "SELECT count(*) AS runs FROM runs").to_pylist()
+    [{'runs': 8}]
 
     - `problem` is a Problem, a function of parameters that returns one, the name of a library
       problem or suite, a model file, or a list of these.
-    - `starts` is a number of random starts, a file, an array with one start in each row, or one of
-      "listed", "random" and "sobol", which `count` and `spread` adjust.
+    - `method` is a name or a list, or "paper" or "all". `plugins` are Python files that add
+      methods.
+    - `starts` is a number of random starts, a file, an array with one start in each row, "listed"
+      for the model's own, "random" or "sobol". `count` is their number, and `seed` draws them.
+      Where a bound is infinite, they range over `spread` powers of ten around the model's start.
+    - `out` is the folder, by default results/<date-time>, or s3://BUCKET/FOLDER. Calling `sweep`
+      again with the same `out` resumes or extends the sweep.
     - `params` maps each parameter to a value or to a list of values.
     - `scenarios` is as for `solve_many`. With it, `starts` may also be "base".
-    - `plugins` are Python files that register methods.
+    - `history` is what to store of each iterate: "scalars", "none", or "full" to add x.
     - `client` is your own Dask Client, which stays open. Without one, the sweep starts a local
       cluster of `workers` workers. A small sweep with neither needs no cluster.
-    - Other keywords are options of the solver, each a value or a list of values.
+    - `dry_run` only prints the size of the sweep, and `quiet` hides its progress.
+    - `preset` and the `options` are as for `solve`, and each option may be a list of values.
 
-    Raises InputError, a ValueError, for bad input, and RuntimeError if the cluster or disk fails.
+    Returns the folder, for `query` and `report`, as a Path or the text of an s3:// address. Raises
+    InputError, a ValueError, for bad input, and RuntimeError if the cluster or disk fails.
     """
     sources = list(problem) if isinstance(problem, list | tuple) else [problem]
     named = [fspath(source) for source in sources if isinstance(source, str | PathLike)]

@@ -33,10 +33,38 @@ def solve(
     params: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> Result:
-    """Solve from `x0`, by default the problem's first start. Keywords are as for `solve_many`.
+    """Solve a problem from one start, and return a `Result`.
 
-    A run that fails returns its best point, with a status and a message that say why. An
-    exception from F other than ValueError or ArithmeticError is a bug in the model, and is raised.
+    >>> def firm(tax=0.0):
+    ...     return eq.Problem(lambda q: 2 * q + tax - 10, [1.0], lower=0, names=["q"])
+    >>> result = eq.solve(firm, params={"tax": 2}, tol=1e-8)
+    >>> print(result.status, result["q"].round(3))
+    solved 4.0
+
+    - `problem` is a Problem, a Pyomo model, a function of parameters that returns either, a name
+      from `equisweep list`, or a .py or .nl file.
+    - `x0` is the start, by default the problem's first: an array, a dictionary by variable or
+      block, or an earlier result.
+    - `method` is a name from `equisweep list`. The default tries several strategies in turn.
+    - `preset` is "default", or "printed" for the rules of Kanzow's paper as it prints them.
+    - `params` sets the model's parameters by name, or single entries, as in "cost[gas]".
+
+    The usual `options` are these, and docs/reference.md has the methods' own constants too.
+
+        tol=1e-6             the largest natural residual that a solution may have
+        rtol=0               a row may also be off by this share of the size of its terms
+        strict=True          False accepts any point with a small residual, even if F is merely tiny
+        max_iterations=None  4,000 for "auto" and 500 for other methods; 0 only judges the start
+        time_limit=None      in seconds
+        local=False          True stays near the start, and gives up quickly
+        seed=0               of the methods' random choices
+        history="scalars"    or "none", or "full" to keep x at every iterate
+        callback=None        is called with each iterate, and stops the run by returning True
+        progress=True        a long solve shows its progress on a terminal
+
+    A run that fails raises nothing, so look at `result.solved`. The result then has the best point,
+    with a status and a message that say why. Raises InputError for a malformed call. An exception
+    from F other than ValueError or ArithmeticError is a bug in the model, and is raised too.
     """
     problem = problem_of(problem, params)
     start = problem.starts[:1] if x0 is None else problem.checked_starts(x0, "x0")
@@ -55,22 +83,26 @@ def solve_many(
     scenarios: Any = None,
     **options: Any,
 ) -> Results:
-    """Solve from each row of `starts`, shape (B, n); by default from the problem's own starts.
+    """Solve from many starts, or for many values of the parameters, and return `Results`.
 
-    Run i of the result belongs to start i and does not depend on the other runs. It is solved only
-    if its natural residual is at most `tol`. Otherwise it holds the best point seen and a status
-    that says why the search ended.
+    >>> def firm(tax=0.0):
+    ...     return eq.Problem(lambda q: 2 * q + tax - 10, [1.0], lower=0, names=["q"])
+    >>> results = eq.solve_many(firm, scenarios=[{"tax": 2}, {"tax": 4}])
+    >>> print(results.solved, results.x[:, 0].round(3))
+    [ True  True] [4. 3.]
 
-    `problem` is a Problem, a Pyomo model, a function that returns either, a library name or a file.
-    `params` sets its parameters, or single entries of them, as in "cost[gas]". `scenarios` varies
-    them: a DataFrame, a list of dictionaries or a file; "grid", over the lists in `params`; or a
-    number of Sobol points, over the distributions in `params`. A distribution is one of SciPy's, or
-    text such as "lognorm(0.3)" or "interval(1,2)". Each scenario is solved from each start, or with
-    `starts="base"` from the solution at the default parameters.
+    `starts` has a start in each row, and is by default the problem's own starts. `problem`,
+    `method`, `preset`, `params` and the `options` are as for `solve`. `scenarios` is one of:
 
-    Keywords: any field of `solvers.options.Options`; `seed`; `history` ("none", "scalars" or
-    "full"); `callback`, which sees each iterate and stops that run by returning True; and
-    `progress=False`, which keeps a long solve from showing its progress on a terminal.
+    - a table with a column for each parameter: a DataFrame, a list of dictionaries or a file. A
+      column "scenario" names the scenarios.
+    - "grid", for every combination of the lists in `params`.
+    - a number, for a Sobol sample of that size from the distributions in `params`. A distribution
+      is one of SciPy's, or text such as "lognorm(0.3)" or "interval(1,2)".
+
+    Each scenario is solved from each start, or with `starts="base"` from the solution at the
+    default parameters. The runs are ordered by scenario and then by start, and no run depends on
+    the others. One that is not solved holds its best point, and a status that says why.
 
     Raises InputError for a malformed call; a start or a scenario that fails never raises.
     """

@@ -1,6 +1,6 @@
 """The solver's options. Each is declared once: its default, its valid values, and who reads it.
 
-Hydra's schema is the class `Options`, and docs/methods.md explains each field.
+Hydra's schema is the class `Options`, and docs/reference.md explains each field.
 """
 
 import math

@@ -209,7 +209,30 @@ class _HoldsHistory(HoldsProblem):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(_HoldsHistory):
-    """One run. If it is not solved, x is its best point and `message` says what held it back."""
+    """One run, as `solve` returns it.
+
+    `result["price"]` is a variable, a block or an output, and `result["Y", 2030]` is the part with
+    those labels. `to_frame` gives a pandas table, and `plot` a figure.
+
+    >>> result = eq.solve(eq.Problem(lambda x: x - 2, [1.0], names=["price"]))
+    >>> print(result.solved, result["price"].round(3))
+    True 2.0
+
+    - `solved` says whether the point was accepted as a solution. `status` says how the run ended,
+      `cause` is a short code for why it failed, and `message` puts both in words.
+    - `x` is the solution, or else the point with the least residual, and `f` is F there.
+    - `outputs` are the model's, by name. They are NaN unless the run is solved.
+    - `notes` lists what is odd about the answer, such as a missing numeraire.
+    - `residual` is the largest natural residual at x, and `merit` is the merit function there.
+    - `k_total` counts all iterations, `k_semi` the Newton iterations outside escapes, and
+      `j_global` the escapes and changes of strategy. `f_evals` and `jac_evals` count evaluations.
+    - `rung` names the strategy of the method "auto" that solved the run. `kept_start` is false if
+      that method abandoned the start, `x0`, for others.
+    - `history` is a NumPy record array of the iterates, as in `result.history.residual`. It has
+      iteration, phase, rung, merit, residual, step and reason, and x with `history="full"`.
+    - `derivatives` says where the derivatives came from, and `problem` is what was solved.
+    - `seconds` is the time taken, and `timings` splits it by the kind of work.
+    """
 
     status: str
     message: str
@@ -248,9 +271,10 @@ class Result(_HoldsHistory):
         return notes(self.problem, self.x, self.status)
 
     def to_frame(self, block: str | None = None) -> Any:
-        """Return a pandas table of lower, level, upper and F: by name, or by a block's labels.
+        """Return a pandas table of each variable's lower bound, level, upper bound and F.
 
-        An output gives a table with the column "value", by its labels.
+        With the name of a `block`, the table has that block alone, by its labels. With that of an
+        output, it has the output by its labels, in the column "value".
         """
         return display.frame_of_result(self, block)
 
@@ -272,7 +296,25 @@ class Result(_HoldsHistory):
 
 @dataclass(frozen=True, eq=False)
 class Results(_HoldsHistory):
-    """Many runs: the fields of `Result` as arrays. `results[i]` is a copy of one run."""
+    """Many runs, as `solve_many` returns them.
+
+    `results[i]` is a copy of one run, as a `Result`. With scenarios, `results["high tax"]` is that
+    scenario's first solved run, or else its first. `to_frame` gives a pandas table, `plot` a
+    figure, and `drivers` ranks the parameters of a sample.
+
+    >>> results = eq.solve_many(eq.Problem(lambda x: x**2 - 4, [1.0]), [[-3.0], [3.0]])
+    >>> print(results.solved.mean(), results.x[:, 0].round(3), results[0].status)
+    1.0 [-2.  2.] solved
+
+    These fields of `Result` are arrays here, with the runs along the first axis: `solved`,
+    `status`, `cause`, `message`, `x`, `f`, `x0`, `residual`, `merit`, `k_total`, `k_semi`,
+    `j_global`, `f_evals`, `jac_evals`, `rung`, `kept_start` and `seconds`. So is each of the
+    `outputs`. `history[i]` is the history of run i. `problem`, `derivatives` and `timings` belong
+    to the whole call.
+
+    With scenarios, `scenario` and `start` give each run's place in those, from 0, and `base` is the
+    result at the default parameters if the runs started there.
+    """
 
     status: Array
     message: Array
@@ -328,15 +370,17 @@ class Results(_HoldsHistory):
         """Draw a block or an output, by default the first output, and return the Matplotlib Axes.
 
         `labels` pick a part of it. The keyword `label` sets the title, `against` puts a parameter
-        on the x axis, and `kind` chooses the figure: one of `solvers.figures.KINDS`, or "drivers".
+        on the x axis, and `kind` chooses the figure: "bars", "histogram", "curve", "grouped_bars",
+        "heat_map", "ranges", "paths", "panels" or "drivers". `ax` is an Axes of yours to draw on.
         """
         return display.plot_results(self, name, labels, ax, **how)
 
     def drivers(self, name: str, *labels: Any) -> Any:
         """Return a pandas table by parameter: "share" is its first-order share of the variance.
 
-        The largest comes first. Scenarios that failed are left out, with a warning. Raises
-        InputError unless the scenarios are a sample or a grid of at least 32.
+        `name` is an output or a variable, and `labels` pick one entry of it. The largest share
+        comes first. Scenarios that failed are left out, with a warning. Raises InputError unless
+        the scenarios are a sample or a grid of at least 32.
         """
         return display.frame_of_shares(self.answer(name, *labels))
 

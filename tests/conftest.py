@@ -10,7 +10,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 forking.install()
 
-REPORTING = ("test_analysis", "test_bucket", "test_docs", "test_laboratory", "test_studies")
+REPORTING = (
+    "test_analysis",
+    "test_bucket",
+    "test_docs",
+    "test_laboratory",
+    "test_reference",
+    "test_studies",
+)
 
 
 def pytest_collection_modifyitems(items):

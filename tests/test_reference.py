@@ -5,11 +5,13 @@ a name, explain that name on the page, or list it in INTERNAL if users are not m
 """
 
 import ast
+import doctest
 import inspect
 import re
 from contextlib import suppress
 from dataclasses import asdict, is_dataclass
 from functools import cache, reduce
+from unittest.mock import patch
 
 import pytest
 import yaml
@@ -230,3 +232,22 @@ def test_the_statuses_causes_and_kinds():
 def test_the_exit_codes():
     codes = re.findall(r"return (?:_fail\(.*, )?(\d+)\)?$", inspect.getsource(cli), re.M)
     assert set(table("Exit codes")) == set(codes)
+
+
+@pytest.mark.parametrize("title", PUBLIC)
+def test_the_docstring_names_each_argument_or_field(title):
+    thing = PUBLIC[title]
+    if thing in RETURNED:
+        wanted = {member.partition("(")[0] for member in members(thing)}
+    else:
+        wanted = {p.name for p in arguments(thing)}
+    assert wanted <= set(re.findall(r"`(\w+)", thing.__doc__))
+
+
+@pytest.mark.parametrize("title", ["eq", *PUBLIC])
+def test_the_docstring_has_an_example_that_prints_what_it_shows(title, in_empty_folder):
+    text = PUBLIC.get(title, eq).__doc__
+    example = doctest.DocTestParser().get_doctest(text, {"eq": eq}, title, None, None)
+    with patch.dict(METHODS):
+        failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    assert attempted and not failed

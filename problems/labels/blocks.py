@@ -22,11 +22,20 @@ Layout = dict[str, tuple[slice, tuple[int, ...]]]  # each block's place in x, an
 
 
 class Block:
-    """An array of variables with one axis for each list of labels; with none, a single variable.
+    """An array of variables with labels, for `Problem.from_blocks` and `Problem.from_players`.
 
-    A whole number k stands for the labels 0 to k - 1. `lower`, `upper` and `start` are numbers,
-    arrays that broadcast to the block's shape, or dictionaries, Series or DataFrames, which are
-    matched by their labels. An axis that is a pandas Index with a name keeps that name.
+    Each of the `axes` is a list of labels, or a whole number k for the labels 0 to k - 1. An axis
+    that is a pandas Index with a name keeps that name. With no axes, the block is a single
+    variable, and its `shape` is ().
+
+    `lower`, `upper` and `start` are numbers, arrays that broadcast to the block's shape, or
+    dictionaries, Series or DataFrames, which are matched by their labels.
+
+    >>> sales = eq.Block(["ash", "birch"], lower=0, upper={"ash": 10, "birch": 2})
+    >>> problem = eq.Problem.from_blocks(lambda sales: {"sales": sales - 3}, {"sales": sales})
+    >>> result = eq.solve(problem)
+    >>> print(result["sales"].round(3), result["sales", "birch"].round(3))
+    [3. 2.] 2.0
     """
 
     titles: tuple[Any, ...] = ()  # the name of each axis, or None

@@ -11,8 +11,17 @@ class Player:
 
     `controls` is a block ("q"), the part of one with some first labels ("q[north]"), or a list of
     those. The player has one objective, to `minimize` or to `maximize`. `constraints` and
-    `equalities` return dictionaries by name, of values that must be at least 0 and exactly 0.
-    Each function takes, by keyword, the blocks that its signature names.
+    `equalities` return dictionaries by name, of values that must be at least 0 and exactly 0. Each
+    function takes, by keyword, the blocks that its signature names. Messages call the player by its
+    `name`.
+
+    `Problem.from_players` derives the conditions of an equilibrium, as for these two firms:
+
+    >>> north = eq.Player("q[north]", maximize=lambda q: (90 - q.sum()) * q[0])
+    >>> south = eq.Player("q[south]", maximize=lambda q: (60 - q.sum()) * q[1])
+    >>> variables = {"q": eq.Block(["north", "south"], lower=0)}
+    >>> print(eq.solve(eq.Problem.from_players([north, south], variables))["q"].round(3))
+    [40. 10.]
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """Results folders as a DuckDB database, and users' SQL over it.
 
 Nothing is copied: the views read the folders' Parquet files. Each folder is a *variant*, and the
-column `variant` tells them apart. docs/queries.md describes the views. Those whose names begin
+column `variant` tells them apart. docs/reference.md describes the views. Those whose names begin
 with an underscore are internal:
 
     _runs                the stored runs of all folders
@@ -267,10 +267,25 @@ def _variants(folders: Folders) -> dict[str, Location]:
 
 
 def query(folders: Folders, sql: str) -> pa.Table:
-    """The answer to SQL over one or more results folders, as an Arrow table.
+    """Run DuckDB's `sql` over one or more results `folders`, and return an Arrow table.
 
-    The views are runs, history, summary, levels, solutions, solution_levels, reached and
-    profiles. Raises InputError, listing the columns, if the SQL is wrong.
+    >>> folder = eq.sweep("nash", starts=4, out="results/b", quiet=True)
+    >>> eq.query(folder, "SELECT method, share FROM summary").to_pylist()
+    [{'method': 'auto', 'share': 1.0}]
+
+    The table also has `to_pandas()`. "DESCRIBE runs" lists a view's columns, and the views are:
+
+        runs             each run, with its parameters, status, solution and outputs
+        history          each iterate of each run
+        summary          the share solved and the cost, by problem, parameters and method
+        levels           each variable of each run, by name
+        solutions        each distinct solution
+        solution_levels  each variable of each distinct solution
+        reached          which solution each solved run reached
+        profiles         the methods' performance profiles
+
+    The column "variant" tells the folders apart. Raises InputError, listing the columns, if the SQL
+    is wrong.
     """
     with answering(folders, sql) as answer:
         return answer.to_arrow_table()

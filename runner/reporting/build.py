@@ -49,15 +49,25 @@ def report(
     title: str | None = None,
     outputs: Iterable[str] = (),
 ) -> Any:
-    """Write report.html on results folders or on `Results`, and return its path.
+    """Write report.html, a single page that opens offline, and return its path.
 
-    The page and its files go to the folder `out`: by default the first of the folders, or "report"
-    for `Results`. `outputs` are the outputs, blocks or entries to show. `labels` gives other names
-    to those, and to parameters, scenarios, methods, folders and problems. `variables` are the names
-    to show first; the first two are the axes of the maps.
+    >>> def firm(tax=0.0):
+    ...     return eq.Problem(lambda q: 2 * q + tax - 10, [1.0], lower=0, names=["q"])
+    >>> results = eq.solve_many(firm, scenarios=[{"tax": 2}, {"tax": 4}])
+    >>> eq.report(results, out="study", title="A tax", labels={"q": "Output"}).name
+    'report.html'
 
-    The rest is for folders. `runs` are run ids to plot too, `methods` and `problems` select runs,
-    and `cost` names the columns that the profiles compare.
+    - `folders` is one or more results folders of `sweep`, or the `Results` of `solve_many`.
+    - `out` is the folder for the page, and for its figures and tables in report-files/. By default
+      it is the first of the folders, or "report" for `Results`.
+    - `title` is the page's heading.
+    - `outputs` are the outputs, blocks or entries to show. `labels` gives other names to those, and
+      to parameters, scenarios, methods, folders and problems.
+    - `variables` are the names to show first. The first two are the axes of the maps of starts.
+
+    The rest is for folders. `runs` are the ids of runs whose convergence to plot too, and `methods`
+    and `problems` select runs. `cost` names the columns that the performance profiles compare:
+    k_total, f_evals, jac_evals, seconds or cpu_seconds.
     """
     if not isinstance(labels, Mapping | None):
         raise InputTypeError(f"labels must be a dictionary of names and texts, not {labels!r}")

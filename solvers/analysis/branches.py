@@ -95,11 +95,26 @@ def follow(
     preset: str = "default",
     **options: Any,
 ) -> "Branches":
-    """Find every branch of solutions over a parameter's range, with its events and its stability.
+    """Follow every branch of solutions while a `parameter` runs over an `interval`.
 
-    Branches are looked for at `samples` values, by `find_all`, from `x0` if it is given. `dynamic`
-    names the variables or blocks that move as x' = -F(x), while the others adjust at once; by
-    default all move. `params` sets the other parameters, and other keywords are as for `solve`.
+    >>> def firm(tax=0.0):
+    ...     return eq.Problem(lambda q: 2 * q + tax - 10, [1.0], lower=0, names=["q"])
+    >>> branches = eq.follow(firm, "tax", (0, 12), samples=2)
+    >>> [(event.kind, round(event.value, 3)) for event in branches.events]
+    [('bound', 10.0)]
+
+    `model` is a function of parameters that returns a Problem, a model file, a Pyomo model or a
+    library name. Branches are looked for at `samples` values, by `find_all`, from `x0` if it is
+    given. The default is 9 values, or 3 above 60 variables. `params` sets the other parameters.
+    `method`, `preset` and the `options` are as for `solve`.
+
+    Stability is that of x' = -F(x). `dynamic` names the variables or blocks that move so, while the
+    others adjust at once; by default all move.
+
+    Returns a sequence of branches, each with the parameter's `values`, `x` and `stable` by point.
+    Its `events` have a `value`, an `x` and a `kind`: a branch turns back at a "fold", reaches or
+    leaves a "bound", or meets another at a "crossing". `at(value)` gives the points of all branches
+    at one value, `to_frame()` a table, and `plot(name)` the diagram.
     """
     resolve_method(method, preset, options)  # to check them, and warn, before any work
     ends = np.sort(numbers(interval, "the interval").ravel())

@@ -84,8 +84,21 @@ def calibrate(
 ) -> Calibration:
     """Find values of the free `parameters` at which variables, blocks or outputs meet `targets`.
 
-    `parameters` maps each name to a first guess. The targets must hold as many numbers as they do.
-    `params` sets the model's other parameters, and other keywords are as for `solve`.
+    >>> def firm(tax=0.0):
+    ...     return eq.Problem(lambda q: 2 * q + tax - 10, [1.0], lower=0, names=["q"])
+    >>> fit = eq.calibrate(firm, {"tax": 1.0}, {"q": 3.0})
+    >>> print(fit.solved, round(fit.params["tax"], 3))
+    True 4.0
+
+    `model` is a function of parameters that returns a Problem, a model file, a Pyomo model or a
+    library name. `parameters` maps each name to a first guess, and `targets` maps each name to the
+    value wanted. Both must hold equally many numbers. `params` sets the model's other parameters.
+    `x0`, `method`, `preset` and the `options` are as for `solve`.
+
+    In what is returned, `solved` says whether every target is met, and `message` names those that
+    are not. `params` are the values found, or the nearest seen, and `result` is the model's
+    solution there. `reached` has each target beside the value reached, which `plot()` draws.
+    `undetermined` names the parameters that the targets do not determine.
     """
     if not isinstance(parameters, Mapping) or not isinstance(targets, Mapping):
         raise InputTypeError(

@@ -61,7 +61,19 @@ LOCAL = Newton(budget=30)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solutions(HoldsProblem):
-    """Distinct solutions, one per row, the most often reached first."""
+    """The distinct solutions that `find_all` found, with the most often reached first.
+
+    >>> found = eq.find_all(eq.Problem(lambda x: x - 2, [1.0]), starts=4)
+    >>> print(len(found), found.x.round(3), found.isolated)
+    1 [[2.]] [ True]
+
+    - `x`, `f`, `residual` and each of the `outputs` have the solutions along their first axis.
+    - `count` is the number of runs that reached each, and `runs` is the number made in all.
+    - `isolated` is false for a continuum of solutions, of which `x` holds one point.
+    - `dried_up` is true if the search ended because it found nothing new. Otherwise `max_runs`
+      ended it, and more solutions are likely.
+    - `problem` is what was searched, and `plot` compares the solutions.
+    """
 
     x: Array
     f: Array
@@ -101,10 +113,17 @@ def find_all(
 ) -> Solutions:
     """Search for distinct solutions until no new ones appear. There may still be others.
 
+    >>> found = eq.find_all(eq.Problem(lambda x: x**2 - 4, [1.0]), starts=16)
+    >>> sorted(found.x[:, 0].round(3).tolist())
+    [-2.0, 2.0]
+
     `starts` is a number of random starts to add to the problem's own, or the starts as rows. The
     default is 256, and fewer above 60 variables. `method` solves from all of these. Local runs
     follow, up to `max_runs` in all: by default 25,600 more, and fewer above 60 variables.
-    Other keywords are as for `solve_many`.
+    `problem`, `seed`, and the `options`, which include `params`, are as for `solve`.
+
+    Returns `Solutions`, whose `x` has a solution in each row. If its `dried_up` is false, the
+    search was cut short, so raise `max_runs`.
     """
     problem = problem_of(problem, options.pop("params", None))
     (found,) = find_all_together(

@@ -29,9 +29,15 @@ SOBOL_DIMENSIONS = 1000
 def regrets(result: Result, starts: int = 8, seed: int = 0) -> dict[str, float]:
     """Return, by player, the most that it was found to gain by changing only its own variables.
 
-    The search begins at the answer, beside it, and at `starts` points spread over the bounds. The
-    player keeps to its own constraints and to the shared ones. A gain above the tolerance proves
-    that the point is no equilibrium, but a gain of 0 does not prove that it is one.
+    >>> firm = eq.Player("q", maximize=lambda q: (10 - q) * q, name="firm")
+    >>> problem = eq.Problem.from_players([firm], {"q": eq.Block(lower=0)})
+    >>> round(eq.regrets(eq.solve(problem))["firm"], 6)
+    0.0
+
+    `result` is one run of a problem from `Problem.from_players`. The search begins at its answer,
+    beside it, and at `starts` points spread over the bounds, which `seed` chooses. The player keeps
+    to its own constraints and to the shared ones. A gain above the tolerance proves that the point
+    is no equilibrium, but a gain of 0 does not prove that it is one.
     """
     from problems.players.deviation import BestResponse  # these load the tracer
     from problems.players.game import Game

@@ -51,8 +51,18 @@ ONE_RUN = np.zeros(1, dtype=int)
 class Solver:
     """Solves one model many times, as time steps and rolling horizons do, and traces it only once.
 
-    Keywords are as for `solve`. `params` are those that stay the same. A Pyomo model may be changed
-    between calls, and each call solves it as it is then.
+    >>> def firm(tax=0.0):
+    ...     return eq.Problem(lambda q: 2 * q + tax - 10, [1.0], lower=0, names=["q"])
+    >>> solver, result = eq.Solver(firm, local=True), None
+    >>> for tax in (1.0, 2.0):
+    ...     result = solver.solve(x0=result, params={"tax": tax})
+    >>> print(result["q"].round(3))
+    4.0
+
+    `model` is a function of parameters that returns a Problem, a model file, a Pyomo model or a
+    library name. `params` are the parameters that stay the same. `method`, `preset` and the
+    `options` are as for `eq.solve`; `local=True` keeps each solve near its start. A Pyomo model may
+    be changed between calls, and each call solves it as it is then.
     """
 
     def __init__(

@@ -114,13 +114,22 @@ def sensitivity(
     preset: str = "default",
     **options: Any,
 ) -> Sensitivity:
-    """Solve the model, and differentiate its variables and outputs in these parameters.
+    """Solve the model, and differentiate its variables and outputs in these `parameters`.
 
-    A parameter may be one entry, such as "cost[coal]". `params` sets their values and those of the
-    others, and other keywords are as for `solve`.
+    >>> def firm(tax=0.0):
+    ...     return eq.Problem(lambda q: 2 * q + tax - 10, [1.0], lower=0, names=["q"])
+    >>> s = eq.sensitivity(firm, ["tax"], params={"tax": 2.0})
+    >>> print(s.differentiable, s["q", "tax"].round(3))
+    True -0.5
 
-    `differentiable` is false if any derivative is NaN: at a kink or a singular point, or if the
-    model was not solved.
+    `model` is a function of parameters that returns a Problem, a model file, a Pyomo model or a
+    library name. A parameter may be one entry, such as "cost[coal]". `params` sets their values and
+    those of the others. `x0`, `method`, `preset` and the `options` are as for `solve`.
+
+    In what is returned, `s[name, parameter]` is the derivative of a variable, a block or an output.
+    `s.result` is the solution, `s.to_frame()` a table, and `s.plot(name)` a figure. A derivative is
+    NaN at a kink or a singular point, or if the model was not solved. `s.differentiable` is then
+    false, and `s.message` says why.
     """
     resolved = resolve_method(method, preset, options)
     free = FreeParameters(

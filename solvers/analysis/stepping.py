@@ -100,11 +100,19 @@ def walk(
     params: dict[str, Any] | None = None,
     **options: Any,
 ) -> list[Result]:
-    """Solve for each value of `parameter` in turn, starting from the last solution found.
+    """Solve for each of the `values` of a `parameter` in turn, starting from the last solution.
 
-    `model` is a library name, a model file, or a function of its parameters that returns a Problem.
-    `params` sets its other parameters, and other keywords are as for `solve`. Where the number of
-    variables changes, the walk goes on from the model's own start.
+    >>> def firm(tax=0.0):
+    ...     return eq.Problem(lambda q: 2 * q + tax - 10, [1.0], lower=0, names=["q"])
+    >>> [round(float(result["q"]), 3) for result in eq.walk(firm, "tax", [0, 2, 4])]
+    [5.0, 4.0, 3.0]
+
+    `model` is a function of parameters that returns a Problem, a model file, a Pyomo model or a
+    library name. `params` sets its other parameters, `x0` is the first start, and the `options`,
+    which include `method`, are as for `solve`. Where the number of variables changes, the walk goes
+    on from the model's own start.
+
+    Returns a list with a `Result` for each value, solved or not.
     """
     loaded = load_model(model).fixing(params or {})
     method, preset = options.pop("method", DEFAULT), options.pop("preset", "default")

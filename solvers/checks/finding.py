@@ -15,7 +15,7 @@ MAX_LISTED = 6  # names in one message
 
 @dataclass(frozen=True)
 class Finding:
-    """Something odd about a model or an answer. docs/debugging.md explains each kind."""
+    """Something odd about a model or an answer. docs/reference.md explains each kind."""
 
     kind: str
     names: list[str]  # of variables, each of which stands for its row too

@@ -35,9 +35,24 @@ NEAR = 0.3
 
 
 def check(model: Any, x0: Any = None, *, params: Any = None, tol: float = 1e-6) -> list[Finding]:
-    """Return what is odd about a model, without solving it. `x0` replaces its first start.
+    """Look for mistakes in a model without solving it, and return a list of findings.
 
-    Only a calibrated model is meant to have no finding of the kind `off_at_start`.
+    >>> flipped = eq.Problem(lambda q: 10 - q, [10.0], lower=0, names=["sales"])
+    >>> [(finding.kind, finding.names) for finding in eq.check(flipped)]
+    [('falling', ['sales'])]
+
+    `model` is anything that `solve` takes, and `params` sets its parameters. `x0` replaces its
+    first start. Each finding has a `message`, the `names` of the variables concerned, and a `kind`:
+
+        off_at_start  the start violates rows by more than `tol`; this matters only if calibrated
+        falling       a row falls as its own variable rises, so its sign may be flipped
+        empty_row     a row depends on no variable
+        unused        a variable moves no row
+        not_finite    F is undefined at the start
+        scales        slopes differ by a factor above 1e9, so the units may be wrong
+        not_square    the conditions and the variables do not pair up
+
+    A finding is a hint, and no proof of a mistake.
     """
     check_option("tol", tol)
     try:

@@ -68,9 +68,17 @@ def named(name: str) -> Method:
 def method(name: str) -> Callable[[Function], Function]:
     """Make `function(problem, x0)`, which returns a point, known as the method `name`.
 
-    `problem` has `F`, `jacobian`, `lower` and `upper`. Its functions take one point, are counted,
-    and obey the time limit. The verdict says whether the point is solved, and an exception fails
-    only that run. Using a name again replaces the earlier function.
+    >>> import scipy.optimize
+    >>> @eq.method("hybr")
+    ... def hybr(problem, x0):
+    ...     return scipy.optimize.root(problem.F, x0, jac=problem.jacobian).x
+    >>> eq.solve("nash", method="hybr").status
+    'solved'
+
+    `problem` has `F`, `jacobian`, `lower`, `upper` and `n`. Its functions take one point, are
+    counted, and obey the time limit. The returned point is judged as those of the built-in methods
+    are, and an exception fails only that run. Using a name again replaces the earlier function. The
+    command line learns of the method through `plugins=FILE`.
     """
     _check_name(name)
 
@@ -85,9 +93,15 @@ def method(name: str) -> Callable[[Function], Function]:
 
 
 def variant(name: str, base: str, /, preset: str = "default", **options: Any) -> str:
-    """Make the method `base`, with these options fixed, known as `name`, which is returned.
+    """Make the method `base`, with these `options` fixed, known as `name`, which is returned.
 
-    They win over the options of a call or a sweep. `theta` may be a function of one number.
+    >>> eq.variant("patient", "semismooth", patience=100)
+    'patient'
+    >>> eq.solve("nash", method="patient").status
+    'solved'
+
+    The options are the solver's, and `preset="printed"` fixes those of that `preset` too. They win
+    over the options of a call or a sweep. `theta` may be a function of one number.
     """
     _check_name(name)
     method, checked = named(base), resolve(preset, options)

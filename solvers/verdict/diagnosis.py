@@ -37,7 +37,7 @@ DAMPINGS = (1e-12, 1e-6, 1e-3, 0.1, 10.0)
 
 
 class Cause(StrEnum):
-    """docs/verdict.md explains each."""
+    """Why a run failed. docs/reference.md explains each."""
 
     INFEASIBLE = auto()
     REFUTED = auto()

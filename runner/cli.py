@@ -36,26 +36,32 @@ usage:
 
 Each command has its own help, as in equisweep solve --help.
 
-main keys, with their defaults:
-  problem=hard        a library problem, a suite, a .py or .nl file, or a list: [kojshin,market.py]
-  params.NAME=...     a parameter of the model: a value, a list [0,0.1] or range(0,1,0.1)
-  scenarios=FILE      a table of parameters, solved in one batch; or grid, over the lists in params;
-                      or sobol, over each params.NAME=interval(a,b), with scenarios.count=100
-  method=auto         a method, a list, paper, or all that are built in
-  plugins=FILE        Python files that add methods with @eq.method("name")
-  starts=listed       or random or sobol, with starts.count=100 and seed=0; a file; or base
-  solver=default      or printed; single options as solver.tol=1e-8, or lists to sweep
-  history=scalars     or none, or full to store x at every iterate
-  cluster.workers=N   local workers (one per core), or cluster.address=tcp://HOST:8786
+A sweep solves every problem, with every choice of parameters, from every start, with every method,
+and stores each run. Its main keys follow, with their defaults; --cfg prints them all.
+  problem=hard        a problem or suite from equisweep list, a .py or .nl file, or a list of those
+  params.NAME=...     a parameter of the model: a value, a list "params.tax=[0,1]", or a range
+                      "params.tax=range(0,3,0.5)", which leaves out its end
+                      one entry, which keeps the others: "params.cost[gas]=4"
+                      a distribution to sample: "params.tax=interval(0,3)", or any of SciPy's,
+                      as in "params.tax=lognorm(0.3)"; scenarios.count=100 is the sample's size
+  scenarios=FILE      a table of parameters, solved in one batch; or grid, over the lists in params
+  method=auto         a method from equisweep list, a list of them, paper, or all that are built in
+  plugins=FILE        Python files that add methods with @eq.method
+  starts=listed       the model's own starts; random or sobol, with starts.count=100 and seed=0;
+                      a file; or base, to start each scenario from the solution at the defaults
+  solver=default      or printed, for the rules of Kanzow's paper; set an option as in
+                      solver.tol=1e-8, or give it a list to sweep
+  history=scalars     what to store of each iterate; none, or full to add x
+  cluster.workers=N   local workers (one per core), or cluster.address=tcp://HOST:8786 for Dask's
   out=DIR             the results (results/<date-time>), or s3://BUCKET/DIR; the same again resumes
   experiment=FILE     a YAML file with any of these keys; the command line wins
 
-A value means the same here and in a file. Quote text that looks like a number: "params.v='1.10'".
 Quote an argument that has brackets or parentheses, or the shell may refuse it: "method=[a,b]".
-A range leaves out its end. One key may use another: 'out=results/r${seed}'.
+A value means the same here and in a file. Quote text that looks like a number: "params.v='1.10'".
+One key may use another: 'out=results/r${seed}'.
 
 flags:
-  -c, --cfg job            print every key with its value, and stop
+  -c, --cfg                print every key with its value, and stop
   --dry-run                print the number of runs and chunks and the disk space, and stop
   -m, --multirun           one sweep per combination of comma-separated values
   -cd, --config-dir DIR    a folder with your own configs and options, such as solver/tight.yaml
@@ -63,8 +69,13 @@ flags:
   -h, --help               show this text
   -v, --version            show the version
 
-example:
+examples:
   equisweep "problem=[billups,colvdual]" method=all starts=random starts.count=1000 out=results/a
+  equisweep problem=market.py "params.tax=lognorm(0.3)" scenarios.count=256 out=results/tax
+  equisweep report results/tax
+
+A sweep exits 0 once every run is stored, solved or not, 1 if the cluster or the disk failed, and 2
+for bad input. docs/reference.md explains every key, option, column and status.
 """
 
 

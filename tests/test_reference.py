@@ -251,3 +251,14 @@ def test_the_docstring_has_an_example_that_prints_what_it_shows(title, in_empty_
     with patch.dict(METHODS):
         failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
     assert attempted and not failed
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_the_help_explains_each_argument_and_its_examples_suit_any_shell(command, monkeypatch):
+    parser = parser_of(command.split(), monkeypatch)
+    text = parser.format_help() if command else cli.HELP
+    assert not command or all(action.help for action in parser._actions)
+    examples = re.findall(r"^  equisweep .*", text.partition("examples:")[2], re.M)
+    assert examples
+    for example in examples:  # zsh takes unquoted brackets for a pattern of file names
+        assert not re.search(r"[][(){}*?$]", re.sub(r'"[^"$]*"', "", example)), example

@@ -26,15 +26,17 @@ from solvers.checks.model import refusal
 
 # An argument that is a setting, as opposed to the name of a parameter or a NAME=NUMBER.
 _SETTING = re.compile(r"\+*((params|solver)\.|(solver|method|plugins|seed|experiment)=)")
-_SETTINGS_HELP = "settings, such as params.tax=1 or solver.tol=1e-8"
+_SETTINGS_HELP = "settings, such as params.tax=1 or solver.tol=1e-8; see equisweep --help"
 
 
 def check(arguments: list[str]) -> int:
     """`equisweep check MODEL`."""
     parser = model_parser(
         "check",
-        "Look for mistakes in a model, without solving it. Exits 1 if there are any. A start "
-        "that is not a solution counts as one only with --calibrated.",
+        "Look for mistakes in a model, without solving it: flipped signs, unused variables, "
+        "undefined or missing rows, and odd scales. The command exits 1 if it finds any. A start "
+        "that is not a solution counts as a mistake only with --calibrated.",
+        "market.py params.tax=1",
     )
     parser.add_argument("keys", nargs="*", metavar="key=value", help=_SETTINGS_HELP)
     parser.add_argument("--calibrated", action="store_true", help="the start must be a solution")
@@ -65,10 +67,17 @@ def sensitivity(arguments: list[str]) -> int:
     """`equisweep sensitivity MODEL PARAMETER...`."""
     parser = model_parser(
         "sensitivity",
-        "Show the derivatives of the solution with respect to parameters (comparative statics). "
-        "Exits 1 if the solution has no derivative.",
+        "Solve the model, and print the derivative of each output and variable with respect to "
+        "these parameters (comparative statics). The command exits 1 if a derivative does not "
+        "exist, as at a kink.",
+        "market.py tax elasticity params.tax=1",
     )
-    parser.add_argument("words", nargs="+", metavar="PARAMETER", help=f"and {_SETTINGS_HELP}")
+    parser.add_argument(
+        "words",
+        nargs="+",
+        metavar="PARAMETER",
+        help=f'parameters, or entries such as "cost[gas]"; then any {_SETTINGS_HELP}',
+    )
     parser.add_table_flags()
     flags = parser.parse_intermixed_args(arguments)
     words, keys = _separate_settings(flags.words)
@@ -88,11 +97,18 @@ def calibrate(arguments: list[str]) -> int:
     """`equisweep calibrate MODEL --free NAME=GUESS... --target NAME=VALUE...`."""
     parser = model_parser(
         "calibrate",
-        "Find values of parameters at which the solution meets targets. Exits 1 if none are found.",
+        "Find values of parameters at which the solution meets targets, and print them. Give as "
+        "many targets as free parameters. The command exits 1 if a target is missed.",
+        "market.py --free tax=0.5 --target revenue=100",
+        'market.py --free tax=0.5 --target "price[ash]=4"',
     )
     parser.add_argument("keys", nargs="*", metavar="key=value", help=_SETTINGS_HELP)
-    parser.add_list("--free", "NAME=GUESS", "the parameters to find", required=True)
-    parser.add_list("--target", "NAME=VALUE", "the variables or outputs to match", required=True)
+    parser.add_list(
+        "--free", "NAME=GUESS", "the parameters to find, with first guesses", required=True
+    )
+    parser.add_list(
+        "--target", "NAME=VALUE", "variables or outputs, with the values wanted", required=True
+    )
     parser.add_table_flags()
     flags = parser.parse_intermixed_args(arguments)
     # A flag with several values also swallows any settings that follow it.
@@ -116,21 +132,43 @@ def follow(arguments: list[str]) -> int:
     """`equisweep follow MODEL PARAMETER FROM TO`."""
     parser = model_parser(
         "follow",
-        "Follow every branch of solutions as a parameter changes, and draw a diagram. Exits 1 if "
-        "no solution is found.",
+        "Follow every branch of solutions as a parameter changes, and draw a diagram. The table "
+        "lists the events: where a branch turns back (fold), reaches or leaves a bound (bound), or "
+        "meets another (crossing). The command exits 1 if no solution is found.",
+        'market.py tax 0 3 --variables "price[ash]" --plot tax.png',
+    )
+    parser.usage = "%(prog)s MODEL PARAMETER FROM TO [key=value ...] [options]"
+    parser.add_argument(
+        "words",
+        nargs="+",
+        metavar="PARAMETER FROM TO",
+        help=f"the parameter and the ends of its range; then any {_SETTINGS_HELP}",
+    )
+    parser.add_list(
+        "--dynamic",
+        "NAME",
+        "to judge stability, only these variables or blocks move as x' = -F(x), and the others "
+        "adjust at once (default: all move)",
+    )
+    parser.add_list("--variables", "NAME", "the variables or blocks to draw and list")
+    parser.add_argument(
+        "--samples",
+        type=int,
+        metavar="N",
+        help="look for branches at N values of the parameter (default: 9, or 3 above 60 variables)",
     )
     parser.add_argument(
-        "words", nargs="+", metavar="PARAMETER FROM TO", help=f"and {_SETTINGS_HELP}"
-    )
-    parser.add_list("--dynamic", "NAME", "the variables that adjust, to judge stability (all)")
-    parser.add_list("--variables", "NAME", "the variables to show")
-    parser.add_argument(
-        "--samples", type=int, metavar="N", help="search for solutions at N values of the parameter"
+        "--plot",
+        type=picture_file,
+        metavar="FILE",
+        help="save the diagram as .png, .pdf or .svg (default: MODEL-PARAMETER.png)",
     )
     parser.add_argument(
-        "--plot", type=picture_file, metavar="FILE", help="the diagram (MODEL-PARAMETER.png)"
+        "--points",
+        type=table_file,
+        metavar="FILE",
+        help="save every point of every branch as .csv or .json",
     )
-    parser.add_argument("--points", type=table_file, metavar="FILE", help="save every point")
     parser.add_table_flags()
     flags = parser.parse_intermixed_args(arguments)
     words, keys = _separate_settings(flags.words)

@@ -1,8 +1,9 @@
 """What the commands share: their flags, setting up one model, and printing a table of answers."""
 
 import sys
+import textwrap
 import traceback
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,7 +33,10 @@ class Parser(ArgumentParser):
     def add_table_flags(self) -> None:
         self.add_argument("--full", action="store_true", help="do not shorten a long table")
         self.add_argument(
-            "--format", choices=output.FORMATS, default="table", help="how to print the table"
+            "--format",
+            choices=output.FORMATS,
+            default="table",
+            help="csv and json print the table alone, in that form",
         )
         self.add_argument(
             "--output", type=table_file, metavar="FILE", help="save the table as .csv or .json"
@@ -42,13 +46,30 @@ class Parser(ArgumentParser):
         self.add_argument(
             "--config-dir", "-cd", metavar="DIR", help="a folder with your own YAML configs"
         )
-        self.add_argument("--config-name", "-cn", metavar="NAME", help="read NAME.yaml from it")
+        self.add_argument(
+            "--config-name", "-cn", metavar="NAME", help="read the settings in NAME.yaml there"
+        )
 
 
-def model_parser(command: str, description: str) -> Parser:
+def command_parser(command: str, description: str, *examples: str) -> Parser:
+    """Return the parser of a command. Each example is the arguments that follow the command."""
+    lines = [f"  equisweep {command} {example}".rstrip() for example in examples]
+    return Parser(
+        f"equisweep {command}",
+        description=textwrap.fill(description, 78, break_on_hyphens=False),
+        epilog="\n".join(["examples:", *lines]),
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+
+
+def model_parser(command: str, description: str, *examples: str) -> Parser:
     """Return the parser of a command that works on one model."""
-    parser = Parser(f"equisweep {command}", description=description)
-    parser.add_argument("model", help="a model file, or a problem from equisweep list")
+    parser = command_parser(command, description, *examples)
+    parser.add_argument(
+        "model",
+        metavar="MODEL",
+        help="a .py file that defines `problem`, an .nl file, or a problem from equisweep list",
+    )
     parser.add_config_flags()
     return parser
 

@@ -3,7 +3,7 @@
 from problems import load
 from problems.errors import InputError
 from problems.library import ENTRIES
-from runner.commands.common import Parser
+from runner.commands.common import command_parser
 from runner.config import syntax
 from runner.config.settings import load_plugins
 from runner.config.syntax import pairs
@@ -12,7 +12,13 @@ from solvers.methods.registry import DEFAULT, METHODS
 
 
 def main(arguments: list[str]) -> int:
-    parser = Parser("equisweep list", description="Show the problems, suites and methods.")
+    parser = command_parser(
+        "list",
+        "Show the built-in problems, their suites, and the methods. These are the names that "
+        "problem=, MODEL and method= take.",
+        "",
+        "plugins=scipy_method.py",
+    )
     parser.add_argument(
         "keys", nargs="*", metavar="plugins=FILE", help="list the methods of this Python file too"
     )

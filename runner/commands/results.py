@@ -12,7 +12,7 @@ from runner import output
 from runner.analysis.database import VIEWS, Database, answering
 from runner.analysis.replay import AGREEING, compare
 from runner.analysis.statistics import COSTS
-from runner.commands.common import Parser
+from runner.commands.common import command_parser
 from runner.config import syntax
 from runner.locations import Location, absolute, as_location, inside
 from runner.output import command_line
@@ -26,11 +26,29 @@ _RERUN_KEYS = ("out", "problem", "plugins", "cluster")
 
 def query(arguments: list[str]) -> int:
     """`equisweep query DIR... SQL`."""
-    about = f"Run DuckDB SQL over results folders. The views are {', '.join(VIEWS)}."
-    parser = Parser("equisweep query", description=about)
-    parser.add_argument("folders", nargs="+", metavar="DIR", help="results folders")
+    parser = command_parser(
+        "query",
+        f"Run DuckDB's SQL over the results of sweeps. The views are {', '.join(VIEWS)}. Of these, "
+        "runs has each run, history each iterate, summary each method's share solved, levels each "
+        "variable of each run, and solutions each distinct solution. DESCRIBE lists a view's "
+        "columns, and docs/reference.md explains them.",
+        'results/a "FROM summary"',
+        'results/a "DESCRIBE runs"',
+        'results/a "SELECT cause, count(*) FROM runs GROUP BY cause" --format csv',
+    )
+    parser.add_argument(
+        "folders",
+        nargs="+",
+        metavar="DIR",
+        help="results folders; the column variant tells them apart",
+    )
     parser.add_argument("sql", metavar="SQL", help='in quotes, such as "FROM summary"')
-    parser.add_argument("--format", choices=output.FORMATS, default="table")
+    parser.add_argument(
+        "--format",
+        choices=output.FORMATS,
+        default="table",
+        help=f"a table shows up to {MAX_TABLE_LINES:,} lines, and csv and json give all",
+    )
     flags = parser.parse_intermixed_args(arguments)
     with answering(flags.folders, flags.sql) as answer:
         rows = chain.from_iterable(
@@ -49,18 +67,27 @@ def report(arguments: list[str]) -> int:
     """`equisweep report DIR...`."""
     from runner.reporting import build  # Matplotlib is slow to import
 
-    parser = Parser("equisweep report", description="Write report.html in the first DIR.")
+    parser = command_parser(
+        "report",
+        "Write report.html in the first DIR, with its figures and tables in report-files beside "
+        "it. The page opens offline. It shows the outputs of a study's scenarios, or how the "
+        "methods compare, which solutions were found and why runs failed.",
+        'results/tax --title "A tax" --outputs welfare --label "welfare=Total surplus"',
+        "results/a --methods auto semismooth --cost f_evals",
+    )
     parser.add_argument("folders", nargs="+", metavar="DIR", help="results folders, to compare")
     parser.add_list("--run", "RUN_ID", "plot the convergence of these runs too", type=int)
     parser.add_argument(
         "--variables",
         nargs="+",
         metavar="NAME",
-        help="show these first; the first two are the axes of the maps of starts",
+        help="show these variables first; the first two are the axes of the maps of starts",
     )
     parser.add_list("--methods", "NAME", "show only these methods, or settings such as filled_r=1")
     parser.add_list("--problems", "NAME", "show only these problems")
-    parser.add_list("--cost", "COLUMN", f"what the profiles compare: {', '.join(COSTS)}")
+    parser.add_list(
+        "--cost", "COLUMN", f"what the performance profiles compare: {', '.join(COSTS)}"
+    )
     parser.add_argument("--title", help="the heading of the page")
     parser.add_list(
         "--outputs", "NAME", "show only these outputs, blocks or entries, in this order"
@@ -114,10 +141,20 @@ def rerun(arguments: list[str]) -> int:
     from runner.execution.execute import default_folder, execute
     from runner.planning.rerun import missing_file_keys, plan_rerun
 
-    about = "Repeat every run of a folder in a new one. Exits 0 if the results agree, and 1 if not."
-    parser = Parser("equisweep rerun", description=about)
+    parser = command_parser(
+        "rerun",
+        "Repeat every run of a folder in a new one. Two runs agree if they have the same status "
+        "and, if solved, the same point to 1e-4. The command exits 0 if all agree, and 1 if not.",
+        "results/tax problem=market.py out=results/again",
+    )
     parser.add_argument("folder", metavar="DIR", help="a results folder, or the parent of several")
-    parser.add_argument("keys", nargs="*", metavar="key=value", help=", ".join(_RERUN_KEYS))
+    parser.add_argument(
+        "keys",
+        nargs="*",
+        metavar="key=value",
+        help="out, for the new folder; problem and plugins, for the model files and plug-ins that "
+        "the sweep used; and any cluster keys",
+    )
     flags = parser.parse_args(arguments)
     given = syntax.pairs(flags.keys)
     for key in given:

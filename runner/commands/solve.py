@@ -68,16 +68,45 @@ def main(arguments: list[str]) -> int:
 
 
 def _parser() -> Parser:
-    about = "Solve a model once. Exits 0 if solved, 1 if not, and 2 for bad input."
-    parser = model_parser("solve", about)
-    parser.add_argument("keys", nargs="*", metavar="key=value", help="such as params.tax=1")
-    parser.add_argument("--start", type=int, metavar="N", help="solve from start N (default 1)")
-    parser.add_argument("--all", action="store_true", help="list every distinct solution found")
+    parser = model_parser(
+        "solve",
+        "Solve a model once. The command prints the status, the model's outputs, and each "
+        "variable's bounds, level and F. It exits 0 if the model is solved, 1 if not, and 2 for "
+        "bad input.",
+        "market.py params.tax=0.5 --output answer.csv",
+        "kojshin method=semismooth --log",
+        "kojshin --all",
+    )
+    parser.add_argument(
+        "keys",
+        nargs="*",
+        metavar="key=value",
+        help="settings, such as params.tax=1, method=interior, solver.tol=1e-8 or starts=FILE; "
+        "see equisweep --help",
+    )
+    parser.add_argument(
+        "--start",
+        type=int,
+        metavar="N",
+        help="solve from start N of the model's own, or of those that starts= selects (default: 1)",
+    )
+    parser.add_argument(
+        "--all",
+        action="store_true",
+        help="search from many starts, and list every distinct solution found",
+    )
     parser.add_argument("--max-runs", type=int, metavar="N", help="stop --all after N solves")
     parser.add_argument("--log", action="store_true", help="show each iteration")
     parser.add_table_flags()
-    parser.add_argument("--history", type=table_file, metavar="FILE", help="save every iterate")
-    parser.add_argument("--replay", nargs=2, metavar=("DIR", "RUN_ID"), help="repeat a stored run")
+    parser.add_argument(
+        "--history", type=table_file, metavar="FILE", help="save every iterate as .csv or .json"
+    )
+    parser.add_argument(
+        "--replay",
+        nargs=2,
+        metavar=("DIR", "RUN_ID"),
+        help="repeat a run of the sweep in DIR, with its start and settings",
+    )
     return parser
 
 

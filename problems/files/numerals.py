@@ -1,6 +1,7 @@
 """Cells as numbers, with a decimal point or a decimal comma."""
 
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -73,32 +74,35 @@ def numbers(
             elif not isinstance(cell, int | float):
                 require_values([cell])
                 raise InputError(f"line {line}: {str(cell)!r} is not a number")
-    mark = _mark(seen, grouping)
+    mark = _mark(seen, separator)
     read = {cell: _read(cell, mark) for cell in seen} | {"": None}
     return [[read[c] if isinstance(c, str) else c for c in column] for column in columns]
 
 
-def _mark(cells: dict[str, int], grouping: re.Pattern[str] | None) -> str:
+def _mark(cells: dict[str, int], separator: str) -> str:
     """Return the table's decimal mark. `cells` gives the first line on which each cell occurs."""
     marks: dict[str, str] = {}
-    doubtful = None
+    doubts: dict[str, str] = {}  # the first cell in which each mark could be of either kind
+    grouping = _THOUSANDS_POINT.get(separator)
     for cell, line in cells.items():
         readings = [mark for mark in ".," if is_number(cell) and _read(cell, mark) is not None]
         if not readings:
             raise InputError(f"line {line}: {cell[:80]!r} is not a number")
         if len(readings) == 1:
             marks.setdefault(readings[0], cell)
-        elif doubtful is None and ("," in cell or (grouping and grouping.search(cell))):
-            doubtful = cell
+        elif "," in cell or (grouping and grouping.search(cell)):
+            doubts.setdefault("comma" if "," in cell else "point", cell)
     if len(marks) == 2:
         where = " and ".join(f"{cell!r} on line {cells[cell]}" for cell in marks.values())
         raise InputError(f"it mixes decimal points and decimal commas: {where}")
-    if doubtful and not marks:
-        mark = "comma" if "," in doubtful else "point"
-        raise InputError(
-            f"line {cells[doubtful]}: the {mark} in {doubtful!r} could mark decimals or thousands; "
-            f"write thousands with no separator, or decimals with a fourth digit"
-        )
+    if doubts and not marks:
+        mark = "comma" if "comma" in doubts else "point"
+        where = f"line {cells[doubts[mark]]}: the {mark} in {doubts[mark]!r}"
+        advice = "write thousands with no separator, or decimals with a fourth digit"
+        if mark == "comma" or separator != "\t":
+            raise InputError(f"{where} could mark decimals or thousands; {advice}")
+        # Any program that writes three decimals makes such a file.
+        warnings.warn(f"{where} is read as a decimal point; to be sure, {advice}", stacklevel=2)
     return next(iter(marks), ".")
 
 

@@ -146,7 +146,7 @@ def test_namibia_is_not_a_missing_value(tmp_path):
     ("text", "words"),
     [
         ("scenario;tax\na;800\nb;1.200\n", "line 3: the point in '1.200'"),
-        ("scenario\ttax\na\t25.000\n", "line 2: the point in '25.000'"),
+        ("tax\tfee\n25.000\t1,200\n", "line 2: the comma in '1,200'"),
         ("tax,\n5,1\n6,2\n7,3\n", "line 2: '1' is in column 2, which has no title"),
         (",tax\n0.5,1\n", "line 2: '0.5' is in column 1"),
         (",tax,fee\n,2030,2030\nlow,1,2\n", "column 1, which has no title"),
@@ -230,3 +230,8 @@ def test_a_parquet_file_past_the_limit_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.delattr(pq.ParquetFile, "read")
     with pytest.raises(InputError, match="200,000 rows unpack to more than 1 MB"):
         read(tmp_path / "a.parquet")
+
+
+def test_a_point_between_tabs_marks_decimals_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="line 2: the point in '1.200' is read as a decimal"):
+        assert read(csv(tmp_path, "tax\tfee\n1.200\t3.000\n")) == {"1": (1.2, 3)}

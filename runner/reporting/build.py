@@ -23,7 +23,7 @@ from runner.reporting.elements import Draft, Sections, check_names
 from runner.reporting.scenarios import scenario_sections, solver_statistics
 from runner.reporting.study import Request, check_request, study_of
 from runner.storage.retries import remove_file, replace_file
-from solvers.results import Results
+from solvers.results import Result, Results
 
 if TYPE_CHECKING:
     from runner.analysis.database import Folders
@@ -69,6 +69,8 @@ def report(
     and `problems` select runs. `cost` names the columns that the performance profiles compare:
     k_total, f_evals, jac_evals, seconds or cpu_seconds.
     """
+    if isinstance(folders, Result):
+        raise InputTypeError("a report takes the Results of solve_many, not one Result")
     if not isinstance(labels, Mapping | None):
         raise InputTypeError(f"labels must be a dictionary of names and texts, not {labels!r}")
     if not isinstance(out, str | PathLike | None):

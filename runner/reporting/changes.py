@@ -84,7 +84,7 @@ def explanation(columns: list[Column]) -> str:
     rules = {column.rule for column in columns} - {"none"}
     if not rules:
         return ""
-    sentences = ["The base case has the default parameters."]
+    sentences = ["In the base case, the parameters that the scenarios vary have their defaults."]
     if not all(column.base_is_shown_as_zero for column in columns):
         sentences.append("Small print gives the change from it.")
     if "points" in rules:

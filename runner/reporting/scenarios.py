@@ -91,7 +91,8 @@ class StudyView:
         study = self.study
         text = f"{study.count - study.failed:,} of {study.count:,} {study.noun}s were solved."
         if study.sampled:
-            text += f" They are a sample of {_listed(self._labels(study.parameters))}."
+            drawn = [f"{self.request.label(p)} from {d}" for p, d in study.distributions.items()]
+            text += f" They are a sample of {_listed(drawn or self._labels(study.parameters))}."
         if study.repeated:
             text += " Where one has several runs, its first solved start counts here."
         if study.noun == "start" and study.count > 1:

@@ -76,8 +76,14 @@ def stored_study(page: Page, variant: str, keys: list[str], request: Request) ->
         for stem, entries in blocks.items()
     }
     planned = [n for key in keys for n in page.case(variant, key)["planned"].values()]
+    distributions = {title: case["params"][title] for title in varied} if sampled else {}
+    name = page.case_name(variant, keys[0]) if entry else request.label(case["problem"])
+    others = [c["params"] for c in manifest["cases"].values() if c["problem"] == case["problem"]]
+    for title, text in distributions.items():  # tell it apart from the folder's other samples
+        if any(other.get(title) != text for other in others):
+            name += f" {title}={text}"
     return Study(
-        name=page.case_name(variant, keys[0]) if entry else request.label(case["problem"]),
+        name=name,
         scenarios=scenarios,
         named=bool(named),
         sampled=sampled,
@@ -90,6 +96,7 @@ def stored_study(page: Page, variant: str, keys: list[str], request: Request) ->
         count=count,
         failed=failed,
         repeated=sum(planned) > (entry["count"] if entry else len(keys)),
+        distributions=distributions,
     )
 
 

@@ -67,6 +67,7 @@ class Study:
     failed: int  # of all `count`
     repeated: bool  # whether some scenario has several runs
     noun: str = "scenario"  # or "start", for runs without scenarios
+    distributions: Mapping[str, str] = field(default_factory=dict)  # of a stored sample, as text
 
     def __post_init__(self) -> None:
         """Tell each answer of its scenarios, in the same way whatever their source."""

@@ -200,3 +200,18 @@ def test_a_parameters_column_has_the_entries_that_were_used(default, title, used
     eq.sweep(model, scenarios={title: [5.0]}, out=tmp_path)
     found = eq.query(tmp_path, "SELECT param_cost FROM runs ORDER BY scenario_number")
     assert found["param_cost"].to_pylist() == [used, used and used.replace("5.0", "null")]
+
+
+def test_two_samples_in_a_folder_are_told_apart_by_their_distributions(tmp_path):
+    for tax in ("interval(0,1)", "lognorm(0.3)"):
+        params = {"tax": tax, "demand": "interval(9,11)"}
+        eq.sweep(economy, params=params, scenarios=4, out=tmp_path)
+    text = words(sections(eq.report(tmp_path, outputs=["sales"]))["Scenarios"])
+    assert "economy tax=interval(0.0,1.0) 4 of 4" in text
+    assert "economy tax=lognorm(s=0.3) 4 of 4" in text
+    assert "tax from lognorm(s=0.3) and demand from interval(9.0,11.0)" in text
+
+
+def test_one_result_is_refused_with_advice(results):
+    with pytest.raises(eq.InputError, match="Results of solve_many"):
+        eq.report(results[0])

@@ -99,6 +99,9 @@ class Answer:
         if found := Matcher(levels).matches(wanted):
             return levels[found[0]]
         hint = nearest(str(wanted), list(map(str, levels)))
+        for other in range(len(self.axes)):
+            if Matcher(self.levels(other)).matches(wanted):
+                hint = f"it is on axis {other + 1}; skip an axis with : or slice(None)"
         raise KeyError(f"{self.name!r} has no label {wanted!r} on axis {axis + 1}; {hint}")
 
     def array(self) -> Array:

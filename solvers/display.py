@@ -77,6 +77,8 @@ def summary_of_results(results: Any) -> Summary:
     line = f"{results.problem.name}: {results.solved.sum():,} of {len(results):,} runs solved"
     if len(results) > ROWS or len(columns) > COLUMNS:
         line += "; to_frame() has the rest"
+    if len(results) and not results.solved.any():
+        line += f". The first run says: {results.message[0]}"
     return Summary(line, [_cells(list(columns)[:COLUMNS], rows, len(results))])
 
 

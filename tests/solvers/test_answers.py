@@ -171,3 +171,15 @@ def test_a_solver_keeps_the_labels_from_a_warm_start():
     for level in (1.0, 2.0, 3.0):
         result = solver.solve(x0=result, params={"level": level})
         assert result["p", "a,b"] == pytest.approx(level)
+
+
+def test_a_label_on_another_axis_is_pointed_out():
+    blocks = {"q": eq.Block(["farm", "mill"], [2030, 2031])}
+    result = eq.solve(eq.Problem.from_blocks(lambda q: {"q": q - 1}, blocks))
+    with pytest.raises(KeyError, match="it is on axis 2"):
+        result["q", 2030]
+
+
+def test_results_that_all_failed_say_why():
+    results = eq.solve_many(eq.Problem(lambda x: x * np.nan, [1.0]), method="semismooth")
+    assert results[0].message in repr(results)

@@ -54,7 +54,8 @@ def is_distribution(value: Any) -> bool:
 def refuse_misspelt(name: str, value: Any) -> None:
     """Refuse text that is written like a distribution, and names none."""
     if _called(value) and not is_distribution(value):
-        hint = nearest(_called(value), ["interval", *_families()])
+        # The new style's names differ from the usual ones mostly in case, and take only keywords.
+        hint = nearest(_called(value), ["interval", *filter(str.islower, _families())])
         raise InputError(f"{name} must be a number or a distribution, not {value!r}; {hint}")
 
 

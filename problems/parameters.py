@@ -127,14 +127,14 @@ def like_default(name: str, value: Any, default: Any) -> Any:
         pairs = list(zip(value.axes, default.axes, strict=True))
         if all(own.equals(usual) for own, usual in pairs):
             return value
-        if all(is_default(own) and is_default(usual) for own, usual in pairs):
-            return value  # neither has labels
         with suppress(LabelError):  # this way, each column keeps its type
-            picks = [positions(list(own), list(usual), where) for own, usual in pairs]
-            value = value.iloc[tuple(picks)]
-            for axis, labels in enumerate(default.axes):
-                value = value.set_axis(labels, axis=axis)
-            return value
+            matched = value
+            for axis, (own, usual) in enumerate(pairs):
+                # Where the default only counts its rows, a sorted or filtered table stays so.
+                if not (is_default(usual) and (usual.name is None or is_default(own))):
+                    picks = positions(list(own), list(usual), where)
+                    matched = matched.take(picks, axis=axis).set_axis(usual, axis=axis)
+            return matched
     if is_labelled(value):
         value = arranged(value, [list(axis) for axis in default.axes], where)
         value = np.broadcast_to(value, default.shape).tolist()
@@ -142,6 +142,19 @@ def like_default(name: str, value: Any, default: Any) -> Any:
         return value
     table = type(default)(value if isinstance(value, np.ndarray) else list(value), *default.axes)
     return table if is_frame(table) else table.rename(default.name)
+
+
+def drops_some_labels(value: Any, default: Any) -> bool:
+    """Whether a value has some of the default's labels on an axis, but not all of them."""
+    own_axes, usual_axes = (list(getattr(v, "axes", None) or [v]) for v in (value, default))
+    if len(own_axes) != len(usual_axes):
+        return True
+    for own, usual in zip(own_axes, usual_axes, strict=True):
+        matcher = Matcher(list(own), ignore_case=True)
+        found = [bool(matcher.matches(label)) for label in usual]
+        if any(found) and not all(found) and not is_default(usual):
+            return True
+    return False
 
 
 def spread_over(name: str, value: Any, default: Any) -> Any:

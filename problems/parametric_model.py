@@ -19,10 +19,18 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from problems.directory import ModelDirectory
+from problems.distributions import is_distribution
 from problems.errors import InputError, InputTypeError, LabelError, nearest
 from problems.importers import is_pyomo, translate
 from problems.labels.tables import is_pandas
-from problems.parameters import Parameters, like_default, parameter_of, spread_over, with_entries
+from problems.parameters import (
+    Parameters,
+    drops_some_labels,
+    like_default,
+    parameter_of,
+    spread_over,
+    with_entries,
+)
 from problems.problem import Problem
 from problems.tracebacks import describe
 
@@ -30,6 +38,10 @@ if TYPE_CHECKING:
     from problems.parameter_trace import TraceCache
 
 REQUIRED = inspect.Parameter.empty  # stands for the default of a parameter that has none
+NOT_SAMPLED = (
+    "is a distribution, and reaches the model as it is; "
+    "to sample it, give solve_many a count, such as scenarios=1024"
+)
 
 Wrapper = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -88,6 +100,8 @@ class ParametricModel:
                 continue
             wholes[name] = value
             if not isinstance(value, float | int | str):
+                if isinstance(self.parameters.get(name), float | int) and is_distribution(value):
+                    warnings.warn(f"{name} {NOT_SAMPLED}", stacklevel=2)
                 try:
                     wholes[name] = like_default(name, value, self._arguments.get(name))
                 except LabelError as error:
@@ -109,7 +123,8 @@ class ParametricModel:
     def _check_other_labels(self, params: Parameters, errors: dict[str, LabelError]) -> None:
         """Accept labels unlike the default's if the variables follow them, as for other plants.
 
-        Otherwise the model may read a table by position, so it is refused. A dictionary replaces
+        Otherwise the model may read a table by position. So one with only some of the labels is
+        refused, and one with spare labels or wholly new ones gets a warning. A dictionary replaces
         a dictionary as it does in Python, with a warning if that drops entries.
         """
         key = tuple(
@@ -120,13 +135,18 @@ class ParametricModel:
             return
         given = {k: v for k, v in (self.fixed | params).items() if k in self._arguments}
         usual = self._variables({k: v for k, v in given.items() if k not in errors})
-        if usual is not None and self._variables(given) in (usual, None):
+        if usual is not None and (variables := self._variables(given)) in (usual, None):
             for name, error in errors.items():
                 value, default = params[name], self._arguments[name]
                 advice = f"to set one entry and keep the others, write {name}[label]"
                 if is_pandas(value) or is_pandas(default):
-                    raise LabelError(f"{error}; {advice}")
-                if value and default.keys() - value.keys():
+                    if drops_some_labels(value, default):
+                        raise LabelError(f"{error}; {advice}")
+                    if variables is None:
+                        raise error
+                    remark = "it is not matched to its default, and reaches the model as it is"
+                    warnings.warn(f"{error}; {remark}", stacklevel=2)
+                elif value and default.keys() - value.keys():
                     warnings.warn(f"{error}, and replaces the default; {advice}", stacklevel=2)
         self._other_labels.add(key)
 

@@ -5,6 +5,7 @@ entry of a parameter, that varies.
 """
 
 import math
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -78,13 +79,22 @@ class Scenarios:
 
 
 def make_scenarios(
-    model: ParametricModel, given: Any, params: Parameters, count: int | None = None, seed: int = 0
+    model: ParametricModel,
+    given: Any,
+    params: Parameters,
+    count: int | None = None,
+    seed: int = 0,
+    *,
+    in_sweep: bool = False,
 ) -> tuple[ParametricModel, Scenarios, Parameters]:
     """Return the model, its scenarios, and those of `params` that are the same in all of them.
 
     `given` is "grid", "sobol", a file, a DataFrame, or dictionaries by scenario or by column.
+    A sweep repeats the scenarios for each value of a list in `params`, which `solve_many` does not.
     """
     model = model.with_pyomo_params(params, params)
+    if not in_sweep and not (isinstance(given, str) and given == "grid"):
+        _warn_of_lists(params, model)
     if not isinstance(given, str) or given not in KINDS:
         return *_table(model, given, params, count), params
     if given == "grid":
@@ -99,6 +109,17 @@ def make_scenarios(
     columns = _columns(list(varied), model, fixed)
     scenarios = _grid(columns, varied) if given == "grid" else _sample(columns, varied, count, seed)
     return model, scenarios, fixed
+
+
+def _warn_of_lists(params: Parameters, model: ParametricModel) -> None:
+    """Warn of a list in place of a number, which NumPy might well broadcast."""
+    for name, value in params.items():
+        if isinstance(value, list | range) and isinstance(model.parameters.get(name), Real):
+            warnings.warn(
+                f"every scenario gets the whole list as {name}; to try each value, make {name} a "
+                f'column of a table, or use scenarios="grid"',
+                stacklevel=5,
+            )
 
 
 def named_entry(title: str, model: ParametricModel, params: Parameters) -> ParameterEntry:

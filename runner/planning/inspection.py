@@ -122,7 +122,12 @@ class ModelInspector:
             return [self._case(one, one) for one in parameters.grid(params, self.model)]
         params = parameters.as_meant(params, self.model)
         self.model, table, rest = make_scenarios(
-            self.model, scenarios, params, self.settings.scenarios.count, self.settings.seed
+            self.model,
+            scenarios,
+            params,
+            self.settings.scenarios.count,
+            self.settings.seed,
+            in_sweep=True,
         )
         return [self._case_with_scenarios(one, table) for one in parameters.grid(rest, self.model)]
 

@@ -129,3 +129,41 @@ def test_spellings_of_one_distribution_are_stored_alike():
 def test_a_bad_distribution_is_refused_by_name(params, message):
     with pytest.raises(eq.InputError, match=message):
         eq.solve_many(plants(COSTS), params=params, scenarios=4)
+
+
+def received(default, value):
+    """Return the value with which a model is last called."""
+    seen = []
+
+    def model(data=default):
+        seen.append(data)
+        return eq.Problem(lambda x: x - 1, [0.0])
+
+    eq.load(model, data=value)
+    return seen[-1]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("rows", [[1, 2], [2, 0, 1], [2]])
+def test_rows_without_labels_stay_as_they_were_filtered_or_sorted(rows):
+    table = pd.DataFrame({"cost": [2.0, 3.0, 4.0], "size": [7, 8, 9]})
+    assert received(table, table.iloc[rows, ::-1]).equals(table.iloc[rows])
+    assert received(table["cost"], table["cost"].iloc[rows]).equals(table["cost"].iloc[rows])
+
+
+@pytest.mark.parametrize("value", [COSTS | {"oil": 7.0}, {"oil": 7.0, "peat": 1.0}])
+def test_spare_or_wholly_new_labels_reach_the_model_with_a_warning(value):
+    with pytest.warns(UserWarning, match="reaches the model as it is"):
+        assert received(pd.Series(COSTS), pd.Series(value)).to_dict() == value
+
+
+def test_a_value_that_is_not_varied_as_it_seems_to_be_gets_a_warning():
+    with pytest.warns(UserWarning, match="whole list as scale"):
+        eq.solve_many(plants(COSTS), params={"scale": [1, 2]}, scenarios=[{"cost[gas]": 1}])
+    with pytest.warns(UserWarning, match="give solve_many a count"):
+        received(1.0, stats.norm())
+
+
+def test_numbers_from_zero_are_labels_if_their_axis_has_a_name():
+    default = pd.Series([2.0, 3.0], pd.RangeIndex(2, name="period"))
+    assert received(default, pd.Series({1: 5.0, 0: 4.0})).tolist() == [4, 5]

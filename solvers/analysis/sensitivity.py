@@ -205,8 +205,12 @@ class _Differentiation:
         # Which bound would hold each variable: the nearer, or if it is fixed, the one F presses on.
         self.on_upper = np.where(box.moving, box.upper - x < x - box.lower, f < 0)
         gap, doubt = np.minimum(x - box.lower, box.upper - x), RESIDUAL_MARGIN * result.residual
-        pressed = (np.abs(f) > ZERO * self.row_sizes + doubt) | ~box.moving
-        off_bounds = gap > ZERO * self.unit + doubt * (np.abs(f) > 0)
+        # The residual may be that of a row in far larger units, so it is measured in these too.
+        errors = np.fmin(gap / self.unit, np.abs(f) / self.row_sizes)
+        share = RESIDUAL_MARGIN * errors.max(initial=0.0, where=np.isfinite(errors))
+        doubt_of_f, doubt_of_x = np.fmin(doubt, share * np.array([self.row_sizes, self.unit]))
+        pressed = (np.abs(f) > ZERO * self.row_sizes + doubt_of_f) | ~box.moving
+        off_bounds = gap > ZERO * self.unit + doubt_of_x * (np.abs(f) > 0)
         self.degenerate = ~pressed & ~off_bounds & batch.bounds.moving
         self.active = _ActiveSet(self.J, x, ~pressed & off_bounds & batch.bounds.moving, self.unit)
         self.is_fold = not self.active.undetermined.any() and self._bends()

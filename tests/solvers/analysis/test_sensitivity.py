@@ -314,3 +314,14 @@ def test_a_calibration_from_an_older_pickle_has_no_undetermined_parameters():
     fit = eq.calibrate(firm, {"tax": 0.5}, {"emissions": 3.0})
     del vars(fit)["undetermined"]
     assert copy.copy(fit).undetermined == []
+
+
+def test_the_residual_of_a_row_in_large_units_does_not_put_a_tiny_variable_on_its_bound():
+    def model(demand=2.0):
+        def F(x):
+            return np.array([30 - x[1], x[0] - 1e-8 * demand])
+
+        return eq.Problem(F, [2e-8, 30 - 1e-7], lower=[0, -np.inf])
+
+    s = eq.sensitivity(model, "demand")
+    assert s.differentiable and s.x[:, 0] == pytest.approx([1e-8, 0], abs=1e-14)

@@ -14,6 +14,7 @@ import operator
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
+from traceback import extract_stack
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -32,7 +33,7 @@ from problems.parameters import (
     with_entries,
 )
 from problems.problem import Problem
-from problems.tracebacks import describe
+from problems.tracebacks import describe, users_line
 
 if TYPE_CHECKING:
     from problems.parameter_trace import TraceCache
@@ -240,14 +241,35 @@ class ParametricModel:
             if default is REQUIRED and name not in params:
                 raise InputError(f"{self.name} needs a value for its parameter {name!r}")
         if self.directory is None:
-            return self._checked(self._call(params))
+            return self._problem_of(*self._watched_call(params))
         try:
             with self.building():
-                made = self._call(params)
+                made, divisions = self._watched_call(params)
         except (Exception, SystemExit) as error:
             label = " ".join([self.name, *(f"{name}={value}" for name, value in params.items())])
             raise InputError(f"cannot load {label}: {describe(error)}") from error
-        return self._checked(made).within(self.directory, self.name)
+        return self._problem_of(made, divisions).within(self.directory, self.name)
+
+    def _watched_call(self, params: dict[str, Any]) -> tuple[Any, list[str]]:
+        """Also return the lines at which NumPy divided by zero. It still warns, or raises."""
+        mode, divisions = np.geterr()["divide"], []
+
+        def record(kind: str, flag: int) -> None:
+            divisions.append(users_line(extract_stack()))
+            if mode == "warn":
+                warnings.warn(f"{kind} encountered", RuntimeWarning, stacklevel=2)
+
+        if mode not in ("warn", "ignore"):
+            return self._call(params), []
+        with np.errstate(divide="call", call=record):
+            return self._call(params), divisions
+
+    def _problem_of(self, made: Any, divisions: list[str]) -> Problem:
+        problem = self._checked(made)
+        if divisions:
+            problem = copy.copy(problem)
+            problem.division_in_build = divisions[0]
+        return problem
 
     def _call(self, params: dict[str, Any], wrapper: Wrapper | None = None) -> Any:
         """Return what the function returns. A Pyomo model is translated, and given its Params."""

@@ -107,6 +107,8 @@ class Problem:
     # Where F holds only necessary conditions, this is asked about each point that the verdict has
     # accepted. It takes the problem, x, F at x and the Jacobian there.
     objection: Callable[["Problem", Array, Array, Any], Objection | None] | None = None
+    # Where the model's function divided by zero as it built this problem, as from `users_line`.
+    division_in_build: str | None = None
 
     def __init__(
         self,

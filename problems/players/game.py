@@ -162,12 +162,16 @@ class Game:
         """The functions whose values are rows of F."""
         return [*(g for role in self.roles for g in role.private), *self.shared, *self.conditions]
 
+    @property
+    def functions(self) -> list[Function]:
+        return [*(role.objective for role in self.roles), *self.row_functions]
+
     def program(self) -> Program:
         """Return F on numbers. It is recorded again if the data that the players read has changed.
 
         Raises InputError, naming the function that cannot be traced.
         """
-        functions = [*(role.objective for role in self.roles), *self.row_functions]
+        functions = self.functions
         with np.errstate(all="ignore"):
             values = np.concatenate([function(self.probe) for function in functions]).tobytes()
             recorded = self._recorded

@@ -1,8 +1,10 @@
 """Notes on an answer, which may solve the model that was typed and not the one that was meant."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from traceback import extract_stack
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +26,7 @@ from solvers.checks.finding import (
 from solvers.linalg.matrix import Matrix
 from solvers.linalg.reduced import ReducedSystem, held, natural_units
 from solvers.refinement import CONDITION, PRESSED, polish
+from solvers.running import outputs_of
 from solvers.verdict.backward_error import FLOAT
 from solvers.verdict.criterion import Tolerances, judge
 from solvers.verdict.diagnosis import WORTH_NAMING
@@ -77,6 +80,20 @@ def notes(problem: Problem, x: Array, status: str) -> list[Finding]:
         ]
 
 
+def _slips(call: Callable[[], Any]) -> list[str]:
+    """Return where NumPy met 1/0 or 0/0 in this call, if its values are all finite even so."""
+    events: list[str] = []
+
+    def record(kind: str, flag: int) -> None:
+        what = "divides by zero" if kind.startswith("divide") else "makes an invalid value"
+        events.append(what + users_line(extract_stack()[depth:]))
+
+    depth = len(extract_stack())
+    with np.errstate(divide="call", invalid="call", call=record):
+        values = call()
+    return events if events and np.isfinite(values).all() else []
+
+
 class _Answer:
     """A point with F and the Jacobian there. Each public method yields one kind of finding."""
 
@@ -92,22 +109,24 @@ class _Answer:
         self.tolerances = Tolerances(max(TOL, RESIDUAL_MARGIN * residual))
 
     def division_by_zero(self) -> Iterator[Finding]:
-        """Call the user's own F, and see whether NumPy meets 1/0 or 0/0 on the way to its value.
+        """See whether NumPy meets 1/0 or 0/0 in the user's own code, on the way to finite values.
 
         A CES index at an elasticity of 1 is 1 ** inf. That is a finite number, and a wrong one.
         """
-        events: list[str] = []
+        problem, x = self.problem, self.x
+        functions: dict[str, Callable[[], Any]] = {"F": lambda: problem.values(x[None], {})}
+        if problem.objection is not None:  # F is a trace, and the user's code is the players'
+            from problems.players.game import Game
 
-        def record(kind: str, flag: int) -> None:
-            what = "divides by zero" if kind.startswith("divide") else "makes an invalid value"
-            events.append(what + users_line(extract_stack()[depth:]))
-
-        depth = len(extract_stack())
-        with np.errstate(divide="call", invalid="call", call=record):
-            self.problem.values(self.x[None], {})
+            if isinstance(problem.F, Game):
+                functions = {each.title: partial(each, x) for each in problem.F.functions}
+        functions["an output"] = lambda: list(outputs_of(problem, x, False)[0].scalars().values())
+        events = [f"{title} {event}" for title, call in functions.items() for event in _slips(call)]
+        if problem.division_in_build is not None:
+            events.append(f"the model's function divides by zero{problem.division_in_build}")
         if events:
             text = (
-                f"F {events[0]} on the way to a finite value, which may be wrong. A CES function "
+                f"{events[0]} on the way to a finite value, which may be wrong. A CES function "
                 "at an elasticity of 1, for one, needs its Cobb-Douglas form"
             )
             yield Finding("division_by_zero", [], text)

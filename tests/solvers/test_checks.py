@@ -148,3 +148,24 @@ def test_an_invalid_value_that_is_discarded_is_noted_unless_the_model_expects_it
             return x - 1 + np.where(x > 5, np.sqrt(x - 5), 0)
 
     assert [note.kind for note in eq.solve(eq.Problem(F, [2.0])).notes] == kinds
+
+
+@pytest.mark.parametrize("place", ["build", "output", "player"])
+def test_a_ces_index_at_an_elasticity_of_one_is_noted_outside_f_too(place):
+    def model(s=2.0):
+        def index():
+            return (np.mean(np.array([1.0, 3.0]) ** (1 - s))) ** (1 / np.float64(1 - s))
+
+        if place == "player":
+            player = eq.Player("x", minimize=lambda x: (x - index()) ** 2)
+            return eq.Problem.from_players([player], {"x": eq.Block()})
+        if place == "output":
+            return eq.Problem(lambda x: x - 1, [2.0], outputs=lambda x: {"index": index()})
+        level = index()
+        return eq.Problem(lambda x: x - level, [2.0])
+
+    with np.errstate(all="ignore"):
+        usual, singular = eq.solve_many(model, scenarios=[{"s": 0.5}, {"s": 1.0}])
+    (note,) = singular.notes
+    assert note.kind == "division_by_zero" and "np.float64(1 - s)" in str(note)
+    assert not usual.notes

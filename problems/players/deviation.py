@@ -8,6 +8,8 @@ F comes from a trace, and its zeros are only stationary points. So `objection` e
    active constraints and cost nothing to first order (Nocedal and Wright, theorem 12.5).
 
 The curvature is read from F's Jacobian, and counts only once the player's functions confirm it.
+It says nothing at a kink, or where it is 0, as that of x * y * z is at the origin. So a few moves
+are also tried, to see whether the Lagrangian falls by more than its curvature explains.
 """
 
 import warnings
@@ -28,7 +30,8 @@ STEP = 1e-5  # of a difference, in each variable's unit
 LINES = 3  # along which a player's slopes are measured, each moving its own share of the variables
 AGREEMENT = 1e-6  # F and the user's code may differ by this part of the terms of a row
 ACTIVE = 1e-6  # a distance from a bound, a slack or a multiplier is 0 below this part of its size
-MOVES = 1e-4 * 1.5 ** np.arange(30)  # the lengths, in units, at which a deviation is tried
+MOVES = 1e-12 * 1.5 ** np.arange(76)  # the lengths, in units, at which a deviation is tried
+PROBES = (1e-1, -1e-1, 1e-3, -1e-3)  # likewise, where the curvature shows none
 SEARCHED_UP_TO = 100  # a player with more variables is too large for SLSQP with differences
 SEARCH_ITERATIONS = 200
 FEASIBLE = 1e-8  # a choice may violate a constraint by this part of the constraint's size
@@ -108,8 +111,8 @@ class _Choice:
         self.is_fixed = self.lower == self.upper
         self.inwards = np.where(self.upper - self.x >= self.x - self.lower, 1.0, -1.0)
         self.value = role.lagrangian(answer.x)
-        self.size = abs(self.value) + self.unit @ self.terms  # of the Lagrangian's terms
-        self.size += np.abs(answer.x[role.rows]) @ answer.terms[role.rows]
+        self.level = abs(self.value) + np.abs(answer.x[role.rows]) @ answer.terms[role.rows]
+        self.size = self.level + self.unit @ self.terms  # of the Lagrangian's terms
 
     def _lagrangian(self, choice: Array) -> float:
         if ((choice < self.lower) | (choice > self.upper)).any():
@@ -145,27 +148,57 @@ class _Choice:
         return measured.slope[0], measured.doubt[0]
 
     def deviation(self) -> Array | None:
-        """Return a better choice, if the second-order condition fails."""
+        """Return a better choice, if the point is no local optimum."""
         d = self._downward_direction()
-        start = None if d is None else self._descend(d / np.abs(d / self.unit).max())
+        curved = None if d is None else self._descend(d / np.abs(d / self.unit).max())
+        start = self._unexplained_fall() if curved is None else curved
         if start is None or len(self.x) > SEARCHED_UP_TO:
-            return start
+            return curved
         # Dependent constraints have many multipliers, and ours may be the wrong ones.
         search = BestResponse(self.answer.problem, self.role, self.answer.x)
         has_converged = True
         for point in (start, self.x + 0.1 * (start - self.x)):
             has_converged &= search.search_from(point)
-            if search.gain > 10 * FEASIBLE * self.size:
+            if search.gain > self._doubt(search.choice) + 10 * search.violation * self.size:
                 return search.choice
-        return None if has_converged else start
+        return None if has_converged else curved
+
+    def _rounding(self, choice: Array) -> float:
+        """Return the error of a difference of the Lagrangian, between the answer and a choice."""
+        size = self.level + (np.abs(self.x) + np.abs(choice)) @ self.terms
+        return float(ROUNDING_MARGIN * DOUBLE * size)
+
+    def _doubt(self, choice: Array) -> float:
+        """Return what a choice may gain merely because the answer is not exact."""
+        rows = self.role.rows
+        slack = np.abs(self.answer.x[rows]) @ np.abs(self.answer.f[rows])
+        first_order = np.maximum(self.f * (self.x - choice), 0).sum()
+        return float(self._rounding(choice) + 2 * (slack + first_order))
+
+    def _bend(self, choice: Array) -> float:
+        """Return how far the Lagrangian lies above its tangent."""
+        return float(self._lagrangian(choice) - self.value - self.f @ (choice - self.x))
+
+    def _unexplained_fall(self) -> Array | None:
+        """Return a choice at which the Lagrangian is lower than slope and curvature predict."""
+        answer, own, moving = self.answer, self.role.own, self._moving
+        d, move = np.zeros(len(self.x)), np.zeros(len(answer.x))
+        d[moving] = ((0.5 + scatter(len(d)) / 2) * self.inwards * self.unit)[moving]
+        for length in PROBES if len(moving) else ():
+            choice = np.clip(self.x + length * d, self.lower, self.upper)
+            if (bend := self._bend(choice) + self._rounding(choice)) < 0:
+                move[own] = choice - self.x
+                if bend < move @ (answer.S @ move + answer.U @ (answer.V @ move)):
+                    return choice
+        return None
 
     def _descend(self, d: Array) -> Array | None:
         """Follow d while the Lagrangian falls. Return None unless it falls by its curvature."""
-        best, least = None, -ROUNDING_MARGIN * DOUBLE * self.size
+        best, least = None, 0.0
         for length in MOVES:
             choice = np.clip(self.x + length * d, self.lower, self.upper)
-            bend = self._lagrangian(choice) - self.value - self.f @ (choice - self.x)
-            if bend < least:
+            bend = self._bend(choice)
+            if bend < min(least, -self._rounding(choice)):
                 best, least = choice, bend
             elif best is not None:
                 break
@@ -227,6 +260,7 @@ class BestResponse:
         self.role, self.x = role, x
         self.lower, self.upper = problem.lower[role.own], problem.upper[role.own]
         self.choice, self.gain = x[role.own], 0.0
+        self.violation = 0.0  # of the constraints by that choice, as a part of their sizes
         self._unit, self._cost = problem.unit(x)[role.own], role.cost(x)
         at_x = role.constraints(x)
         self._forgiven = np.clip(at_x, -FORGIVEN, FORGIVEN * role.is_equality)
@@ -242,12 +276,17 @@ class BestResponse:
         return (self.role.constraints(self._point(choice)) - self._forgiven) / self._sizes
 
     def consider(self, choice: Array) -> None:
-        """Keep this choice if it is feasible, and the best so far."""
+        """Keep this choice if it is feasible, and the best so far.
+
+        A slight violation is paid for at the constraint's multiplier, so that it gains nothing.
+        """
         point, slacks = self._point(choice), self._slacks(choice)
-        violations = np.where(self.role.is_equality, np.abs(slacks), -slacks)
-        gain = self._cost - self.role.cost(point)
+        violations = np.where(self.role.is_equality, np.abs(slacks), np.maximum(-slacks, 0))
+        fine = np.abs(self.x[self.role.rows]) @ (violations * self._sizes)
+        gain = self._cost - self.role.cost(point) - fine
         if gain > self.gain and (violations <= FEASIBLE).all():
             self.choice, self.gain = point[self.role.own], gain
+            self.violation = violations.max(initial=0.0)
 
     def search_from(self, start: Array) -> bool:
         """Search locally, with differences and no trace. Return whether the search converged."""

@@ -33,6 +33,7 @@ from solvers.analysis.scenarios import ScenarioRuns, ScenarioSolver
 from solvers.analysis.stability import unstable_directions
 from solvers.methods.registry import DEFAULT, named
 from solvers.running import resolve_method
+from solvers.verdict.diagnosis import Cause
 
 # Shares of the range. They avoid round values, at which models tend to be singular.
 BASE_SHARE, FIRST_SHARE, LAST_SHARE = 0.4871, 0.0013, 0.9981
@@ -400,18 +401,17 @@ class Branches:
         At an event every term of a row may vanish, so that the verdict has nothing to measure it
         against. A point of the curve just beside it then takes its place.
         """
-        judged = self._judged(nodes)
+        judged, objection = self._judged(nodes)
         for share in BESIDE_EVENT:
             again = [i for i, node in enumerate(nodes) if node.event and judged[i] is None]
             moved = [self._beside(nodes, i, share) for i in again]
-            for i, node in zip(again, self._judged(moved), strict=True):
+            for i, node in zip(again, self._judged(moved)[0], strict=True):
                 judged[i] = node
         accepted = [node for node in judged if node is not None]
         if len(accepted) < len(nodes):
             count = len(nodes) - len(accepted)
-            warnings.warn(
-                f"{count} points of a branch do not solve the model, and are left out", stacklevel=4
-            )
+            text = f"{count} points of a branch do not solve the model, and are left out"
+            warnings.warn(text + objection, stacklevel=4)
         return accepted
 
     def _beside(self, nodes: list[PathNode], i: int, share: float) -> PathNode:
@@ -426,17 +426,24 @@ class Branches:
         distance = np.abs((moved.y - node.y) / moved.unit).max()
         return node._replace(y=moved.y, blur=node.blur + 2 * distance)
 
-    def _judged(self, nodes: list[PathNode]) -> list[PathNode | None]:
-        """Solve each node's scenario from that node. None stands for one that is not solved."""
+    def _judged(self, nodes: list[PathNode]) -> tuple[list[PathNode | None], str]:
+        """Solve each node's scenario from that node. None stands for one that is not solved.
+
+        Also return a clause that says why a point was refuted, if one was.
+        """
         y = np.reshape([node.y for node in nodes], (len(nodes), self.problem.n + 1))
         values = np.clip(y[:, -1], *self._curves.ends)
         scenarios = [self._curves.parameter.params(p) for p in values[:, None]]
         runs = ScenarioRuns.one_each(scenarios, lambda problem, some: y[some, :-1])
         judged: list[PathNode | None] = [None] * len(nodes)
+        objection = ""
         for group in self._solver.solve(runs):
+            for k in np.flatnonzero(group.results.cause == Cause.REFUTED)[:1]:
+                where = f"{self.parameter} = {values[group.runs[k]]:.6g}"
+                objection = f"; at {where}, {group.results.message[k]}"
             for i, x, solved in zip(group.runs, group.results.x, group.results.solved, strict=True):
                 judged[i] = nodes[i]._replace(y=np.append(x, values[i])) if solved else None
-        return judged
+        return judged, objection
 
 
 def _points(nodes: list[PathNode], n: int) -> Points:

@@ -406,3 +406,43 @@ def test_mistakes_are_refused_by_name(players, keywords, message):
 def test_regrets_need_players():
     with pytest.raises(eq.InputError, match="from_players"):
         eq.regrets(eq.solve(eq.Problem(lambda x: x - 1, [0.0])))
+
+
+def _hills(unit=1.0, centre=0.0, constant=0.0):
+    return lambda x: constant + (((x[0] - centre) / unit) ** 2 - 1) ** 2, centre, 1, constant
+
+
+@pytest.mark.parametrize(
+    ("cost", "start", "size", "least"),
+    [
+        _hills(unit=1e-6),
+        _hills(centre=1e4),
+        _hills(constant=1e8),
+        (lambda x: x.sum() ** 4 / 108 - x[0] * x[1] * x[2], 0.0, 3, -0.25),
+        (lambda x: x[0] ** 2 - abs(x[0]), 0.0, 1, -0.25),
+    ],
+    ids=["tiny", "far", "constant", "flat", "kink"],
+)
+def test_a_player_leaves_a_stationary_point_whose_curvature_is_hard_to_see(
+    cost, start, size, least
+):
+    block = eq.Block(size, start=start, lower=0 if size > 1 else -np.inf)
+    result = eq.solve(eq.Problem.from_players([eq.Player("x", minimize=cost)], {"x": block}))
+    assert result.solved and cost(result.x) == pytest.approx(least, abs=1e-6)
+
+
+def test_a_regret_does_not_come_from_bending_a_constraint_in_tiny_units():
+    player = eq.Player(
+        "q", maximize=lambda q: 1e9 * q - (1e9 * q) ** 2 / 8, constraints=lambda q: {"c": 1e-9 - q}
+    )
+    result = eq.solve(eq.Problem.from_players([player], {"q": eq.Block(lower=0)}))
+    assert result.solved and eq.regrets(result, starts=0)["q"] < 1e-9
+
+
+def test_follow_names_the_player_who_would_leave_a_branch():
+    def model(a=1.0):
+        player = eq.Player("x", minimize=lambda x: a * x**2 + x**4, name="smith")
+        return eq.Problem.from_players([player], {"x": eq.Block()})
+
+    with pytest.warns(UserWarning, match="at a = -.*player 'smith' would deviate"):
+        eq.follow(model, "a", (-0.1, 1), [0.0], samples=2)

@@ -43,15 +43,21 @@ def objection(problem: Problem, x: Array, f: Array, jacobian: Any) -> Objection 
     game = problem.F
     if not isinstance(game, Game):
         return None
+
+    def contradicted(reason: str) -> Objection:
+        """The players' data may have changed since F was recorded, so try again with a new F."""
+        game.forget()
+        return Objection(reason, x)
+
     answer = _StationaryPoint(problem, x, f, jacobian)
     for function in game.row_functions:
         rows = function.rows
         if not (np.abs(function(x) - f[rows]) <= AGREEMENT * (1 + answer.terms[rows])).all():
-            return Objection(f"the trace of {function.title} differs from its values on numbers")
+            return contradicted(f"the trace of {function.title} differs from its values on numbers")
     choices = [_Choice(answer, role) for role in game.roles]
     for choice in choices:
         if not choice.has_the_traced_slopes():
-            return Objection(
+            return contradicted(
                 f"differences of the functions of player {choice.role.name!r} contradict the "
                 "slopes of their trace"
             )

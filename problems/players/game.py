@@ -166,6 +166,10 @@ class Game:
     def functions(self) -> list[Function]:
         return [*(role.objective for role in self.roles), *self.row_functions]
 
+    def forget(self) -> None:
+        """Have F recorded again. A change of data that does not show at `probe` needs this."""
+        self._recorded = None
+
     def program(self) -> Program:
         """Return F on numbers. It is recorded again if the data that the players read has changed.
 

@@ -446,3 +446,15 @@ def test_follow_names_the_player_who_would_leave_a_branch():
 
     with pytest.warns(UserWarning, match="at a = -.*player 'smith' would deviate"):
         eq.follow(model, "a", (-0.1, 1), [0.0], samples=2)
+
+
+def test_a_change_of_data_that_shows_only_far_from_the_start_is_followed():
+    data = {"limit": 5.0}
+    player = eq.Player(
+        "x", minimize=lambda x: (x - 10) ** 2 + np.maximum(x - data["limit"], 0) ** 2
+    )
+    problem = eq.Problem.from_players([player], {"x": eq.Block()})
+    assert eq.solve(problem)["x"] == pytest.approx(7.5)
+    data["limit"] = 7.0
+    result = eq.solve(problem)
+    assert result.solved and result["x"] == pytest.approx(8.5)

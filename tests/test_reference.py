@@ -54,7 +54,8 @@ CLASSES |= {"The problem that a method sees": View}
 
 # Members that have no underscore only because our other modules use them.
 INTERNAL = {
-    eq.Problem: "blocks box checked_starts jacobians labels objection ordered_value outputs_at "
+    eq.Problem: "blocks box checked_starts division_in_build jacobians labels objection "
+    "ordered_value outputs_at "
     "scale surroundings unit values with_data within",
     eq.Block: "bare flat indices names spread titles",
     eq.Result: "answer",

@@ -17,7 +17,7 @@ from problems.files.text import (
     with_na_as_nan,
     without_comments,
 )
-from problems.files.totals import closes_with_totals
+from problems.files.totals import row_of_totals
 from problems.labels.names import folded
 
 MAX_BYTES = 2**28  # of a file, and of what it unpacks to
@@ -93,10 +93,10 @@ def read(path: Path, names: Iterable[str], what: str, width: int | None = None) 
     rows = (cells if len(cells) == size else (cells + [""] * size)[:size] for _, cells in lines)
     columns: list[Sequence[Any]] = list(zip(*rows, strict=True)) or [()] * size
     numbers = [number for number, _ in lines]
-    if closes_with_totals(columns, numbers):
-        total = numbers.pop()
-        warnings.warn(f"{path.name}: line {total} holds totals, and is left out", stacklevel=2)
-        columns = [column[:-1] for column in columns]
+    if (end := row_of_totals(columns, numbers)) is not None:
+        remark = f"{path.name}: line {numbers[end]} holds totals, and is left out"
+        warnings.warn(remark + " with the notes below it" * bool(numbers[end + 1 :]), stacklevel=2)
+        columns, numbers = [column[:end] for column in columns], numbers[:end]
     return Sheet(list(map(text, header)), columns, numbers, separator)
 
 

@@ -18,7 +18,21 @@ TOTAL = re.compile(
 ROUNDING = 0.01  # by which a total, as it is shown, may differ from the sum of its column
 
 
-def closes_with_totals(columns: list[Sequence[Any]], lines: Sequence[int]) -> bool:
+def row_of_totals(columns: list[Sequence[Any]], lines: Sequence[int]) -> int | None:
+    """Return the place of the closing row of totals. Notes, such as a source, may follow it."""
+    end = len(lines)
+    while end and _is_note([column[end - 1] for column in columns]):
+        end -= 1
+    is_closed = _closes_with_totals([column[:end] for column in columns], lines[:end])
+    return end - 1 if is_closed else None
+
+
+def _is_note(row: list[Any]) -> bool:
+    filled = [cell for cell in row if cell != ""]
+    return len(filled) == 1 and _is_label(filled[0])
+
+
+def _closes_with_totals(columns: list[Sequence[Any]], lines: Sequence[int]) -> bool:
     """Whether the last row is called a total, and its numbers are the sums of their columns.
 
     A row that only looks like one is refused: it has that name and some of the sums, or it has all

@@ -164,6 +164,7 @@ def test_a_doubtful_cell_is_named(tmp_path, text, words):
     ("text", "words"),
     [
         ("scenario,tax\n1,0.5\n2,2\nTotal,2.5\n", "line 4 holds totals"),
+        ("scenario,tax\n1,0.5\n2,2\nTotal,2.5\nSource: ours,\n", "line 4 .* notes below"),
         ("scenario;tax\n1;0,5\n2;2\nSumme;2,5\n", "line 4 holds totals"),
         ("tax,\n0.5,as in 2020\n2,\n", "ignoring column 2"),
         (",tax\n0,0.5\n0,2\n", "ignoring the labels in column 1"),

@@ -5,6 +5,7 @@ entries such as "cost[coal]". It may also be anything else, such as a text, whic
 """
 
 import copy
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from problems.labels.tables import arranged, is_frame, is_labelled, is_pandas
 Parameters = dict[str, Any]
 
 MAX_TITLES = 100_000  # entries of one parameter by which the header of a table is recognised
+_PARAMETER = re.compile(r"([^[]*\[[^\]]*\]\.)*[^[]*")
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ def find_entry(title: str, parameters: Parameters, model_name: str) -> Parameter
     """Return what `title` refers to. An exact name wins, and then one in another letter case."""
     if title in parameters:
         return ParameterEntry(title, parameters[title])
-    stem, bracket, rest = title.partition("[")
+    stem = parameter_of(title)
+    _, bracket, rest = title.removeprefix(stem).partition("[")
     name = _match(stem, list(parameters), f"{model_name} has no parameter")
     whole = ParameterEntry(name, parameters[name])
     if not bracket:
@@ -80,8 +83,8 @@ def find_entry(title: str, parameters: Parameters, model_name: str) -> Parameter
 
 
 def parameter_of(title: str) -> str:
-    """Return "cost" for "cost[coal]", and for "cost"."""
-    return title.partition("[")[0]
+    """Return "cost" for "cost[coal]", and "plant[1].cost" for a Param in a block of Pyomo."""
+    return next(_PARAMETER.finditer(title))[0]
 
 
 def with_entries(values: Parameters, given: Mapping[str, Any], model_name: str) -> Parameters:

@@ -211,7 +211,7 @@ def _table(
         where, model = f" in {given}", model.with_pyomo_params([""], params)
     try:
         table = read_table(given, model.parameters)
-        model = model.with_pyomo_params({title.partition("[")[0] for title in table.header}, params)
+        model = model.with_pyomo_params(table.header, params)
         columns = _columns(table.header, model, params)
         values = _cell_values(columns, table.columns, table.sheet)
     except InputTypeError:
@@ -226,7 +226,9 @@ def _table(
 
 def _columns(header: list[str], model: ParametricModel, fixed: Parameters) -> list[ParameterEntry]:
     """Return what each title refers to. Nothing may be set twice."""
-    entries = {name: named_entry(name, model, fixed) for name in fixed if "[" in name}
+    entries = {
+        name: named_entry(name, model, fixed) for name in fixed if parameter_of(name) != name
+    }
     # In a sweep, `fixed` may list several values. Each case then puts in its own, by `based_on`.
     single = {
         name: value
@@ -237,7 +239,7 @@ def _columns(header: list[str], model: ParametricModel, fixed: Parameters) -> li
     wholes = {
         name: named_entry(title, model, fixed).whole
         for title in [*header, *entries]
-        if "[" in title and (name := parameter_of(title)) in fixed
+        if (name := parameter_of(title)) != title and name in fixed
     }
     values = model.all_values(model.resolved(wholes | single))
     columns = [find_entry(title, values, model.name) for title in header]

@@ -167,3 +167,24 @@ def test_a_value_that_is_not_varied_as_it_seems_to_be_gets_a_warning():
 def test_numbers_from_zero_are_labels_if_their_axis_has_a_name():
     default = pd.Series([2.0, 3.0], pd.RangeIndex(2, name="period"))
     assert received(default, pd.Series({1: 5.0, 0: 4.0})).tolist() == [4, 5]
+
+
+def test_params_in_an_indexed_pyomo_block_are_set_and_sampled():
+    pyo = pytest.importorskip("pyomo.environ")
+
+    def model():
+        m = pyo.ConcreteModel()
+        m.plant = pyo.Block([1])
+        plant = m.plant[1]
+        plant.fee = pyo.Param(initialize=0.0, mutable=True)
+        plant.cost = pyo.Param(list(COSTS), initialize=COSTS, mutable=True)
+        m.q = pyo.Var(list(COSTS), initialize=1)
+        m.c = pyo.Constraint(list(COSTS), rule=lambda m, i: m.q[i] == plant.cost[i] + plant.fee)
+        return m
+
+    fee, gas = "plant[1].fee", "plant[1].cost[gas]"
+    for source in (model, model()):
+        assert np.allclose(eq.solve(source, params={fee: 1, gas: 5}).x, [3, 6])
+        assert np.allclose(eq.solve_many(source, params={fee: 1}, scenarios=[{gas: 5}]).x, [3, 6])
+        drawn = {fee: "randint(1,2)", gas: "randint(5,6)"}
+        assert np.allclose(eq.solve_many(source, params=drawn, scenarios=2).x, [3, 6])

@@ -40,6 +40,7 @@ BASE_SHARE, FIRST_SHARE, LAST_SHARE = 0.4871, 0.0013, 0.9981
 MOST_SAMPLES = 10_000
 LARGE = 60  # variables, beyond which the search for seeds is much shorter
 CONFIRMING_STEPS = 3  # Newton steps in which a point of a curve must satisfy the verdict
+CONFIRMING_MOVE = 1e-2  # of its unit: if those steps take it further, it has left the curve
 
 BESIDE_EVENT = (1e-4, 1e-2)  # shares of a step, at which a singular point is tried again
 SAMPLES_TOGETHER = 16  # whose searches share their batches
@@ -371,11 +372,14 @@ class Branches:
             return None
         near = curves.bisect(first, last, lambda point: point.y[-1] < value, BISECTIONS_TO_VALUE)
         guess = np.append(near.y[:-1], value)
-        point = curves.on_plane(guess, first, axis_of_p(first.n)) or curves.point(guess, b.cell)
-        if point is None:
-            return None
+        point = curves.on_plane(guess, first, axis_of_p(first.n))
+        if point is None or not self._is_near(point.y, guess):
+            point = curves.point(guess, b.cell) or near
         stable = not unstable_directions(point, self._dynamic)
         return PathNode(np.append(point.y[:-1], value), b.cell, stable)
+
+    def _is_near(self, y: Array, on_curve: Array) -> bool:
+        return bool((np.abs(y - on_curve) <= CONFIRMING_MOVE * self._curves.unit(on_curve)).all())
 
     def _distinct_events(self, nodes: list[PathNode]) -> list[Event]:
         """Return each event once, even if it is on several branches. Crossings take priority."""
@@ -427,7 +431,7 @@ class Branches:
         return node._replace(y=moved.y, blur=node.blur + 2 * distance)
 
     def _judged(self, nodes: list[PathNode]) -> tuple[list[PathNode | None], str]:
-        """Solve each node's scenario from that node. None stands for one that is not solved.
+        """Solve each node's scenario from that node. None stands for one that is not solved there.
 
         Also return a clause that says why a point was refuted, if one was.
         """
@@ -442,7 +446,9 @@ class Branches:
                 where = f"{self.parameter} = {values[group.runs[k]]:.6g}"
                 objection = f"; at {where}, {group.results.message[k]}"
             for i, x, solved in zip(group.runs, group.results.x, group.results.solved, strict=True):
-                judged[i] = nodes[i]._replace(y=np.append(x, values[i])) if solved else None
+                point = np.append(x, values[i])
+                stays = solved and self._is_near(point, y[i])
+                judged[i] = nodes[i]._replace(y=point) if stays else None
         return judged, objection
 
 

@@ -209,3 +209,13 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert " 1.5" in capsys.readouterr().out
     for words in (["follow", market, "tax", "0"], ["sensitivity", market, "txa"]):
         assert main(words) == 2
+
+
+def test_a_solution_far_from_the_curve_is_not_reported_as_a_point_of_it():
+    def ces(s=2.0):  # at s = 1 this gives 1, where its limit is 2
+        power = 1 - np.float64(s)
+        return eq.Problem(lambda x: x - (0.5 + 0.5 * 4**power) ** (1 / power), [1.0])
+
+    branches = eq.follow(ces, "s", (0.5, 1.7), samples=2)
+    with pytest.warns(UserWarning, match="left out"):
+        assert not len(branches.at(1.0))

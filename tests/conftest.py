@@ -15,25 +15,58 @@ REPORTING = (
     "test_bucket",
     "test_docs",
     "test_laboratory",
+    "test_plugins",
     "test_reference",
     "test_studies",
+)
+SLOWEST = (
+    "test_faults",
+    "test_docs",
+    "test_follow",
+    "test_bucket",
+    "test_report",
+    "test_cases",
+    "test_sweep",
+    "test_paper",
+    "test_plugins",
+    "test_auto",
+    "test_players",
+    "test_corpus",
+    "test_tracing",
+    "test_find_all",
+    "test_sparse",
+    "test_studies",
+    "test_nl",
+    "test_pickles",
 )
 
 
 def pytest_collection_modifyitems(items):
     """The slowest files first, so that no core is idle at the end."""
-    slow = ["test_faults", "test_docs", "test_report", "test_bucket", "test_plugins"]
-    items.sort(key=lambda item: (item.path.stem not in slow, "runner" not in item.path.parts))
+    rank = {name: i for i, name in enumerate(SLOWEST)}
+    items.sort(
+        key=lambda item: (rank.get(item.path.stem, len(rank)), "runner" not in item.path.parts)
+    )
 
 
 @pytest.fixture(autouse=True)
 def figures(request, monkeypatch):
-    """Drawing is most of a report's time, so only tests marked `draws` do it."""
+    """Drawing is most of a report's time, so only tests marked `draws` do it.
+
+    The mark may name the figures to draw, by the beginnings of their files' names.
+    """
     if "reporting" in request.path.parts or request.path.stem in REPORTING:
         from runner.reporting.elements import Draft, Picture
 
-        if not request.node.get_closest_marker("draws"):
-            monkeypatch.setattr(Draft, "picture", lambda _, name, __, text: Picture("", text, name))
+        mark, draw = request.node.get_closest_marker("draws"), Draft.picture
+        wanted = (mark.args or ("",)) if mark else ()
+
+        def picture(draft, name, figure, caption):
+            if name.startswith(wanted):
+                return draw(draft, name, figure, caption)
+            return Picture("", caption, name)
+
+        monkeypatch.setattr(Draft, "picture", picture)
 
 
 @pytest.fixture(scope="session")

@@ -55,7 +55,7 @@ def test_the_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, id=p.name, marks=[pytest.mark.draws] * (p.stem == "laboratory"))
+        pytest.param(p, id=p.name, marks=[pytest.mark.draws("profiles")] * (p.stem == "laboratory"))
         for p in PAGES
     ],
 )

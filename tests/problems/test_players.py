@@ -328,7 +328,7 @@ def test_sensitivity_calibration_and_branches():
     assert slopes.derivatives == "exact, by tracing F and its parameters"
     assert slopes["revenue", "tax"] == pytest.approx(2 * (9 - 2 * 3) / 3)
     assert eq.calibrate(duopoly, {"tax": 1.0}, {"q[north]": 2.0}).params["tax"] == pytest.approx(3)
-    (event,) = eq.follow(duopoly, "cap", (4, 8)).events
+    (event,) = eq.follow(duopoly, "cap", (4, 8), samples=2, method="semismooth").events
     assert event.kind == "bound" and event.value == pytest.approx(6)
 
 

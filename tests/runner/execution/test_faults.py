@@ -56,6 +56,15 @@ POISONED = {
     106: ("time_limit", "did not return within the time limit (model.py, line 17)"),
     107: ("model_error", "MemoryError"),
 }
+# The command line, with batches and commits that come soon, so that it is soon under way.
+HURRIED = """
+import runpy
+from runner.execution import sizing
+from runner.storage import writer
+
+sizing.BATCH_SECONDS, writer.COMMIT_SECONDS = 0.5, 0.2
+runpy.run_module("runner", run_name="__main__")
+"""
 JOB = ["problem=user/model.py", "starts=user/starts.csv", "solver.time_limit=1", "out=out"]
 
 
@@ -109,14 +118,15 @@ def sweep_here(processes, *arguments, code=0):
     return error.getvalue()
 
 
-def under_way(processes, *arguments, **keywords):
+def under_way(processes, *arguments):
     """A slow sweep that has stored some of its runs, and that can be read meanwhile."""
     write_model(processes.folder)
     (processes.folder / ".brake").touch()
-    sweep = processes.sweep(*JOB, *arguments, **keywords)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    sweep = processes.start("-c", HURRIED, *JOB, *arguments, **pipes)
     out = processes.folder / "out"
-    wait_until(lambda: (out / "runs/empty.parquet").exists() and len(rows(out)) > 0)
-    assert len(rows(out)) < COUNT
+    wait_until(lambda: any(out.glob("runs/part-*")))
+    assert 0 < len(rows(out)) < COUNT
     return sweep
 
 
@@ -224,7 +234,7 @@ def test_a_stopped_local_sweep_leaves_no_process_and_resumes(
     family = psutil.Process(sweep.pid).children(recursive=True)
     sockets = [c for p in [*family, psutil.Process(sweep.pid)] for c in p.net_connections()]
     assert {c.laddr.ip for c in sockets if c.status == "LISTEN"} == {"127.0.0.1"}
-    assert "in use by another sweep" in finish(processes.sweep(*JOB), code=2)
+    assert "in use by another sweep" in sweep_here(processes, *JOB, code=2)
     if number == signal.SIGINT:
         os.killpg(sweep.pid, number)  # as a terminal does
         command = shlex.split(finish(sweep, code=130).split("To resume: ")[1])

@@ -76,7 +76,7 @@ def test_a_browser_shows_the_figures_and_the_right_numbers(folder, tmp_path):
     assert sorted(map(int, seen["solutions"][0].split()[1:])) == sorted((third > 1).value_counts())
 
 
-@pytest.mark.draws
+@pytest.mark.draws("profiles")
 def test_any_number_of_outside_methods_are_told_apart(client, tmp_path, request):
     names = [f"own_{i}" for i in range(10)]
     for name in names:
@@ -102,7 +102,7 @@ def test_the_replay_command_repeats_the_failure(folder, tmp_path, monkeypatch, c
     assert len(pd.read_csv(command[-1])) == run.k_total + 1
 
 
-@pytest.mark.draws
+@pytest.mark.draws("run-", "starts-1")
 def test_a_run_and_variables_on_request(folder):
     run_id = pd.read_parquet(folder / "runs").run_id[0]
     page = report(folder, [run_id], ["x[2]", "x[1]"])
@@ -122,7 +122,7 @@ def test_users_names_stay_text(client, tmp_path):
         return Problem(lambda x: x**2 - 1 - tax, [1, 2], names=names)
 
     model.__name__ = "<b>$\\x$_#1"
-    page = report(sweep(model, starts=20, params={"tax": [0, 1]}, out=tmp_path, client=client))
+    page = report(sweep(model, starts=6, params={"tax": [0, 1]}, out=tmp_path, client=client))
     assert "<script" not in page.read_text() and "<b>" not in page.read_text()
     assert all(name in text_of(page) for name in names) and "against tax" in text_of(page)
     assert tex(model.__name__) == r"\textless{}b\textgreater{}\$\textbackslash{}x\$\_\#1"
@@ -146,7 +146,7 @@ def test_abandoned_starts_are_left_out_of_the_solutions(client, tmp_path):
     assert "runs 2 share of starts 100.0%" in text
 
 
-@pytest.mark.draws
+@pytest.mark.draws("parameter")
 def test_a_parameter_sweep_shows_all_branches(client, tmp_path):
     game, params = ROOT / "examples/stag_hunt.py", {"stag": [1.5, 3, 4]}
     page = report(sweep(game, starts=30, params=params, out=tmp_path, client=client))

@@ -19,6 +19,19 @@ from runner.locations import as_location
 from runner.storage import bucket, lease, retries
 from runner.storage.reader import Reader
 
+COUNT = 4000
+MODEL = """
+import os, time
+from problems import Problem
+
+def F(X):
+    while (X == 101).any() and os.path.exists({brake!r}):
+        time.sleep(0.05)
+    return X**3 - 8
+
+problem = Problem(F, [1.0, 1.0], vectorized=True, trace=False)
+"""
+
 
 @pytest.fixture(scope="module")
 def server():
@@ -42,13 +55,20 @@ def every_other_request(status):
 
 
 def test_a_killed_sweep_resumes_to_the_rows_of_a_calm_one(client, store, processes, tmp_path):
-    job = ["problem=kojshin", "starts=random", "starts.count=25000", "cluster.workers=1"]
+    """The last run cannot end while the brake is on, so the sweep is always killed part way."""
+    model, starts, brake = (tmp_path / name for name in ("model.py", "starts.csv", ".brake"))
+    model.write_text(MODEL.format(brake=str(brake)))
+    starts.write_text("".join(f"{1 + i / COUNT},3\n" for i in range(COUNT - 1)) + "101,3\n")
+    brake.touch()
+    job = [f"problem={model}", f"starts={starts}", "cluster.workers=1"]
     sweep = processes.sweep(*job, "out=s3://lab/a", env=os.environ | {"PYTHONPATH": str(ROOT)})
-    wait_until(lambda: len(bucket.folder_at("s3://lab/a").sizes("runs")) > 1)
+    folder = bucket.folder_at("s3://lab/a")
+    wait_until(lambda: len(folder.sizes("runs")) > 1)
     os.killpg(sweep.pid, signal.SIGKILL)
-    assert eq.query("s3://lab/a", "SELECT count(*) AS n FROM runs")["n"][0].as_py() < 25000
+    assert 0 < eq.query("s3://lab/a", "SELECT count(*) AS n FROM runs")["n"][0].as_py() < COUNT
 
-    job = {"problem": "kojshin", "starts": 25000, "workers": 1}
+    brake.unlink()
+    job = {"problem": model, "starts": starts, "workers": 1}
     assert eq.sweep(**job, out="s3://lab/a/") == "s3://lab/a"
     stored = pq.read_table("lab/a/runs", filesystem=store.files).sort_by("run_id")
     calm = rows(eq.sweep(**job, out=tmp_path / "calm", client=client))

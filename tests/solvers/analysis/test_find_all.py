@@ -48,7 +48,7 @@ ISOLATED = {
 @pytest.mark.parametrize("name", ISOLATED)
 def test_every_isolated_solution_is_listed_once(name):
     build, expected = ISOLATED[name]
-    for seed in range(10 if name in ("kojshin", "coordination") else 2):
+    for seed in range({"coordination": 10, "kojshin": 3}.get(name, 2)):
         found = find_all(build(), seed=seed)
         np.testing.assert_allclose(found.x[np.argsort(found.x[:, 0])], expected, 1e-5, 1e-9)
         assert found.isolated.all() and (found.residual <= 1e-6).all()

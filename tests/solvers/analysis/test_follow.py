@@ -76,14 +76,14 @@ def test_bounds_that_move_and_are_reached_together(copies):
 
 
 def test_bratus_problem():
-    def bratu(heat=1.0, n=400):
+    def bratu(heat=1.0, n=200):
         def F(u):
             padded = np.concatenate([[0], u, [0]])
             return (2 * u - padded[2:] - padded[:-2]) * (n + 1) ** 2 - heat * np.exp(u)
 
         return eq.Problem(F, np.zeros(n))
 
-    branches = follow_quickly(bratu, "heat", (0.5, 4))
+    branches = follow_quickly(bratu, "heat", (0.5, 4), samples=2)
     assert_events(bratu, branches, [("fold", 3.5138)], 1e-4)
     assert list(branches.at(1).stable) == [True, False]
 

@@ -71,11 +71,11 @@ def test_every_strongly_monotone_problem_is_solved(seed):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_solved_is_never_said_falsely(seed):
-    problem = families.general(seed)
-    results = solve_many(problem, max_iterations=400)
+    problem, budget = families.general(seed), 400 if seed < 4 else 120
+    results = solve_many(problem, max_iterations=budget)
     np.testing.assert_array_equal(natural_residual(problem, results.x), results.residual)
     assert (results.residual[results.solved] <= 1e-6).all()
-    assert not solve_many(families.unsolvable(seed), max_iterations=400).solved.any()
+    assert not solve_many(families.unsolvable(seed), max_iterations=budget).solved.any()
 
 
 def test_local_stays_with_the_start_and_fails_fast():

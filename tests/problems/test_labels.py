@@ -90,7 +90,7 @@ def test_every_entry_point_matches_starts():
 
 def test_a_sweep_matches_its_starts(tmp_path):
     problem = Problem(lambda x: x - 1, [1, 1, 1], names=FIRMS)
-    out = sweep(problem, starts=COST.to_frame().T, out=tmp_path / "r", workers=1, quiet=True)
+    out = sweep(problem, starts=COST.to_frame().T, out=tmp_path / "r", quiet=True)
     assert pd.read_parquet(out / "runs")["x0"][0].tolist() == [1, 5, 30]
 
 

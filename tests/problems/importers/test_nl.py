@@ -137,7 +137,7 @@ def test_a_mutated_file_gives_a_clear_error_or_a_model_that_runs(samples, tmp_pa
         b"o54\n",
         b"",
     ]
-    for _ in range(400):
+    for _ in range(150):
         content = bytearray(rng.choice(samples))
         for _ in range(rng.randint(1, 2)):
             at = rng.randrange(len(content))

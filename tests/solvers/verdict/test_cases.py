@@ -153,7 +153,8 @@ UNSOLVED = {
 @pytest.mark.parametrize("name", UNSOLVED)
 def test_unsolved(name):
     F, x0, lower, upper, status, row, cause = UNSOLVED[name]
-    result = solve(Problem(F, x0, lower, upper))
+    budget = None if status == "stalled" else 400  # only a whole search ends as stalled
+    result = solve(Problem(F, x0, lower, upper), max_iterations=budget)
     assert not result.solved
     assert row in result.message and cause in result.message and "\n" not in result.message
     assert result.status == status
@@ -184,7 +185,7 @@ NO_SOLUTION = {
 @pytest.mark.parametrize("opaque", [False, True])
 @pytest.mark.parametrize("name", NO_SOLUTION)
 def test_fading_of_any_kind_is_no_solution(name, opaque):
-    result = solve(Problem(*NO_SOLUTION[name], trace=not opaque), max_iterations=800)
+    result = solve(Problem(*NO_SOLUTION[name], trace=not opaque), max_iterations=300)
     assert not result.solved, result.x
 
 

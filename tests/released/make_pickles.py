@@ -35,7 +35,7 @@ found = {
     "failed": eq.solve(eq.Problem(lambda x: x * x + 1, [1.0]), max_iterations=20),
     "many": eq.solve_many(eq.load("nash")),
     "scenarios": eq.solve_many(market, scenarios={"scenario": ["low", "high"], "tax": [0.0, 3.0]}),
-    "solutions": eq.find_all(eq.Problem(lambda x: x**3 - x, [2.0])),
+    "solutions": eq.find_all(eq.Problem(lambda x: x**3 - x, [2.0]), starts=16),
     "sensitivity": eq.sensitivity(market, ["tax"]),
     "calibration": eq.calibrate(market, {"tax": 1.0}, {"total": 9.0}),
     "file": eq.solve("examples/market.py"),

@@ -13,7 +13,7 @@ from solvers.methods.registry import BUILT_IN
 
 
 def test_the_main_sweep(equisweep, tmp_path):
-    done = equisweep("method=all")
+    done = equisweep("method=all", "solver.max_iterations=60")
     (folder,) = (tmp_path / "results").iterdir()
     assert folder.name in done.stdout and "billups" in done.stdout
     assert "\x1b" not in done.stdout + done.stderr

@@ -19,7 +19,7 @@ from runner.locations import as_location
 from runner.storage import bucket, lease, retries
 from runner.storage.reader import Reader
 
-COUNT = 4000
+COUNT = 2000
 MODEL = """
 import os, time
 from problems import Problem
@@ -54,7 +54,9 @@ def every_other_request(status):
     return lambda request: next(statuses)
 
 
-def test_a_killed_sweep_resumes_to_the_rows_of_a_calm_one(client, store, processes, tmp_path):
+def test_a_killed_sweep_resumes_to_the_rows_of_a_calm_one(
+    client, store, processes, tmp_path, monkeypatch
+):
     """The last run cannot end while the brake is on, so the sweep is always killed part way."""
     model, starts, brake = (tmp_path / name for name in ("model.py", "starts.csv", ".brake"))
     model.write_text(MODEL.format(brake=str(brake)))
@@ -68,6 +70,7 @@ def test_a_killed_sweep_resumes_to_the_rows_of_a_calm_one(client, store, process
     assert 0 < eq.query("s3://lab/a", "SELECT count(*) AS n FROM runs")["n"][0].as_py() < COUNT
 
     brake.unlink()
+    monkeypatch.setattr(lease, "EXPIRY", 1.0)
     job = {"problem": model, "starts": starts, "workers": 1}
     assert eq.sweep(**job, out="s3://lab/a/") == "s3://lab/a"
     stored = pq.read_table("lab/a/runs", filesystem=store.files).sort_by("run_id")

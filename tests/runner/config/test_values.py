@@ -1,6 +1,7 @@
 """One grammar of values, for the command line, files, and what is printed."""
 
 import math
+import string
 from fractions import Fraction
 
 import pytest
@@ -48,7 +49,11 @@ def test_values_mean_the_same_typed_in_a_file_and_printed(tmp_path, group):
     assert from_file(tmp_path, to_yaml(typed)) == typed
 
 
-WORDS = st.from_regex(r"[+-]?[0-9_.ex]{1,5}|[a-zA-Zé]{1,3}|\d\d:\d\d", fullmatch=True)
+WORDS = st.from_regex(
+    r"[+-]?[0-9_.ex]{1,5}|[a-zA-Zé]{1,3}|[0-9٣]{2}:[0-9٣]{2}",
+    fullmatch=True,
+    alphabet=string.printable + "é٣",  # or all of Unicode is scanned first
+)
 SCALARS = WORDS.filter(str.isprintable) | st.sampled_from(["NO", "off", "Null", "nan", "'011'"])
 TEXTS = st.recursive(
     SCALARS,

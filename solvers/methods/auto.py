@@ -109,7 +109,10 @@ def cold_linear_and_hollow(facts: LadderFacts, which: Array) -> Array | bool:
     model = facts.model
     if not model.is_linear or np.count_nonzero(_bounded(model.bounds)) <= FEW_BOUNDS:
         return False
-    return ~facts.is_warm[which] & facts.is_hollow(which)
+    # The model's hint comes from a short line near its own start, where a cubic term may not show.
+    meets = ~facts.is_warm[which] & facts.is_hollow(which)
+    meets[meets.nonzero()] = facts.is_linear(which[meets])
+    return meets
 
 
 def nothing_was_tried_and_regular(facts: LadderFacts, which: Array) -> Array:

@@ -102,3 +102,9 @@ def test_every_ladder_ends_up_offering_each_rung_and_none_twice():
 def test_the_manual_shows_the_tree():
     manual = Path(__file__).parents[3] / "docs" / "methods.md"
     assert f"```text\n{METHODS['auto']}\n```" in manual.read_text(encoding="utf-8")
+
+
+def test_pivoting_does_not_open_on_a_problem_that_is_linear_only_near_its_listed_start():
+    problem = load("colvdual")
+    starts = np.random.default_rng(0).uniform(0.1, 10, (4, problem.n))
+    assert {result.history["rung"][0] for result in solve_many(problem, starts)} == {"newton"}

@@ -21,14 +21,19 @@ def fails(page: Path, examples: Path) -> bool:
     """Run a page's `sh` blocks and then its `python` blocks, in an empty folder."""
     text = page.read_text(encoding="utf-8")
     lines = "".join(re.findall(r"```sh\n(.*?)```", text, re.S)).splitlines()
-    commands = "\n".join(line for line in lines if "pip install" not in line)
+    # Of a line that installs the project, we run what follows, unless that is the tests.
+    commands = "\n".join(
+        line.rpartition("&& ")[2] if "pip install" in line else line
+        for line in lines
+        if "pytest" not in line
+    )
     script = "\n".join(re.findall(r"```python\n(.*?)```", text, re.S))
     with TemporaryDirectory() as scratch:
         copytree(examples, Path(scratch, "work", "examples"))
         program = Path(scratch, "equisweep")
         program.write_text(f'#!/bin/sh\nexec "{sys.executable}" -m runner "$@"\n')
         program.chmod(0o755)
-        path = os.pathsep.join([scratch, os.environ["PATH"]])
+        path = os.pathsep.join([scratch, str(Path(sys.executable).parent), os.environ["PATH"]])
         environment = os.environ | {"PYTHONPATH": str(ROOT), "PATH": path}
         for command in (["sh", "-ec", commands], [sys.executable, "-c", script]):
             done = subprocess.run(

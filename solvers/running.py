@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, joined
-from problems.calls import DOMAIN_ERRORS, ShapeError
+from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, ShapeError
 from problems.errors import InputTypeError
 from problems.evaluation.evaluator import Evaluator, differenced, evaluator
 from problems.outputs import Outputs
@@ -130,7 +130,8 @@ def run(
         results.other_derivatives.update(dict.fromkeys(stale.tolist(), STALE))
         return results
 
-    if starts.size > LARGE_ARRAY:
+    columns = problem.n if problem.n < SPARSE_FROM else 1  # of a dense Jacobian
+    if starts.size * columns > LARGE_ARRAY:
         reuse_freed_memory()
     seconds = dict.fromkeys(PARTS, 0.0)
     outer = SECONDS.set(seconds)

@@ -409,6 +409,8 @@ class Results(_HoldsHistory):
     def __getitem__(self, i: int | str) -> Result:
         if isinstance(i, str):
             raise KeyError(f"there is no scenario {i!r}: these runs differ only in their starts")
+        if isinstance(i, tuple):
+            raise TypeError('name one run or scenario first, as in results["high tax"]["price"]')
         count = len(self)
         if not -count <= index(i) < count:
             raise IndexError(f"there is no run {i} among these {count}")

@@ -31,6 +31,7 @@ from problems.labels.variables import (
 )
 from problems.outputs import Outputs, checked_outputs
 from problems.trace_context import resolved
+from problems.tracebacks import describe
 
 if TYPE_CHECKING:
     from problems.players.player import Player
@@ -397,3 +398,15 @@ class Problem:
     def unit(self, x: Array) -> Array:
         """Return what a change in x is measured against; see `unit_of`."""
         return unit_of(x, self.scale)
+
+
+def outputs_of(problem: Problem, x: Array, raise_bugs: bool) -> tuple[Outputs, str]:
+    """Return the model's outputs at x, and what to add to the run's message if they raised."""
+    try:
+        return problem.outputs_at(x), ""
+    except (Exception, SystemExit) as error:
+        if isinstance(error, calls.ShapeError) or (
+            raise_bugs and not isinstance(error, calls.DOMAIN_ERRORS)
+        ):
+            raise
+        return Outputs(), f"; its outputs raised {describe(error)}"

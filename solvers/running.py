@@ -14,12 +14,11 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, joined
-from problems.calls import DOMAIN_ERRORS, SPARSE_FROM, ShapeError
+from problems.calls import SPARSE_FROM
 from problems.errors import InputTypeError
 from problems.evaluation.evaluator import Evaluator, differenced, evaluator
 from problems.outputs import Outputs
-from problems.problem import Problem
-from problems.tracebacks import describe
+from problems.problem import Problem, outputs_of
 from solvers.batch_problem import BatchProblem
 from solvers.ledger import Iterate, Ledger, Limits
 from solvers.methods.auto import Auto
@@ -165,16 +164,6 @@ def reuse_freed_memory() -> None:
     it takes no memory, and with another allocator this does nothing.
     """
     np.empty(HEAP_BYTES, dtype=np.uint8)
-
-
-def outputs_of(problem: Problem, x: Array, raise_bugs: bool) -> tuple[Outputs, str]:
-    """Return the model's outputs at x, and what to add to the run's message if they raised."""
-    try:
-        return problem.outputs_at(x), ""
-    except (Exception, SystemExit) as error:
-        if isinstance(error, ShapeError) or (raise_bugs and not isinstance(error, DOMAIN_ERRORS)):
-            raise
-        return Outputs(), f"; its outputs raised {describe(error)}"
 
 
 def add_outputs(results: Results, found: list[tuple[Outputs, str]]) -> None:

@@ -13,13 +13,14 @@ import numpy as np
 
 from problems.arrays import Array
 from problems.outputs import Outputs
+from problems.problem import outputs_of
 from problems.sampling import probes, scatter
 from runner.shipping.child import time_limit
 from runner.shipping.shipment import Shipment, forget_models, unpack_method, unpack_problem
 from runner.storage import fingerprint
 from runner.storage.fingerprint import Fingerprint
 from solvers.methods.registry import DEFAULT, named
-from solvers.running import outputs_of, run
+from solvers.running import run
 
 NUDGE = 1e-9  # relative; it moves an output by more than another machine's round-off would
 

@@ -29,7 +29,7 @@ from problems.errors import InputError
 from problems.evaluation.evaluator import Evaluator, evaluator, linear_rows
 from problems.loading import problem_of
 from problems.outputs import Outputs
-from problems.problem import Problem
+from problems.problem import Problem, outputs_of
 from problems.sampling import spread
 from solvers import display
 from solvers.analysis.catalogue import Catalogue
@@ -43,7 +43,7 @@ from solvers.methods.system import Point, System
 from solvers.options import check
 from solvers.pickling import HoldsProblem
 from solvers.results import Results
-from solvers.running import outputs_of, run
+from solvers.running import run
 
 MIN_STARTS, MAX_STARTS = 4, 256  # random starts by default
 START_ENTRIES = 1e6  # between those limits, as many as have Jacobians of so many entries in all

@@ -23,7 +23,7 @@ from problems.evaluation.tracing.tape import Untraceable
 from problems.importers import is_pyomo, snapshot
 from problems.loading import load_model
 from problems.parameters import Parameters, split_parameters
-from problems.problem import Problem
+from problems.problem import Problem, outputs_of
 from solvers.analysis.scenarios import ScenarioRuns, ScenarioSolver
 from solvers.batch_problem import BatchProblem
 from solvers.ledger import solved_message
@@ -36,7 +36,6 @@ from solvers.running import (
     STALE,
     add_outputs,
     check_options,
-    outputs_of,
     resolve_method,
     run,
 )

@@ -24,12 +24,12 @@ from problems.outputs import Outputs
 from problems.parameter_trace import EXACT, ParameterTrace, bound_kinds
 from problems.parameters import Parameters, split_parameters
 from problems.parametric_model import ParametricModel
-from problems.problem import Problem
+from problems.problem import Problem, outputs_of
 from problems.tracebacks import describe
 from solvers.methods.method import Method
 from solvers.refinement import locate_results
 from solvers.results import Results
-from solvers.running import outputs_of, run, without_search
+from solvers.running import run, without_search
 
 # Takes a problem with the variables of some runs, and the numbers of those runs. Returns their
 # starts, (runs, n), or None for the model's own.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array, max_abs_per_run
-from problems.problem import Problem
+from problems.problem import Problem, outputs_of
 from problems.sampling import scatter
 from problems.tracebacks import users_line
 from solvers.batch_problem import BatchProblem
@@ -26,7 +26,6 @@ from solvers.checks.finding import (
 from solvers.linalg.matrix import Matrix
 from solvers.linalg.reduced import ReducedSystem, held, natural_units
 from solvers.refinement import CONDITION, PRESSED, polish
-from solvers.running import outputs_of
 from solvers.verdict.backward_error import FLOAT
 from solvers.verdict.criterion import Tolerances, judge
 from solvers.verdict.diagnosis import WORTH_NAMING

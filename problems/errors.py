@@ -51,3 +51,8 @@ def nearest(word: str, choices: Iterable[str]) -> str:
         return "there are none"
     more = ", ..." if len(listed) > MAX_LISTED else ""
     return f"choose from {', '.join(listed[:MAX_LISTED])}{more}"
+
+
+def printable(text: str) -> str:
+    """Return text as one line with control characters spelt out, safe for any terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -16,6 +16,8 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any, TextIO
 
+from problems.errors import printable
+
 FORMATS = ("table", "csv", "json")
 SHORT_TABLE = 40  # the lines that are kept of a long table on a terminal
 DASH = "\u2013"  # stands for a missing number
@@ -29,11 +31,6 @@ _TEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _TEX |= {chr(0x3B1 + i): f"$\\{name}$" for i, name in enumerate(_GREEK.split()) if name != "o"}
 
 _RULE_UNDER_HEADER = "    \n    \n -  \n" + "    \n" * 5
-
-
-def printable(text: str) -> str:
-    """Return text as one line with control characters spelt out, safe for any terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def note(text: str) -> None:

@@ -191,11 +191,6 @@ def brief(value: Any) -> str:
     return str(value).removesuffix(" 00:00:00")
 
 
-def printable(text: str) -> str:
-    """Return text as one line with control characters spelt out, safe for any terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 def labelled_answer(name: str, titles: Sequence[Any], labels: list[Label], values: Array) -> Answer:
     """Return an answer whose axes have these titles, or default names where a title is None."""
     axes = axis_names(labels, titles)

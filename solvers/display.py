@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.errors import InputError
+from problems.errors import InputError, printable
 from problems.outputs import Outputs
 from problems.parameters import ParameterEntry
-from solvers.answers import Answer, answer_of, brief, printable, variables_named
+from solvers.answers import Answer, answer_of, brief, variables_named
 
 ROWS, COLUMNS = 12, 12  # the most that a prompt or a notebook shows
 CELL = 60  # characters

@@ -19,8 +19,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from problems.arrays import Array
-from problems.errors import InputError, nearest
-from solvers.answers import Answer, brief, printable
+from problems.errors import InputError, nearest, printable
+from solvers.answers import Answer, brief
 
 if TYPE_CHECKING:
     from solvers.analysis.branches import Branches

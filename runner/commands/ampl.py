@@ -12,13 +12,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from problems.errors import InputError, nearest
+from problems.errors import InputError, nearest, printable
 from problems.files.text import read_text
 from problems.importers.nl import FOR_NAMES, NlModel, read
 from runner import __version__
 from runner.config import syntax
 from runner.config.settings import load_plugins
-from runner.output import printable
 from solvers import Result, solve
 from solvers.options import Options
 

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 import solvers
-from problems.errors import InputError
+from problems.errors import InputError, printable
 from runner import output
 from runner.commands.common import (
     blaming_the_model,
@@ -21,7 +21,6 @@ from runner.commands.common import (
     table_file,
 )
 from runner.config import syntax
-from runner.output import printable
 from solvers.checks.model import refusal
 
 # An argument that is a setting, as opposed to the name of a parameter or a NAME=NUMBER.

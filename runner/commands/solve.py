@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from problems.arrays import Array
-from problems.errors import InputError
+from problems.errors import InputError, printable
 from problems.problem import Problem
 from problems.scenarios import make_scenarios
 from runner import output
@@ -30,7 +30,6 @@ from runner.commands.common import (
 )
 from runner.config import syntax
 from runner.config.settings import MAX_STARTS, Settings, expand_methods, load_plugins
-from runner.output import printable
 from runner.starts import count_starts, generate_starts, start_table
 from solvers import Result, find_all, solve
 from solvers.ledger import Iterate

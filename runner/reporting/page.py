@@ -132,5 +132,8 @@ def shortened(what: str, listed: int, total: int, view: str) -> list[Element]:
     if listed >= total:
         return []
     return [
-        Text(f"Showing {listed:,} of {total:,} {what}. The view {view} of equisweep query has all.")
+        Text(
+            f"Showing {listed:,} of {total:,} {what}. "
+            f"To see them all, run equisweep query with SELECT * FROM {view}."
+        )
     ]

@@ -303,7 +303,8 @@ class StudyView:
         if len(study) < study.count:
             texts.append(
                 f"The tables, figures and files rest on a random {len(study):,} of the "
-                f"{study.count:,} scenarios. The view runs of equisweep query has all."
+                f"{study.count:,} scenarios. "
+                "To see them all, run equisweep query with SELECT * FROM runs."
             )
         for file, rows in (
             ("workbook", workbook.workbook_rows(study)),
